@@ -1,0 +1,47 @@
+"""Resource limits: past one, work is refused before its time or memory is taken."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from .errors import LimitError, PmjpError, suggest
+
+
+class Limits(NamedTuple):
+    states: float = 1e6  # in the set of one interval
+    work: float = 1e10  # state updates in one likelihood
+    jumps: float = 1e7  # in one simulated or sampled path
+    file_size: float = 2e8  # bytes
+    expression_depth: float = 150
+
+
+_current: ContextVar[Limits | None] = ContextVar("limits", default=None)
+
+
+def current_limits() -> Limits:
+    return _current.get() or Limits()
+
+
+@contextmanager
+def resource_limits(**limits: float) -> Iterator[None]:
+    """Change `states`, `work`, `jumps`, `file_size` or `expression_depth` for the calls inside the block."""
+    for name, value in limits.items():
+        if name not in Limits._fields:
+            raise PmjpError(f"There is no limit called '{name}'.{suggest(name, Limits._fields)}")
+        if not (isinstance(value, int | float) and value > 0):
+            raise PmjpError(f"The limit on {name} must be a positive number, not {value!r}.")
+    token = _current.set(current_limits()._replace(**limits))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def how_to_raise(limit: str) -> str:
+    return f"Raise it with --max-{limit.replace('_', '-')} or pmjp.resource_limits({limit}=...)."
+
+
+def refusal(limit: str, cause: str) -> LimitError:
+    """The error for passing `limit`. `cause` is a sentence with the estimate and what is at fault."""
+    return LimitError(f"{cause} The limit is {getattr(current_limits(), limit):.3g}. {how_to_raise(limit)}")

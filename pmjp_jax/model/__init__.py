@@ -1,0 +1,7 @@
+"""Models: their language, their files and their evaluation under NumPy or JAX."""
+
+from .files import load_model
+from .model import Model
+from .priors import Prior
+
+__all__ = ["Model", "Prior", "load_model"]
