@@ -4,6 +4,7 @@ import datetime
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class Data:
         """Where a row is, in words that open a message."""
         label = f", series '{series.label}'" if len(self.series) > 1 else ""
         return f"{self.source}{label}, row {series.rows[row]} (time {series.times[row]:g})"
+
+    def to_times(self, values: Any) -> np.ndarray:
+        """Numbers, or dates, as this table's times."""
+        return np.atleast_1d(np.asarray(values, float))
 
     @cached_property
     def fingerprint(self) -> str:

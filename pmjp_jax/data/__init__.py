@@ -1,0 +1,7 @@
+"""Data tables: read as people save them, checked against a model and arranged by series."""
+
+from .checks import initial_counts
+from .data import Data, Series
+from .load import load_data
+
+__all__ = ["Data", "Series", "initial_counts", "load_data"]

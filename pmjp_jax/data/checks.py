@@ -1,0 +1,120 @@
+"""What a table must satisfy to be read under a model, short of whether the model can produce it."""
+
+import numpy as np
+
+from ..errors import DataError, ImpossibleDataError, warn
+from ..model.laws import FAMILIES, Law
+from ..model.model import FROM_DATA, LARGEST_COUNT, Model
+from ..model.parser import COUNTS
+from .data import Data, Series
+
+_FIRINGS = tuple(f"{function}(" for function in COUNTS)
+
+
+def initial_counts(model: Model, data: Data, series: Series) -> dict[str, int | Law]:
+    """Each species' count at the series' start, or its law, with the "data" entries read from the first row."""
+    counts: dict[str, int | Law] = {}
+    for name, entry in model.initial.items():
+        counts[name] = _first_count(model, data, series, name) if isinstance(entry, str) else entry
+    return counts
+
+
+def check_data(model: Model, data: Data) -> None:
+    for index, column in enumerate(data.columns):
+        law = model.law_of(column)
+        if _holds_counts(model, law):
+            _check_counts(data, index)
+        if model.start is None and any(name.startswith(_FIRINGS) for name in law.names):
+            _check_firings_have_a_start(data, index)
+        if any(name.startswith("count(") for name in law.names):
+            _warn_of_regular_blanks(data, index)
+    exact = [(index, model.law_of(column).exact_name) for index, column in enumerate(data.columns)]
+    revealing = [(index, name) for index, name in exact if name in model.initial]
+    for series in data.series:
+        _check_start(model, data, series, revealing)
+
+
+def _holds_counts(model: Model, law: Law) -> bool:
+    if law.exact_name is not None:
+        return law.exact_name in model.species or law.exact_name.startswith(_FIRINGS)
+    return law.family in FAMILIES and FAMILIES[law.family].counts
+
+
+def _first_count(model: Model, data: Data, series: Series, species: str) -> int:
+    columns = [index for index, column in enumerate(data.columns) if model.law_of(column).exact_name == species]
+    needs = f"The initial count of '{species}' is \"{FROM_DATA}\""
+    remedy = 'or give the count under [species], as a number or a law such as "poisson(3)".'
+    if not columns:
+        raise DataError(f"{data.source}: {needs}, but no column holds its exact count. Add one, {remedy}")
+    if series.times[0] != series.start:
+        raise DataError(
+            f"{data.locate(series, 0)}: {needs}, but this first row lies after start. Add a row at start, {remedy}"
+        )
+    for index in columns:
+        if not np.isnan(series.readings[0, index]):
+            return int(series.readings[0, index])
+    raise DataError(f"{data.locate(series, 0)}: {needs}, but it is blank in this first row. Fill it in, {remedy}")
+
+
+def _check_counts(data: Data, index: int) -> None:
+    values = np.concatenate([series.readings[:, index] for series in data.series])
+    wrong = np.flatnonzero((values < 0) | (values > LARGEST_COUNT) | (np.floor(values) < values))
+    if not wrong.size:
+        return
+    row, value = int(wrong[0]), values[wrong[0]]
+    if value < 0:
+        remedy = "Leave the cell blank if it was not observed."
+    elif value > LARGEST_COUNT:
+        remedy = "This one is too large to hold exactly."
+    else:
+        remedy = 'For a measurement, give the column a law such as "normal(X, sd)" under [observations].'
+    for series in data.series:
+        if row < len(series.times):
+            raise DataError(
+                f"{data.locate(series, row)}: '{data.columns[index]}' is {value:.12g}, "
+                f"but a count is a whole number, 0 or more. {remedy}"
+            )
+        row -= len(series.times)
+
+
+def _check_firings_have_a_start(data: Data, index: int) -> None:
+    for series in data.series:
+        if not np.isnan(series.readings[0, index]):
+            raise DataError(
+                f"{data.locate(series, 0)}: '{data.columns[index]}' counts firings, but this is the first row and "
+                "the model has no start to count from. Set start in the model, or add an earlier row with a blank."
+            )
+
+
+def _warn_of_regular_blanks(data: Data, index: int) -> None:
+    for series in data.series:
+        reported = np.flatnonzero(~np.isnan(series.readings[:, index]))
+        steps = np.diff(reported)
+        # Two reports show a rhythm only if the rows before the first keep it too.
+        rhythmic = len(steps) > 1 or (len(steps) == 1 and steps[0] > 2 and reported[0] in (steps[0] - 1, steps[0]))
+        if not (rhythmic and steps.min() > 1):
+            continue
+        gaps = np.diff(series.times[reported])
+        covered = series.times[reported[1:]] - series.times[reported[1:] - 1]
+        if (np.ptp(steps) == 0 or np.allclose(gaps, gaps[0])) and (covered < gaps).all():
+            warn(
+                f"{data.source}: '{data.columns[index]}' has regularly spaced blanks. Under count(...) a blank is a "
+                "lost report, and each value covers only the time since the row before it. If the values are totals "
+                "since the last report, such as weekly totals in a daily table, use count_since_report(...)."
+            )
+            return
+
+
+def _check_start(model: Model, data: Data, series: Series, revealing: list[tuple[int, str]]) -> None:
+    initial = initial_counts(model, data, series)
+    for row in range(int(np.searchsorted(series.times, series.start, side="right"))):
+        for index, species in revealing:
+            count, seen = initial[species], series.readings[row, index]
+            if isinstance(count, Law) or np.isnan(seen) or seen == count:
+                continue
+            if model.initial[species] == FROM_DATA:
+                cause = f"the series' first row gives {count}. Two exact counts at one time must agree."
+            else:
+                earlier = ", set an earlier start" if model.start is None else ""
+                cause = f'[species] gives {count}. Correct one of them{earlier}, or write {species} = "data".'
+            raise ImpossibleDataError(f"{data.locate(series, row)}: '{species}' is {seen:.0f} at start, but {cause}")
