@@ -1,0 +1,5 @@
+"""Exact forward simulation."""
+
+from .forward import run_forward
+
+__all__ = ["run_forward"]
