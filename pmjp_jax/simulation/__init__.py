@@ -1,5 +1,6 @@
 """Exact forward simulation."""
 
 from .forward import run_forward
+from .replicates import simulate
 
-__all__ = ["run_forward"]
+__all__ = ["run_forward", "simulate"]
