@@ -1,0 +1,20 @@
+"""Results as ArviZ inference data: building, saving, reading and judging them."""
+
+from .adapter import add_group, group_of
+from .contents import build_result, check_same_data, posterior_draws, stored_problem
+from .diagnostics import convergence_problems, summary
+from .files import check_writable, load_result, save_result
+
+__all__ = [
+    "add_group",
+    "build_result",
+    "check_same_data",
+    "check_writable",
+    "convergence_problems",
+    "group_of",
+    "load_result",
+    "posterior_draws",
+    "save_result",
+    "stored_problem",
+    "summary",
+]

@@ -1,0 +1,79 @@
+"""All that differs between ArviZ 0.x (`InferenceData`) and 1.x (`xarray.DataTree`). Nothing else imports ArviZ."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from importlib import import_module, metadata
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import PmjpError
+
+InferenceData = Any
+
+
+@functools.cache
+def _uses_trees() -> bool:
+    return not metadata.version("arviz").startswith("0.")
+
+
+@functools.cache
+def _arviz() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        # Under 1.x the statistics are a package of their own, which spares the import of the plots.
+        return import_module("arviz_stats" if _uses_trees() else "arviz")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> InferenceData:
+    if _uses_trees():
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
+    return _arviz().InferenceData(attrs=dict(attrs), **groups)
+
+
+def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    if hasattr(idata, "add_groups"):
+        return {name: idata[name] for name in idata.groups()}
+    raise PmjpError(f"Expected the result of pmjp.sample or pmjp.load_result, not a {type(idata).__name__}.")
+
+
+def group_of(idata: InferenceData, name: str) -> xr.Dataset:
+    """One group, as a plain Dataset under either line."""
+    groups = groups_of(idata)
+    if name not in groups:
+        raise PmjpError(f"The result has no group '{name}'. It has: {', '.join(groups) or 'none'}.")
+    return groups[name]
+
+
+def add_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
+    """Add a group in place, replacing any of the same name."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+        return
+    if name in groups_of(idata):
+        delattr(idata, name)
+    idata.add_groups({name: dataset})
+
+
+def mixing_of(draws: np.ndarray) -> tuple[float, float, float]:
+    """Bulk ESS, tail ESS and R-hat of [chain, draw] values. NaN where they are too few, or all the same."""
+    chains, length = draws.shape
+    if length < 4 or not np.isfinite(draws).all() or np.ptp(draws) == 0:
+        return np.nan, np.nan, np.nan
+
+    def measure(name: str, values: np.ndarray, **options: Any) -> float:
+        with np.errstate(all="ignore"):
+            return float(getattr(_arviz(), name)(xr.Dataset({"x": (("chain", "draw"), values)}), **options)["x"])
+
+    # ArviZ wants two chains for R-hat; the halves of a lone chain still show a drift.
+    compared = draws if chains > 1 else draws[0, length % 2 :].reshape(2, -1)
+    return (
+        measure("ess", draws, method="bulk"),
+        measure("ess", draws, method="tail", prob=(0.05, 0.95)),
+        measure("rhat", compared) if compared.shape[1] >= 4 else np.nan,
+    )

@@ -1,0 +1,115 @@
+"""The posterior table, and what it says about convergence in plain words."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from .adapter import InferenceData, group_of, groups_of, mixing_of
+
+COLUMNS = ["mean", "sd", "2.5%", "50%", "97.5%", "ess_bulk", "ess_tail", "r_hat"]
+# The customary thresholds for rank-normalised diagnostics.
+HIGHEST_R_HAT = 1.01
+LOWEST_ESS = 400
+_MORE_DRAWS = "with --draws or draws="
+
+
+def scalar_draws(idata: InferenceData) -> dict[str, np.ndarray]:
+    """[chain, draw] values by name, with an entry for each element of a variable that has further dimensions."""
+    draws = {}
+    for name, variable in group_of(idata, "posterior").items():
+        values = variable.transpose("chain", "draw", ...).to_numpy().astype(float)
+        for index in np.ndindex(values.shape[2:]):
+            draws[f"{name}{list(index) or ''}"] = values[:, :, *index]
+    return draws
+
+
+def summary(idata: InferenceData) -> pd.DataFrame:
+    """A row per unknown: mean, sd, three quantiles, bulk and tail effective sample size, and R-hat."""
+    rows = {}
+    for name, draws in scalar_draws(idata).items():
+        with np.errstate(all="ignore"):
+            sd = draws.std(ddof=1) if draws.size > 1 else np.nan
+            rows[name] = [draws.mean(), sd, *np.quantile(draws, [0.025, 0.5, 0.975]), *mixing_of(draws)]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS).rename_axis("parameter")
+
+
+def convergence_problems(idata: InferenceData) -> list[str]:
+    """Each reason to distrust the draws, with its remedy. An empty list is a clean bill, as far as draws can tell."""
+    by_name = scalar_draws(idata)
+    if not by_name:
+        return []
+    draws = np.stack(list(by_name.values()), axis=-1)
+    length = draws.shape[1]
+    if length < 8:
+        return [f"With {length} draws a chain, convergence cannot be judged. Ask for 1,000 or so, {_MORE_DRAWS}."]
+    table = summary(idata)
+    found = [_sticking(draws), _frozen(by_name), _disagreement(table), _scarcity(table, length), _divergences(idata)]
+    return [problem for problem in found if problem]
+
+
+def _listed(names: pd.Index | list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _disagreement(table: pd.DataFrame) -> str | None:
+    high = table["r_hat"][table["r_hat"] > HIGHEST_R_HAT].sort_values(ascending=False)
+    if high.empty:
+        return None
+    return (
+        f"The chains disagree about {_listed(high.index)}: R-hat reaches {high.iloc[0]:.3f}, and should be at most "
+        f"{HIGHEST_R_HAT}. Run longer, {_MORE_DRAWS}. If it stays high, look at the traces: the posterior may have "
+        "several modes, or need tighter priors."
+    )
+
+
+def _scarcity(table: pd.DataFrame, length: int) -> str | None:
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    low = effective[effective < LOWEST_ESS].sort_values()
+    if low.empty:
+        return None
+    wanted = math.ceil(1.25 * length * LOWEST_ESS / max(low.iloc[0], 1) / 100) * 100
+    return (
+        f"There are too few effective draws of {_listed(low.index)}: ESS falls to {math.floor(low.iloc[0])}, and "
+        f"reliable intervals need {LOWEST_ESS}. Ask for about {wanted} draws a chain, {_MORE_DRAWS}."
+    )
+
+
+def _frozen(by_name: dict[str, np.ndarray]) -> str | None:
+    frozen = [name for name, draws in by_name.items() if not np.isfinite(draws).all() or draws.min() == draws.max()]
+    if not frozen:
+        return None
+    return (
+        f"The draws of {_listed(frozen)} are all the same, or not finite, so they describe no posterior. "
+        "Use a kernel that moves every unknown, such as method 'auto'."
+    )
+
+
+def _sticking(draws: np.ndarray) -> str | None:
+    chains, length = draws.shape[:2]
+    moved = (draws[:, 1:] != draws[:, :-1]).any(axis=-1)
+    steps = np.arange(1, length)
+    longest = 1 + (steps - np.maximum.accumulate(np.where(moved, steps, 0), axis=1)).max(axis=1)
+    # Rejections alone give runs of geometric length, the longest of which grows with the log of the draws.
+    rate = np.clip(np.median(moved.mean(axis=1)), 1e-9, 0.99)
+    by_chance = math.log(chains * length) / -math.log1p(-rate)
+    stuck = longest >= min(max(100, 5 * by_chance), max(40, length / 2))
+    if not stuck.any():
+        return None
+    others = f", and {stuck.sum() - 1} more did likewise" if stuck.sum() > 1 else ""
+    return (
+        f"Chain {longest.argmax()} stuck at one value for {longest.max()} of its {length} draws{others}. That happens "
+        "where the proposal fits badly or the likelihood estimate is noisy. Lengthen the warm-up, with --warmup or "
+        "warmup=, or try another method."
+    )
+
+
+def _divergences(idata: InferenceData) -> str | None:
+    stats = groups_of(idata).get("sample_stats")
+    count = int((stats["diverging"] != 0).sum()) if stats is not None and "diverging" in stats else 0
+    if not count:
+        return None
+    return (
+        f"{count} of the trajectories diverged, so part of the posterior may have been missed. Lengthen the warm-up, "
+        "with --warmup or warmup=, tighten vague priors, or use method 'auto'."
+    )

@@ -1,0 +1,99 @@
+"""Results on disk, as netCDF, and the safe writing of any output."""
+
+import os
+import secrets
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..errors import PmjpError
+from .adapter import InferenceData, from_groups, groups_of
+from .contents import FORMAT, FORMAT_ATTRIBUTE
+
+
+def _cannot_write(path: str | PathLike[str], cause: object) -> PmjpError:
+    return PmjpError(f"Cannot write {os.fspath(path)}: {cause}. Choose another path.")
+
+
+def _reserve_beside(path: str | PathLike[str]) -> tuple[Path, Path]:
+    """The real target, and a new empty file in its folder, from where a rename is atomic."""
+    try:
+        given = Path(path).expanduser()
+        target = Path(os.path.realpath(given))
+        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+            raise _cannot_write(path, "it names a folder, not a file")
+        if given.exists() and not target.is_file():
+            raise _cannot_write(path, "it is not an ordinary file")
+        if not target.parent.is_dir():
+            raise _cannot_write(path, f"there is no folder {given.parent}")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise _cannot_write(path, "it is read-only")
+        temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+        temporary.touch(exist_ok=False)
+    except OSError as error:
+        raise _cannot_write(path, error.strerror or error) from None
+    return target, temporary
+
+
+def check_writable(path: str | PathLike[str]) -> None:
+    """Raise now the error that a later write would meet. Any file already there is left as it is."""
+    _reserve_beside(path)[1].unlink()
+
+
+@contextmanager
+def replacing(path: str | PathLike[str]) -> Iterator[Path]:
+    """A temporary file to write, which takes the place of `path` only once it is complete."""
+    target, temporary = _reserve_beside(path)
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        raise _cannot_write(path, error.strerror or error) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
+    """Write a result as netCDF. If that fails, a file already at `path` is unharmed."""
+    groups = groups_of(idata)
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(idata.attrs)), **groups})
+    encoding = {
+        f"/{name}": {variable: {"zlib": True, "complevel": 1} for variable in group if group[variable].size > 100_000}
+        for name, group in groups.items()
+    }
+    # Built in memory, because HDF5 does not survive a full disk gracefully.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def load_result(path: str | PathLike[str]) -> InferenceData:
+    """Read a saved result into memory, whichever line of ArviZ wrote it."""
+    name, file = os.fspath(path), Path(path).expanduser()
+    try:
+        file.open("rb").close()
+    except OSError as error:
+        raise PmjpError(f"Cannot read {name}: {error.strerror}.") from None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+                groups, attrs = groups_of(tree.load()), dict(tree.attrs)
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError):
+        raise PmjpError(f"{name} is not a netCDF result, or it is damaged. Write one with 'pmjp sample -o'.") from None
+    version = groups["posterior"].attrs.get(FORMAT_ATTRIBUTE) if "posterior" in groups else None
+    if not isinstance(version, int | np.integer):
+        raise PmjpError(f"{name} is a netCDF file, but not a result of pmjp_jax. Open it with ArviZ or xarray.")
+    if version > FORMAT:
+        raise PmjpError(f"{name} has result format {version}, and this release reads up to {FORMAT}. Upgrade pmjp_jax.")
+    return from_groups({group: dataset.drop_encoding() for group, dataset in groups.items()}, attrs)
