@@ -22,7 +22,7 @@ def initial_counts(model: Model, data: Data, series: Series) -> dict[str, int | 
 def check_data(model: Model, data: Data) -> None:
     for index, column in enumerate(data.columns):
         law = model.law_of(column)
-        if _holds_counts(model, law):
+        if holds_counts(model, column):
             _check_counts(data, index)
         if model.start is None and any(name.startswith(_FIRINGS) for name in law.names):
             _check_firings_have_a_start(data, index)
@@ -34,7 +34,8 @@ def check_data(model: Model, data: Data) -> None:
         _check_start(model, data, series, revealing)
 
 
-def _holds_counts(model: Model, law: Law) -> bool:
+def holds_counts(model: Model, column: str) -> bool:
+    law = model.law_of(column)
     if law.exact_name is not None:
         return law.exact_name in model.species or law.exact_name.startswith(_FIRINGS)
     return law.family in FAMILIES and FAMILIES[law.family].counts

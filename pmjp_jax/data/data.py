@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..decoding import quoted
+from ..errors import DataError
+from .dates import DAY, compact_date, days_since, read_dates
+from .numbers import to_number
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -30,6 +35,9 @@ class Data:
     time_column: str = "time"
     origin: datetime.datetime | None = None  # with dates, the moment that is time 0; the unit is days
     ignored: tuple[str, ...] = ()
+    used: tuple[str, ...] = ()  # every column that was read, spelled and ordered as in the table
+    zone: datetime.tzinfo | None = None  # that of `origin`, where the dates give one
+    date_format: str | None = None
 
     def __repr__(self) -> str:
         rows = sum(len(series.times) for series in self.series)
@@ -39,11 +47,29 @@ class Data:
     def locate(self, series: Series, row: int) -> str:
         """Where a row is, in words that open a message."""
         label = f", series '{series.label}'" if len(self.series) > 1 else ""
-        return f"{self.source}{label}, row {series.rows[row]} (time {series.times[row]:g})"
+        time = float(series.times[row])
+        when = f"time {time:g}" if self.origin is None else str(self.origin + time * DAY).removesuffix(" 00:00:00")
+        return f"{self.source}{label}, row {series.rows[row]} ({when})"
 
     def to_times(self, values: Any) -> np.ndarray:
-        """Numbers, or dates, as this table's times."""
-        return np.atleast_1d(np.asarray(values, float))
+        """Numbers, which stay as they are, or dates, as times of this table. The result has one axis."""
+        is_numpy_date = getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
+        cells = list(np.asarray(values, None if is_numpy_date else object).ravel())
+        numbers = [None if is_numpy_date else to_number(cell, ".") for cell in cells]
+        if self.origin is not None:
+            numbers = [None if number is None or compact_date(number) else number for number in numbers]
+        times = np.array(numbers, float)
+        dated = [index for index, number in enumerate(numbers) if number is None]
+        if dated and self.origin is None:
+            raise DataError(f"The time {quoted(cells[dated[0]])} is not a number, as those of {self.source} are.")
+        if self.origin is not None:
+            moments = read_dates(
+                [cells[index] for index in dated], self.date_format, lambda _, problem: DataError(f"The time {problem}")
+            )
+            times[dated] = days_since(self.origin, self.zone, moments)
+        if not np.isfinite(times).all():
+            raise DataError(f"Times must be finite, not {times[~np.isfinite(times)][0]}.")
+        return times
 
     @cached_property
     def fingerprint(self) -> str:

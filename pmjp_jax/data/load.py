@@ -1,41 +1,139 @@
-"""From a table to `Data`."""
+"""From a user's table to `Data`."""
 
-import datetime
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..errors import DataError
+from ..decoding import check_size, decode, quoted, read_bytes
+from ..errors import DataError, ModelError, warn
 from ..model import Model
-from .checks import check_data
+from . import workbook
+from .checks import check_data, holds_counts
+from .columns import Columns, Vocabulary, find_columns, ignored_names, likely_series_column
 from .data import Data, Series
+from .delimited import read_delimited
+from .numbers import find_decimal, read_numbers
+from .rows import data_rows, series_labels
+from .table import Table, from_frame
+from .times import Times, read_times
 
 
-def load_data(source: Any, model: Model, time_column: str | None = None, *, require_observations: bool = True) -> Data:
-    """Read a table and check it against a model."""
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, float_precision="round_trip")
-    name = "the table" if frame is source else str(source)
-    time_column = time_column or next(c for c in ("time", "t", "day", "date", "year") if c in frame)
-    wanted = dict.fromkeys([*model.species, *model.observations])
-    columns = tuple(column for column in wanted if column in frame)
-    if require_observations and (missing := [column for column in model.observations if column not in frame]):
-        raise DataError(f"{name} has no column '{missing[0]}'.")
-    origin, start = None, model.start
-    if pd.api.types.is_numeric_dtype(frame[time_column]):
-        times = frame[time_column].to_numpy(float)
-    else:
-        moments = pd.to_datetime(frame[time_column], format="ISO8601")
-        origin = start if isinstance(start, datetime.datetime) else moments.min().to_pydatetime()
-        times, start = ((moments - origin) / pd.Timedelta(days=1)).to_numpy(float), start and 0.0
-    codes, labels = pd.factorize(frame["series"].astype(str) if "series" in frame else np.full(len(frame), "1"))
-    order = np.lexsort((times, codes))
-    readings = frame[list(columns)].to_numpy(float)
-    covariates = frame[list(model.covariates)].iloc[order].ffill().to_numpy(float)[np.argsort(order)]
-    series = tuple(
-        Series(str(label), float(times[at[0]] if start is None else start), times[at], readings[at], covariates[at], at + 2)
-        for label, at in zip(labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]))
+def load_data(
+    source: Any,
+    model: Model,
+    time_column: str | None = None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    require_observations: bool = True,
+) -> Data:
+    """Read a table and check it against a model.
+
+    `source` is a text or .xlsx file, by its path or open, or a DataFrame or a dict of columns. The other
+    options settle what a file leaves ambiguous, and the error says when one is needed: `time_column` and
+    `sheet` are names, `encoding` a code page such as "gbk", `decimal` is "." or ",", and `date_format` is
+    as for `strptime`. With `require_observations=False` the table may give only times, first counts and
+    covariates, which is all that `simulate` needs.
+    """
+    if not isinstance(model, Model):
+        raise ModelError("load_data takes the table first, then the model that pmjp.load_model or pmjp.Model returns.")
+    options = {"time_column": time_column, "sheet": sheet, "encoding": encoding, "date_format": date_format}
+    for name, value in options.items():
+        if not isinstance(value, str | None):
+            raise DataError(f"{name} must be text, not {value!r}.")
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+
+    table = _read_table(source, Vocabulary(model, time_column), sheet, encoding)
+    columns = find_columns(table, model, time_column, require_observations)
+    table = data_rows(table, columns)
+    if not len(table.rows):
+        raise DataError(f"{table.source} has no rows of data under its header.")
+    counts = [index for name, index in columns.observed.items() if holds_counts(model, name)]
+    decimal = decimal or find_decimal(table, [columns.time, *columns.values], counts)
+    times = read_times(table, columns.time, model.start, decimal, date_format)
+    data = Data(
+        columns=tuple(columns.observed),
+        covariates=model.covariates,
+        series=_arrange(table, columns, times, decimal),
+        source=table.source,
+        time_column=table.header[columns.time],
+        origin=times.origin,
+        ignored=ignored_names(table, columns),
+        used=tuple(table.header[index] for index in columns.used),
+        zone=times.zone,
+        date_format=date_format,
     )
-    data = Data(columns, model.covariates, series, name, time_column, origin)
+    if require_observations and all(np.isnan(series.readings).all() for series in data.series):
+        raise DataError(f"{data.source} observes nothing: every cell under {', '.join(data.columns)} is blank.")
+    _warn_of_doubts(table, columns, data)
     check_data(model, data)
     return data
+
+
+def _read_table(source: Any, vocabulary: Vocabulary, sheet: str | None, encoding: str | None) -> Table:
+    if isinstance(source, str | os.PathLike):
+        name, content = os.fspath(source), read_bytes(source, DataError)
+    elif isinstance(source, Mapping) or hasattr(source, "iloc"):
+        return from_frame(source)
+    elif hasattr(source, "read"):
+        name, content = str(getattr(source, "name", "the table")), source.read()
+        if isinstance(content, str):
+            content, encoding = content.encode("utf-8", "replace"), "utf-8"
+        check_size(name, len(content))
+    else:
+        raise DataError(f"The data must be the path of a table or a DataFrame, not {type(source).__name__}.")
+    if content.startswith(workbook.SIGNATURE):
+        return workbook.read_workbook(content, name, vocabulary, sheet)
+    if sheet is not None:
+        raise DataError(f"{name} is not an .xlsx workbook, so it has no sheet {sheet!r}.")
+    return read_delimited(decode(content, name, DataError, encoding), name, vocabulary)
+
+
+def _arrange(table: Table, columns: Columns, times: Times, decimal: str) -> tuple[Series, ...]:
+    labels, owners = series_labels(table, columns.series)
+    order = np.lexsort((times.values, owners))
+    bounds = np.concatenate([[0], np.cumsum(np.bincount(owners))])
+    values = np.empty((len(order), len(columns.values)))
+    for position, column in enumerate(columns.values):
+        values[:, position] = read_numbers(table, column, decimal)[order]
+    readings, covariates = (np.array(part) for part in np.hsplit(values, [len(columns.observed)]))
+    for series, position in np.argwhere(np.isnan(covariates[bounds[:-1]]))[:1]:
+        which = "" if columns.series is None else f" in series {quoted(labels[series])}"
+        raise table.error(
+            order[bounds[series]], list(columns.covariates.values())[position],
+            f"the first value of this covariate{which} is blank. "
+            "Fill it in: later blanks repeat the value above, but this one has none.",
+        )
+    last_given = np.maximum.accumulate(np.where(np.isnan(covariates), 0, np.arange(len(order))[:, None]), axis=0)
+    covariates = np.take_along_axis(covariates, last_given, axis=0)
+    clock, rows = times.values[order], table.rows[order]
+    return tuple(
+        Series(
+            label,
+            float(clock[first] if times.start is None else times.start),
+            *(array[first:end] for array in (clock, readings, covariates, rows)),
+        )
+        for label, first, end in zip(labels, bounds[:-1], bounds[1:])
+    )
+
+
+def _warn_of_doubts(table: Table, columns: Columns, data: Data) -> None:
+    if table.code_page_assumed:
+        for text in [*(series.label for series in data.series), *data.ignored]:
+            if not text.isascii():
+                warn(
+                    f"{data.source} is not UTF-8, and was read as Windows-1252. If {quoted(text)} is misspelt, "
+                    "name the file's code page with encoding= (--encoding)."
+                )
+                break
+    stacked = likely_series_column(data.ignored) if columns.series is None else None
+    if stacked is not None and (np.diff(data.series[0].times) == 0).any():
+        warn(
+            f"{data.source}: times repeat and the column {quoted(stacked)} is ignored, so all rows are read as one "
+            "series. If it labels independent replicates, rename it 'series'."
+        )

@@ -1,0 +1,79 @@
+"""A table of cells under a header, whatever it was read from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..decoding import tidy
+from ..errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    source: str
+    header: tuple[str, ...]
+    # [row] each. A column of numbers has dtype float, with NaN for blanks. Any other holds objects: stripped
+    # text, "" for a blank, and the numbers and dates of a spreadsheet.
+    columns: tuple[np.ndarray, ...]
+    rows: np.ndarray  # the numbers that messages give
+    separator: str | None = None
+    code_page_assumed: bool = False
+
+    @classmethod
+    def from_rows(
+        cls, source: str, header: Sequence[Any], body: Sequence[Sequence[Any]], rows: Sequence[int]
+    ) -> "Table":
+        """Short rows are filled with blanks, and the header with unnamed columns."""
+        width = max(map(len, [header, *body]))
+        cells = np.full((len(body), width), "", object)
+        for index, row in enumerate(body):
+            cells[index, : len(row)] = row
+        names = [str(name) for name in header] + [""] * (width - len(header))
+        return cls(source, tuple(names), tuple(cells.T), np.array(rows, int))
+
+    def select(self, keep: np.ndarray) -> "Table":
+        return replace(self, columns=tuple(column[keep] for column in self.columns), rows=self.rows[keep])
+
+    def error(self, row: int, column: int, problem: str) -> DataError:
+        return DataError(f"{self.source}, row {self.rows[row]}, column '{self.header[column]}': {problem}")
+
+
+def from_frame(source: Any) -> Table:
+    """A DataFrame, an `xarray.Dataset` or a dict of columns. Messages name rows by a DataFrame's integer index."""
+    import pandas as pd
+
+    try:
+        frame = source.to_dataframe() if hasattr(source, "to_dataframe") else pd.DataFrame(source)
+    except (ValueError, TypeError) as cause:
+        raise DataError(f"The data cannot be read as a table: {cause}.") from None
+    named = [(name, frame.iloc[:, index]) for index, name in enumerate(frame.columns)]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        if name is None and isinstance(values, pd.DatetimeIndex | pd.PeriodIndex):
+            name = "date"
+        if name is not None and name not in frame.columns:
+            named.append((name, pd.Series(values)))
+    numbered = frame.index.name is None and frame.index.dtype.kind in "iu" and frame.index.is_unique
+    return Table(
+        "the table",
+        tuple(tidy(str(name)).strip() for name, _ in named),
+        tuple(_frame_column(values) for _, values in named),
+        frame.index.to_numpy() if numbered else np.arange(len(frame)),
+    )
+
+
+def as_cell(value: Any) -> Any:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return tidy(value).strip()
+    return value if getattr(value, "__hash__", None) and not isinstance(value, tuple) else str(value)
+
+
+def _frame_column(values: Any) -> np.ndarray:
+    # Long integers are labels, which float64 would merge.
+    if values.dtype.kind in "fb" or (values.dtype.kind in "iu" and not (values.abs() > 2**53).any()):
+        return values.to_numpy(float, na_value=np.nan)
+    return np.array(["" if blank else as_cell(value) for value, blank in zip(values, values.isna())], object)

@@ -1,0 +1,102 @@
+"""Tables saved as .xlsx."""
+
+import io
+import warnings
+import zipfile
+from typing import Any
+
+from ..decoding import check_size, quoted
+from ..errors import DataError, PmjpError, suggest
+from .columns import Vocabulary
+from .delimited import HEADER_SEARCH
+from .table import Table, as_cell
+
+SIGNATURE = b"PK\x03\x04"
+NO_RESULT = "=(a formula with no saved result)"
+_BYTES_PER_CELL = 8
+
+Rows = list[tuple[int, list[Any]]]
+
+
+def read_workbook(content: bytes, source: str, vocabulary: Vocabulary, sheet: str | None) -> Table:
+    """The named sheet, or else the only one with a header that fits the model."""
+    try:
+        _check_archive(content, source)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not bear on values
+            return _read(content, source, vocabulary, sheet)
+    except (PmjpError, MemoryError):
+        raise
+    except Exception as cause:  # openpyxl raises whatever its zip and XML readers do
+        raise DataError(f"{source} is a damaged workbook ({quoted(cause)}). Save it again, or as CSV.") from None
+
+
+def _check_archive(content: bytes, source: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # zipfile unpacks no more than these declared sizes.
+        check_size(source, sum(member.file_size for member in archive.infolist()), "unpacks to")
+        if not any(name.startswith("xl/") and name.endswith("workbook.xml") for name in archive.namelist()):
+            raise DataError(f"{source} is a zip archive but not an .xlsx workbook. Save the table as .xlsx or CSV.")
+
+
+def _read(content: bytes, source: str, vocabulary: Vocabulary, sheet: str | None) -> Table:
+    import openpyxl
+
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only, keep_links=False)
+        for data_only in (True, False)
+    )
+    titles = [page.title for page in values.worksheets]
+    if sheet is None:
+        sheet = _choose_sheet(values, source, vocabulary)
+    elif sheet not in titles:
+        raise DataError(f"{source} has no sheet {sheet!r}.{suggest(str(sheet), titles)}")
+    if len(titles) > 1:
+        source = f"{source} (sheet {quoted(sheet)})"
+    rows = _rows(values[sheet], formulas[sheet], source)
+    if not rows:
+        raise DataError(f"{source} is empty.")
+    top = max(range(len(rows[:HEADER_SEARCH])), key=lambda index: _rank(rows[index][1], vocabulary))
+    body = rows[top + 1 :]
+    return Table.from_rows(source, rows[top][1], [row for _, row in body], [number for number, _ in body])
+
+
+def _rank(row: list[Any], vocabulary: Vocabulary) -> int:
+    """2 for a row with a time and another known name, 1 for either."""
+    has_time, known = vocabulary.score(row)
+    return has_time + (known > 0)
+
+
+def _choose_sheet(book: Any, source: str, vocabulary: Vocabulary) -> str:
+    ranks = {}
+    for page in [page for page in book.worksheets if page.sheet_state == "visible"] or book.worksheets:
+        page.reset_dimensions()
+        top = page.iter_rows(max_row=HEADER_SEARCH, values_only=True)
+        ranks[page.title] = max((_rank([*map(as_cell, row)], vocabulary) for row in top), default=-1)
+    best = [title for title, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1 and ranks[best[0]] > 0:
+        raise DataError(
+            f"{source}: the table could be on sheet {' or '.join(map(quoted, best[:5]))}. Choose with sheet= (--sheet)."
+        )
+    return str(best[0])
+
+
+def _rows(values: Any, formulas: Any, source: str) -> Rows:
+    rows: Rows = []
+    visited = width = 0
+    for page in (values, formulas):
+        page.reset_dimensions()  # the stated size of a sheet is often wrong
+    for number, (cells, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows()), 1):
+        # One far-off cell takes a few bytes in the file, and a whole rectangle in memory.
+        visited += len(cells) + 1
+        check_size(source, _BYTES_PER_CELL * max(visited, width * len(rows)), "spreads to at least")
+        row = [
+            NO_RESULT if cell.value is None and cell.data_type == "n" and raw.data_type == "f" else as_cell(cell.value)
+            for cell, raw in zip(cells, written)
+        ]
+        while row and row[-1] == "":
+            row.pop()
+        if row:
+            rows.append((number, row))
+            width = max(width, len(row))
+    return rows
