@@ -26,6 +26,7 @@ from .reactions import Reaction, parse_reaction
 
 RESERVED = ("time", "series", "chain", "draw")
 FROM_DATA: Literal["data"] = "data"
+TABLES = ("species", "parameters", "reactions", "observations")
 LARGEST_COUNT = 2**53  # counts pass through float64
 _IDENTIFIER = re.compile(r"[^\W\d]\w*")
 _LAW_SIGNATURES = {name: tuple(family.arguments) for name, family in laws.FAMILIES.items()}
@@ -53,16 +54,16 @@ class Model:
         self.covariates = tuple(covariates or ())
         self.start = _parse_start(start)
         self._tables = {
-            "species": _table("species", species, required=True),
-            "parameters": _table("parameters", parameters),
-            "reactions": _table("reactions", reactions, required=True),
-            "observations": _table("observations", observations),
+            "species": check_table("species", species, required=True),
+            "parameters": check_table("parameters", parameters),
+            "reactions": check_table("reactions", reactions, required=True),
+            "observations": check_table("observations", observations),
         }
         self.species = tuple(self._tables["species"])
         names = [*self.species, *self._tables["parameters"], *self.covariates]
         _check_names(names)
 
-        parsed = {name: _parse_parameter(name, entry) for name, entry in self._tables["parameters"].items()}
+        parsed = {name: parse_parameter(name, entry) for name, entry in self._tables["parameters"].items()}
         self.constants = {name: value for name, value in parsed.items() if isinstance(value, float)}
         self.priors = {name: value for name, value in parsed.items() if isinstance(value, Distribution)}
         self.unknowns = tuple(self.priors)
@@ -80,7 +81,7 @@ class Model:
 
     def _parse_initial(self, name: str, entry: Any) -> int | Literal["data"] | Law:
         where = f"The initial count of '{name}'"
-        if isinstance(entry, str) and entry.strip() == FROM_DATA:
+        if isinstance(entry, str) and entry.strip().casefold() == FROM_DATA:
             return FROM_DATA
         if isinstance(entry, str) and "(" in entry:
             signatures = {family: _LAW_SIGNATURES[family] for family in laws.FAMILIES if laws.FAMILIES[family].counts}
@@ -174,7 +175,8 @@ class Model:
         if missing := [name for name in self.unknowns if name not in given]:
             raise ModelError(f"No value was given for {', '.join(missing)}. Every unknown parameter needs one.")
         changed = {name: value for name, value in given.items() if value != self.constants.get(name, value)}
-        model = Model(**self.tables | {"parameters": self._tables["parameters"] | changed}) if changed else self
+        tables: dict[str, Any] = self.tables | {"parameters": self._tables["parameters"] | changed}
+        model = Model(**tables) if changed else self
         return model, np.array([given[name] for name in self.unknowns], float)
 
     def values(self, theta: Any) -> dict[str, Any]:
@@ -221,7 +223,7 @@ def _is_number(entry: Any) -> bool:
     return isinstance(entry, numbers.Real) and not isinstance(entry, bool) and bool(abs(entry) <= 1e308)  # type: ignore[operator]
 
 
-def _table(name: str, table: Any, required: bool = False) -> dict[str, Any]:
+def check_table(name: str, table: Any, required: bool = False) -> dict[str, Any]:
     if table is not None and not (isinstance(table, Mapping) and all(isinstance(key, str) for key in table)):
         raise ModelError(f"[{name}] must be a table of 'name = value' entries.")
     if required and not table:
@@ -244,7 +246,7 @@ def _check_names(names: list[str]) -> None:
 def _parse_start(start: Any) -> float | datetime.datetime | None:
     if start is None or isinstance(start, datetime.datetime):
         return start
-    if _is_number(start):
+    if _is_number(start) or (isinstance(start, str) and re.fullmatch(r"-?[0-9]{1,7}(\.[0-9]+)?", start)):
         return float(start)
     try:
         return datetime.datetime.fromisoformat(str(start))
@@ -252,7 +254,7 @@ def _parse_start(start: Any) -> float | datetime.datetime | None:
         raise ModelError(f"start must be a number or a date such as 2020-03-01, not {start!r}.") from None
 
 
-def _parse_parameter(name: str, entry: Any) -> float | Distribution:
+def parse_parameter(name: str, entry: Any) -> float | Distribution:
     where = f"Parameter '{name}'"
     if _is_number(entry):
         return float(entry)

@@ -10,7 +10,7 @@ from .expressions import Expression
 from .functions import UserFunction
 from .parser import parse_expression
 
-_ARROW = re.compile(r"-->|->|→|⟶")
+_ARROW = re.compile(r"[-–—−]{1,2}>|→|⟶")
 _REVERSIBLE = re.compile(r"<-+>|<=+>|⇌|↔|⇄")
 _TERM = re.compile(r"(?:([0-9]{1,9})\s*\*?\s*)?([^\W\d]\w*)")
 _EMPTY_SIDES = ("0", "∅", "Ø", "ø", "⌀", "")

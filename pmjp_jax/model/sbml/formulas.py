@@ -1,0 +1,125 @@
+"""MathML as expression trees, and trees as the text of the model language."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import libsbml
+
+from ...errors import ModelError
+from ..expressions import Expression, Name, Number, Operation
+
+Scope = Callable[[str], Expression]  # the meaning of an identifier
+
+_LARGEST_EXPANSION = 50_000  # terms in one formula; nested definitions can double it at each level
+_CONSTANTS = {libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_CONSTANT_E: math.e}
+_FOLDS = {
+    libsbml.AST_PLUS: ("+", 0.0),
+    libsbml.AST_TIMES: ("*", 1.0),
+    libsbml.AST_FUNCTION_MIN: ("min", math.nan),
+    libsbml.AST_FUNCTION_MAX: ("max", math.nan),
+}
+_FIXED_ARITY = {
+    (libsbml.AST_MINUS, 1): "negate",
+    (libsbml.AST_MINUS, 2): "-",
+    (libsbml.AST_DIVIDE, 2): "/",
+    (libsbml.AST_POWER, 2): "^",
+    (libsbml.AST_FUNCTION_POWER, 2): "^",
+    (libsbml.AST_FUNCTION_EXP, 1): "exp",
+    (libsbml.AST_FUNCTION_LN, 1): "log",
+    (libsbml.AST_FUNCTION_ABS, 1): "abs",
+    (libsbml.AST_FUNCTION_ROOT, 1): "sqrt",
+}
+_SUPPORTED = {*_FOLDS, *(kind for kind, _ in _FIXED_ARITY), libsbml.AST_FUNCTION_LOG}
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "negate": 3, "^": 4}
+
+
+class Translator:
+    """Translates one formula, expanding function definitions. `where` opens every message."""
+
+    def __init__(self, functions: Mapping[str, Any], where: str) -> None:
+        self.functions, self.where, self.terms = functions, where, 0
+
+    def error(self, problem: str) -> ModelError:
+        return ModelError(f"{self.where} {problem}")
+
+    def translate(self, node: Any, scope: Scope) -> Expression:
+        if node is None:
+            raise self.error("lacks a formula.")
+        self.terms += 1
+        if self.terms > _LARGEST_EXPANSION:
+            raise self.error(f"expands to more than {_LARGEST_EXPANSION:,} terms. Simplify its functions and rules.")
+        kind = node.getType()
+        children = [node.getChild(index) for index in range(node.getNumChildren())]
+        if kind in _CONSTANTS:
+            return Number(_CONSTANTS[kind])
+        if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
+            return self.number(node.getValue())
+        if kind == libsbml.AST_NAME:
+            return scope(node.getName())
+        if kind == libsbml.AST_NAME_TIME:
+            raise self.error("depends on time, which cannot be represented. A stepwise change can be a covariate.")
+        if kind == libsbml.AST_FUNCTION:
+            return self.call(node.getName(), children, scope)
+        if kind not in _SUPPORTED:
+            name = node.getName() or node.getOperatorName()
+            raise self.error(f"uses '{name}', which cannot be represented. Use + - * / ^ exp ln log root abs min max.")
+        return self.apply(kind, [self.translate(child, scope) for child in children])
+
+    def number(self, value: float) -> Number:
+        if not math.isfinite(value):
+            raise self.error("holds a number that is not finite.")
+        return Number(float(value))
+
+    def apply(self, kind: int, operands: list[Expression]) -> Expression:
+        if kind in _FOLDS:
+            operator, empty = _FOLDS[kind]
+            return combine(operator, operands) if operands else self.number(empty)
+        if (kind, len(operands)) in _FIXED_ARITY:
+            return Operation(_FIXED_ARITY[kind, len(operands)], tuple(operands))
+        if kind == libsbml.AST_FUNCTION_ROOT and len(operands) == 2:
+            degree, radicand = operands
+            if degree == Number(2.0):
+                return Operation("sqrt", (radicand,))
+            return Operation("^", (radicand, Operation("/", (Number(1.0), degree))))
+        if kind == libsbml.AST_FUNCTION_LOG and len(operands) in (1, 2):
+            base, argument = [Number(10.0), *operands][-2:]
+            return Operation("/", (Operation("log", (argument,)), Operation("log", (base,))))
+        raise self.error("has an operator with the wrong number of arguments.")
+
+    def call(self, name: str, arguments: list[Any], scope: Scope) -> Expression:
+        function = self.functions.get(name)
+        if function is None or function.getNumArguments() != len(arguments):
+            raise self.error(f"calls '{name}', but no function of {len(arguments)} arguments has that name.")
+        bound = {function.getArgument(index).getName(): argument for index, argument in enumerate(arguments)}
+
+        def inner(identifier: str) -> Expression:
+            if identifier not in bound:
+                raise self.error(f"calls '{name}', which uses '{identifier}' without taking it as an argument.")
+            return self.translate(bound[identifier], scope)
+
+        return self.translate(function.getBody(), inner)
+
+
+def combine(operator: str, operands: list[Expression]) -> Expression:
+    return functools.reduce(lambda left, right: Operation(operator, (left, right)), operands)
+
+
+def to_text(expression: Expression, binding: int = 0) -> str:
+    """Text that parses to the same tree. `binding` is how tightly the surrounding operator holds."""
+    match expression:
+        case Number(value):
+            text, own = repr(value).removesuffix(".0"), _BINDING["negate"] if math.copysign(1, value) < 0 else 5
+        case Name(name):
+            return name
+        case Operation("negate", (operand,)):
+            text, own = f"-{to_text(operand, 4)}", _BINDING["negate"]
+        case Operation("^", (base, exponent)):
+            text, own = f"{to_text(base, 5)}^{to_text(exponent, 5)}", _BINDING["^"]
+        case Operation(operator, (left, right)) if operator in _BINDING:
+            own = _BINDING[operator]
+            text = f"{to_text(left, own)} {operator} {to_text(right, own + 1)}"
+        case Operation(function, operands):
+            return f"{function}({', '.join(map(to_text, operands))})"
+    return f"({text})" if own < binding else text

@@ -1,0 +1,175 @@
+"""The tables of a model, from an SBML document and the entries that a TOML file adds to it."""
+
+import math
+import re
+from typing import Any
+
+from ...errors import ModelError, suggest
+from ..expressions import Expression, evaluate, names_in
+from ..model import TABLES, parse_parameter
+from .document import read_document
+from .formulas import combine, to_text
+from .reversible import split_law
+from .symbols import Symbols
+
+# A name that is neither a function's, nor the exponent of a number, nor a reaction's inside count(...).
+_NAME = re.compile(r"count(?:_since_report)?\s*\([^()]*\)|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()")
+
+
+def import_sbml(content: str, additions: dict[str, Any] | None) -> dict[str, Any]:
+    """The arguments of `Model`. `additions` are the tables of the TOML file that names the document, if any."""
+    document = read_document(content)
+    given = {name: dict((additions or {}).get(name, {})) for name in TABLES}
+    symbols = Symbols(document.getModel(), given["species"], given["parameters"])
+    try:
+        tables = _Network(symbols, given).tables(report_rules=additions is None)
+    except RecursionError:
+        raise ModelError("A formula is nested more deeply than Python can follow.") from None
+    return (additions or {}) | tables
+
+
+class _Network:
+    def __init__(self, symbols: Symbols, given: dict[str, dict[str, Any]]) -> None:
+        self.symbols, self.given = symbols, given
+        self.ruled = {symbols.names[key]: key for key in symbols.rules if key in symbols.names}
+        self.constants = {name: value for name, value in symbols.values.items() if math.isfinite(value)}
+        for name, entry in given["parameters"].items():
+            self.constants.pop(name, None)
+            if isinstance(value := parse_parameter(name, entry), float):
+                self.constants[name] = value
+
+    def tables(self, report_rules: bool) -> dict[str, Any]:
+        symbols, given = self.symbols, self.given
+        self._check_given_names()
+        parameters: dict[str, Any] = {name: value for name, value in symbols.values.items() if math.isfinite(value)}
+        species: dict[str, Any] = {}
+        observations: dict[str, Any] = {}
+        for key in symbols.species:
+            name = symbols.names[key]
+            if name in given["species"]:
+                species[name] = given["species"][name]
+            elif key in symbols.rules:
+                if report_rules:
+                    observations[name] = f"exact({to_text(symbols.ruled_value(key))})"
+            elif not (name in given["parameters"] and self._is_held(key)):
+                amount = self._initial_amount(key)
+                (species if isinstance(amount, int) else parameters)[name] = amount
+        reactions: dict[str, Any] = {}
+        for key in symbols.reactions:
+            if key not in given["reactions"]:
+                reactions |= self._reactions(key)
+        tables = {"species": species, "parameters": parameters, "reactions": reactions, "observations": observations}
+        for table, entries in given.items():
+            tables[table] |= {name: self._with_rules(entry) for name, entry in entries.items()}
+        for name in sorted(_names_used(tables) & symbols.values.keys() - parameters.keys()):
+            raise ModelError(f"'{name}' has no value. Give it one, here or under [parameters] in a TOML file.")
+        return tables
+
+    def _check_given_names(self) -> None:
+        """A misspelt name would add an idle entry, and leave the intended one at the document's value."""
+        used = _names_used(self.given)
+        species = [self.symbols.names[key] for key in self.symbols.species]
+        held = [self.symbols.names[key] for key in self.symbols.species if self._is_held(key)]
+        others = [name for name in self.symbols.names.values() if name not in species]
+        for table, known in (("species", species), ("parameters", [*self.symbols.values, *others, *held])):
+            for name in self.given[table]:
+                if name in self.ruled:
+                    raise ModelError(f"'{name}' is set by an assignment rule, so it cannot stand under [{table}].")
+                if name not in known and name not in used:
+                    local = [names[name] for names in self.symbols.local_names.values() if name in names]
+                    hint = f" The local parameter is called '{local[0]}'." if local else suggest(name, known)
+                    raise ModelError(f"'{name}' under [{table}] is not in the SBML model, and nothing uses it.{hint}")
+
+    def _is_held(self, key: str) -> bool:
+        """Whether reactions leave the species unchanged."""
+        species = self.symbols.species[key]
+        return bool(species.getBoundaryCondition() or species.getConstant() or key in self.symbols.rules)
+
+    def _initial_amount(self, key: str) -> int | float:
+        """A count, or a float for a held species whose amount is not whole and so becomes a parameter."""
+        expression = self.symbols.initial_amount(key)
+        for name in sorted(names_in(expression) - self.constants.keys()):
+            raise ModelError(
+                f"The initial amount of '{key}' depends on '{name}', which has no fixed value. "
+                "Give it one, or give the count under [species] in a TOML file."
+            )
+        amount = float(evaluate(expression, self.constants))
+        if 0 <= amount < 2**53 and math.isclose(amount, round(amount), rel_tol=1e-9):
+            return round(amount)
+        if self._is_held(key) and math.isfinite(amount):
+            return amount
+        raise ModelError(
+            f"The initial amount of '{key}' is {amount:.10g}, but a count is a whole number, 0 or more. "
+            "Convert the model to numbers of individuals, or give the count under [species] in a TOML file."
+        )
+
+    def _side(self, reaction: str, references: Any) -> dict[str, int]:
+        side: dict[str, int] = {}
+        for reference in references:
+            key, where = reference.getSpecies(), f"Reaction '{reaction}'"
+            if key not in self.symbols.species:
+                raise ModelError(f"{where} uses '{key}', which is not a species.")
+            if self._is_held(key):
+                continue
+            assigned = reference.getId() in self.symbols.rules or reference.getId() in self.symbols.initial
+            if assigned or reference.isSetStoichiometryMath():
+                raise ModelError(f"{where} has a formula for the stoichiometry of '{key}'. Give a whole number.")
+            count = reference.getStoichiometry() / (reference.getDenominator() or 1)
+            if not (count >= 0 and count.is_integer()):
+                shown = "not set" if math.isnan(count) else f"{count:g}"
+                raise ModelError(f"{where}: the stoichiometry of '{key}' is {shown}. Give a whole number, 0 or more.")
+            if count:
+                side[self.symbols.names[key]] = side.get(self.symbols.names[key], 0) + int(count)
+        return side
+
+    def _reactions(self, key: str) -> dict[str, str]:
+        reaction = self.symbols.reactions[key]
+        if reaction.isSetFast() and reaction.getFast():
+            raise ModelError(f"Reaction '{key}' is marked fast, which cannot be represented. Give it a finite rate.")
+        reactants = self._side(key, reaction.getListOfReactants())
+        products = self._side(key, reaction.getListOfProducts())
+        law = self.symbols.rate(key)
+        if not reaction.getReversible():
+            return {key: _reaction_text(reactants, products, law)}
+        directions = split_law(law, reactants, products, self.constants)
+        if directions is None:
+            raise ModelError(
+                f"Reaction '{key}' is reversible, but its law {to_text(law)[:80]} cannot be split into a forward "
+                "less a backward rate. Write it as two reactions, or mark it reversible=\"false\" if it runs one way."
+            )
+        if not directions.backward:
+            return {key: _reaction_text(reactants, products, law)}
+        texts = {}
+        for suffix, terms, sides in (
+            ("forward", directions.forward, (reactants, products)),
+            ("backward", directions.backward, (products, reactants)),
+        ):
+            name = f"{key}_{suffix}"
+            while name in self.symbols.reactions:
+                name += "_"
+            if terms:
+                texts[name] = _reaction_text(*sides, combine("+", terms))
+        return texts
+
+    def _with_rules(self, entry: Any) -> Any:
+        """A TOML entry, with the formula in place of each name that a rule or an initial assignment defines."""
+        assigned = {key for key in self.symbols.initial if key in self.symbols.names} - self.symbols.species.keys()
+        defined = self.ruled | {key: key for key in assigned - self.given["parameters"].keys()}
+
+        def expand(match: re.Match[str]) -> str:
+            return f"({to_text(self.symbols.ruled_value(defined[match[1]]))})" if match[1] in defined else match[0]
+
+        return _NAME.sub(expand, entry) if isinstance(entry, str) and re.search(r"[@(]", entry) else entry
+
+
+def _reaction_text(reactants: dict[str, int], products: dict[str, int], rate: Expression) -> str:
+    left, right = (
+        " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items()) or "0"
+        for side in (reactants, products)
+    )
+    return f"{left} -> {right} @ {to_text(rate)}"
+
+
+def _names_used(tables: dict[str, dict[str, Any]]) -> set[str]:
+    texts = [entry for table in tables.values() for entry in table.values() if isinstance(entry, str)]
+    return {name for text in texts for name in _NAME.findall(re.sub(r"(?<![\w.])[0-9]+(?=[^\W\deE])", " ", text))}
