@@ -72,12 +72,16 @@ def build_result(
         "model_fingerprint": model.fingerprint,
         "data_fingerprint": data.fingerprint,
     }
+    offset = data.zone.utcoffset(data.origin) if data.zone else None
     layout = {
         "columns": data.columns,
         "covariates": data.covariates,
         "source": data.source,
         "time_column": data.time_column,
         "origin": data.origin and data.origin.isoformat(),
+        "utc_offset": None if offset is None else offset.total_seconds(),
+        "date_format": data.date_format,
+        "used": data.used,
         "ignored": data.ignored,
     }
     constant = _by_row(data, data.covariates, [series.covariates for series in data.series])
@@ -154,6 +158,16 @@ def _stored_data(idata: InferenceData) -> Data:
         Series(str(labels[at[0]]), float(starts[at[0]]), times[at], readings[at], covariates[at], file_rows[at])
         for at in np.split(np.arange(len(times)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
     )
-    origin = layout["origin"] and datetime.datetime.fromisoformat(layout["origin"])
-    columns, covariate_names, ignored = (tuple(layout[key]) for key in ("columns", "covariates", "ignored"))
-    return Data(columns, covariate_names, series, layout["source"], layout["time_column"], origin, ignored)
+    offset = layout["utc_offset"]
+    return Data(
+        columns=tuple(layout["columns"]),
+        covariates=tuple(layout["covariates"]),
+        series=series,
+        source=layout["source"],
+        time_column=layout["time_column"],
+        origin=layout["origin"] and datetime.datetime.fromisoformat(layout["origin"]),
+        ignored=tuple(layout["ignored"]),
+        used=tuple(layout["used"]),
+        zone=None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset)),
+        date_format=layout["date_format"],
+    )

@@ -31,6 +31,10 @@ def simulate(
     """
     n, seed = require_count("n", n), require_count("seed", seed, minimum=0)
     model, theta = model.bind(params)
+    if data is not None and (not isinstance(data, Data) or data.covariates != model.covariates):
+        raise DataError("data must be a table read for this model: use pmjp.load_data(table, model).")
+    if data is not None and times is not None:
+        times = data.to_times(times)
     plans = _plans(model, data, None if times is None else _checked_times(times))
     columns = drawable_columns(model, list(model.observations))
     tables = simulate_tables(model, plans, np.tile(theta, (n, 1)), columns, np.random.default_rng(seed))
@@ -74,8 +78,6 @@ def _checked_times(times: Any) -> np.ndarray:
 
 def _plans(model: Model, data: Data | None, times: np.ndarray | None) -> list[Plan]:
     if data is not None:
-        if not isinstance(data, Data) or data.covariates != model.covariates:
-            raise DataError("data must be a table read for this model: use pmjp.load_data(table, model).")
         plans = [plan_like(model, data, series, times) for series in data.series]
         # A column with no readings at all asks for them; it is not a schedule of blanks.
         scheduled = {column for plan in plans for column, reported in plan.reported.items() if reported.any()}
