@@ -1,0 +1,97 @@
+"""Prior and posterior predictive draws: whole tables simulated afresh, in the layout of the observed one."""
+
+import numpy as np
+import xarray as xr
+
+from ..data import Data
+from ..errors import require_count, warn
+from ..limits import current_limits, how_to_raise
+from ..model import Model
+from ..results import add_group, check_same_data, group_of, posterior_draws
+from ..results.adapter import InferenceData
+from ..results.contents import draws_dataset, row_coordinates, variable_names
+from ..simulation.replicates import drawable_columns
+from ..simulation.tables import plan_like, simulate_tables
+
+_ROWS_PER_BATCH = 500_000
+_PILOT_DRAWS = 3
+_BUDGET = 4  # times the limit on jumps, shared by the unfinished runs of one batch
+_ALLOWANCE = 10  # times the jumps of a typical posterior draw
+
+
+def add_predictive(
+    model: Model,
+    data: Data,
+    idata: InferenceData,
+    prior: bool = True,
+    posterior: bool = True,
+    seed: int = 0,
+    prior_draws: int = 500,
+) -> InferenceData:
+    """Add the groups `prior`, `prior_predictive` and `posterior_predictive` in place, and return `idata`.
+
+    Each draw simulates every series from its start, and is blank where the data are. A draw that explodes, or
+    meets a faulty rate, is left blank altogether: a warning and the group's attribute `blank_draws` count those.
+    """
+    seed, prior_draws = require_count("seed", seed, minimum=0), require_count("prior_draws", prior_draws)
+    theta = posterior_draws(model, idata)
+    check_same_data(data, idata)
+    for_prior, for_posterior = np.random.default_rng(seed).spawn(2)
+    if prior:
+        drawn = draw_from_prior(model, prior_draws, for_prior)[None]
+        add_group(idata, "prior", draws_dataset(dict(zip(model.unknowns, np.moveaxis(drawn, -1, 0)))))
+        add_group(idata, "prior_predictive", replicate_data(model, data, drawn, for_prior, "prior"))
+    if posterior:
+        labels = {name: group_of(idata, "posterior")[name].to_numpy() for name in ("chain", "draw")}
+        replicated = replicate_data(model, data, theta, for_posterior, "posterior")
+        add_group(idata, "posterior_predictive", replicated.assign_coords(labels))
+    return idata
+
+
+def draw_from_prior(model: Model, draws: int, generator: np.random.Generator) -> np.ndarray:
+    """[draw, unknown]"""
+    theta = generator.random((draws, len(model.unknowns)))
+    for index, prior in enumerate(model.priors.values()):
+        theta[:, index] = prior.quantile(theta[:, index])
+    return theta
+
+
+def replicate_data(
+    model: Model, data: Data, theta: np.ndarray, generator: np.random.Generator, kind: str
+) -> xr.Dataset:
+    """One table for each of `theta` [chain, draw, unknown], which are draws of the "prior" or the "posterior"."""
+    chains, draws = theta.shape[:2]
+    theta = theta.reshape(chains * draws, -1)
+    plans = [plan_like(model, data, series) for series in data.series]
+    columns = drawable_columns(model, data.columns)
+    coordinates = row_coordinates(data)
+    rows = len(coordinates["row"])
+    budget = _BUDGET * current_limits().jumps
+
+    typical_jumps = 0.0
+    if kind == "posterior":
+        # Some data honestly take many jumps, so the budget grows with what a few posterior draws need.
+        pilot = simulate_tables(model, plans, generator.choice(theta, _PILOT_DRAWS), [], generator, budget)
+        typical_jumps = 0.0 if pilot.failed.all() else float(np.median(pilot.jumps[~pilot.failed]))
+
+    readings = {column: np.empty((len(theta), rows)) for column in columns}
+    blank = 0
+    for batch in np.array_split(np.arange(len(theta)), min(len(theta), 1 + len(theta) * rows // _ROWS_PER_BATCH)):
+        allowed = budget + _ALLOWANCE * typical_jumps * len(batch)
+        tables = simulate_tables(model, plans, theta[batch], columns, generator, allowed)
+        blank += int(tables.failed.sum())
+        for column in columns:
+            readings[column][batch] = tables.readings[column]
+    if blank:
+        warn(
+            f"{blank} of {len(theta)} {kind} predictive draws were left blank: their paths took too many jumps, or "
+            "met a rate or a law that was out of range. The others understate the spread. Tighter priors help. "
+            f"The effort spent follows the limit on jumps. {how_to_raise('jumps')}"
+        )
+    names = variable_names(data.columns)
+    variables = {
+        names[column]: (("chain", "draw", "row"), values.reshape(chains, draws, rows))
+        for column, values in readings.items()
+    }
+    coordinates |= {"chain": np.arange(chains), "draw": np.arange(draws)}
+    return xr.Dataset(variables, coordinates, attrs={"blank_draws": blank})
