@@ -88,7 +88,7 @@ def load_result(path: str | PathLike[str]) -> InferenceData:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
-                groups, attrs = groups_of(tree.load()), dict(tree.attrs)
+                groups, attrs = groups_of(tree.load()), {str(key): value for key, value in tree.attrs.items()}
     except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError):
         raise PmjpError(f"{name} is not a netCDF result, or it is damaged. Write one with 'pmjp sample -o'.") from None
     version = groups["posterior"].attrs.get(FORMAT_ATTRIBUTE) if "posterior" in groups else None

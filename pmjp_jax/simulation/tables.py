@@ -77,7 +77,7 @@ def simulate_tables(
             failed |= np.isnan(drawn).any(axis=1)
             first[..., index] = np.nan_to_num(drawn)
         else:
-            first[..., index] = [plan.initial[name] for plan in plans]
+            first[..., index] = np.array([plan.initial[name] for plan in plans])
 
     counts, firings, given_up = _run_plans(model, plans, theta, first, generator, budget)
     failed |= given_up
@@ -123,7 +123,7 @@ def _run_plans(
     # Series of like length run together, so that one long series does not pad thousands of short ones.
     sizes = np.array([len(plan.stops).bit_length() // 2 for plan in plans])
     for size in np.unique(sizes):
-        members = np.flatnonzero(sizes == size)
+        members = np.flatnonzero(sizes == size).tolist()
         group = [plans[member] for member in members]
         length = max(len(plan.stops) for plan in group)
         padded = [np.minimum(np.arange(length), len(plan.stops) - 1) for plan in group]

@@ -1,0 +1,7 @@
+"""Plots of a result. Each returns a matplotlib `Figure` and leaves pyplot's state alone."""
+
+from .parameters import plot_pairs, plot_posterior, plot_traces
+from .paths import plot_paths
+from .predictive import plot_predictive
+
+__all__ = ["plot_pairs", "plot_paths", "plot_posterior", "plot_predictive", "plot_traces"]

@@ -1,0 +1,131 @@
+"""The data, with credible bands for the counts between and after the readings."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..analysis.paths import sample_paths
+from ..data import Data, Series
+from ..errors import PmjpError
+from ..model import Model
+from ..model.expressions import Name
+from ..results.adapter import InferenceData
+from .style import GREY, ORANGE, add_legend, chosen, columns_for, draw_bands, draw_readings, panels, plain, time_label
+
+_MOST_SERIES = 4
+_MOST_SPECIES = 12
+_GRID_POINTS = 80
+_FORECAST_SHARE = 0.2
+
+
+def plot_paths(
+    model: Model,
+    data: Data,
+    idata: InferenceData,
+    until: float | None = None,
+    species: Sequence[str] | None = None,
+    series: Sequence[str] | None = None,
+    draws: int = 400,
+    seed: int = 0,
+) -> Figure:
+    """Each species given all the data, and each reaction whose firings a column counts, with the readings on top.
+
+    The forecast runs to `until`, by default a fifth further than each series' data; an `until` before the last row
+    means no forecast. The default is the first 12 species, in the 4 series that have most rows.
+    """
+    names = chosen(species, model.species, "species")[: None if species is not None else _MOST_SPECIES]
+    by_label = {each.label: each for each in data.series}
+    shown = [by_label[label] for label in chosen(series, list(by_label), "series")]
+    if series is None:
+        shown = sorted(shown, key=lambda each: (-len(each.times), each.start - each.times[-1]))[:_MOST_SERIES]
+    if until is not None and not until < math.inf:
+        raise PmjpError(f"until must be a finite time, not {until}.")
+
+    measured = {column: _measured_name(model, column) for column in data.columns}
+    tallies = {column: name for column, name in measured.items() if name.endswith(")") and species is None}
+    grids = [_grid(each, until) for each in shown]
+    paths = sample_paths(
+        model,
+        data,
+        idata,
+        times=np.unique(np.concatenate(grids)),
+        seed=seed,
+        draws=draws,
+        firings=bool(tallies),
+        series=[each.label for each in shown],
+    )
+
+    count = len(names) + len(tallies)
+    columns = columns_for(count * len(shown) if count == 1 else count)
+    slots = count if count == 1 else math.ceil(count / columns) * columns  # a series begins a new row
+    figure, all_axes = panels(slots * len(shown), columns, height=2.7 if slots * len(shown) <= 4 else 2.0)
+    for place, (each, grid) in enumerate(zip(shown, grids)):
+        own_axes = all_axes[place * slots : (place + 1) * slots]
+        own_paths = paths.isel(series=list(map(str, paths["series"].to_numpy())).index(each.label))
+        readings = dict(zip(data.columns, each.readings.T))
+        for axes, name in zip(own_axes, names):
+            _draw_counts(axes, each, grid, _draws_at(own_paths, name, grid))
+            for column in (column for column in data.columns if measured[column] == name):
+                draw_readings(axes, each.times, readings[column])
+        for axes, (column, name) in zip(own_axes[len(names) :], tallies.items()):
+            _draw_firings(axes, each, own_paths, name, readings[column])
+        for axes, title in zip(own_axes, [*names, *(f"{column} and {name}" for column, name in tallies.items())]):
+            axes.set_title(
+                plain(title) + (f", series {plain(each.label)}" if len(data.series) > 1 else ""), fontsize=10
+            )
+            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+            if place == len(shown) - 1 or count == 1:
+                axes.set_xlabel(time_label(data))
+        for axes in own_axes[count:]:
+            axes.remove()
+    parts = [("series", len(shown), len(data.series)), ("species", len(names), len(model.species))]
+    if left_out := [f"{some} of {total:,} {what}" for what, some, total in parts if some < total]:
+        figure.suptitle("; ".join(left_out), fontsize=9, color=GREY)
+    add_legend(figure)
+    return figure
+
+
+def _measured_name(model: Model, column: str) -> str:
+    """The species, or count of firings, that a column measures on its own scale; otherwise blank."""
+    first = model.law_of(column).arguments[0]
+    return first.name if isinstance(first, Name) else ""
+
+
+def _grid(series: Series, until: float | None) -> np.ndarray:
+    last = series.times[-1]
+    end = last + _FORECAST_SHARE * (last - series.start) if until is None else max(until, last)
+    forecast = np.linspace(last, end, _GRID_POINTS // 3)
+    return np.unique(np.concatenate([np.linspace(series.start, last, _GRID_POINTS), series.times, forecast]))
+
+
+def _draws_at(paths: xr.Dataset, name: str, times: np.ndarray) -> np.ndarray:
+    """[draw, time]"""
+    return paths[name].sel(time=times).transpose("chain", "draw", "time").to_numpy().reshape(-1, len(times))
+
+
+def _draw_counts(axes: Axes, series: Series, grid: np.ndarray, draws: np.ndarray) -> None:
+    past, future = grid <= series.times[-1], grid >= series.times[-1]
+    draw_bands(axes, grid[past], draws[:, past])
+    if future.sum() > 1:
+        draw_bands(axes, grid[future], draws[:, future], ORANGE, labelled=False)
+        axes.plot([], [], color=ORANGE, label="forecast")
+
+
+def _draw_firings(axes: Axes, series: Series, paths: xr.Dataset, name: str, readings: np.ndarray) -> None:
+    """The true number of firings that each reading covers."""
+    function, reaction = name[:-1].split("(", 1)
+    reported = ~np.isnan(readings)
+    if not reported.any():
+        return
+    cumulative = _draws_at(paths, f"firings_{reaction}", series.times)
+    if function == "count":
+        covered = np.diff(cumulative, prepend=0)[:, reported]
+    else:
+        covered = np.diff(cumulative[:, reported], prepend=0)
+    draw_bands(axes, series.times[reported], covered)
+    draw_readings(axes, series.times[reported], readings[reported])

@@ -1,0 +1,98 @@
+"""Predictive checks: the observed table beside tables simulated from the model."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis.predictive import draw_from_prior, replicate_data
+from ..data import Data
+from ..errors import PmjpError, require_count
+from ..model import Model
+from ..results import check_same_data, posterior_draws
+from ..results.adapter import InferenceData, groups_of
+from ..results.contents import row_coordinates, variable_names
+from .style import add_legend, draw_bands, draw_readings, panels, plain, thinned, time_label
+
+_SIMULATED_DRAWS = 400
+_MOST_DRAWS = 2000
+_TIME_BINS = 15
+_MOST_LEVELS = 40
+
+
+def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool = False, seed: int = 0) -> Figure:
+    """Each column against the intervals of its posterior predictive draws, or with `prior` of its prior ones.
+
+    Several series are pooled: into means over time, and into the share of readings up to each value. The draws
+    are those that `add_predictive` left in the result, or else 400 new ones.
+    """
+    replicated = _replicated(model, data, idata, prior, require_count("seed", seed, minimum=0))
+    times = row_coordinates(data)["time"][1]
+    observed = dict(zip(data.columns, np.concatenate([series.readings for series in data.series]).T))
+    pooled = len(data.series) > 1
+    varied = [column for column in replicated if pooled and len(np.unique(_present(observed[column]))) > 2]
+    figure, all_axes = panels(len(replicated) + len(varied), height=2.7)
+    free_axes = iter(all_axes)
+    for column, draws in replicated.items():
+        seen = ~np.isnan(observed[column])
+        at, values, draws = times[seen], observed[column][seen], draws[:, seen]
+        axes = next(free_axes)
+        axes.set_xlabel(time_label(data))
+        axes.set_title(plain(column) + (", mean over series" if pooled else ""), fontsize=10)
+        if pooled:
+            weights = _pooling_weights(at)
+            draw_bands(axes, at @ weights, draws @ weights)
+            draw_readings(axes, at @ weights, values @ weights)
+        else:
+            draw_bands(axes, at, draws)
+            draw_readings(axes, at, values)
+        if np.quantile(np.abs(draws), 0.975) > 100 * max(np.abs(values).max(), 1):
+            axes.set_yscale("symlog")
+        if column in varied:
+            _draw_distribution(next(free_axes), column, values, draws)
+    add_legend(figure)
+    return figure
+
+
+def _present(values: np.ndarray) -> np.ndarray:
+    return values[~np.isnan(values)]
+
+
+def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, seed: int) -> dict[str, np.ndarray]:
+    """[draw, row] by column, without the blank draws."""
+    kind = "prior" if prior else "posterior"
+    theta = posterior_draws(model, idata)
+    check_same_data(data, idata)
+    group = groups_of(idata).get(f"{kind}_predictive")
+    if group is None:
+        generator = np.random.default_rng(seed)
+        if prior:
+            theta = draw_from_prior(model, _SIMULATED_DRAWS, generator)
+        else:
+            theta = thinned(np.concatenate(theta), _SIMULATED_DRAWS)
+        group = replicate_data(model, data, theta[None], generator, kind)
+    replicated = {}
+    for column, name in variable_names(data.columns).items():
+        if name in group:
+            draws = thinned(group[name].to_numpy().reshape(-1, group.sizes["row"]), _MOST_DRAWS)
+            if (usable := ~np.isnan(draws).all(axis=1)).any():
+                replicated[column] = draws[usable]
+    if not replicated:
+        raise PmjpError(f"There is nothing to plot: no column has a {kind} predictive draw that is not blank.")
+    return replicated
+
+
+def _pooling_weights(times: np.ndarray) -> np.ndarray:
+    """[row, bin]: averages over each distinct time, or where those are many over bins of about equal counts."""
+    edges = np.unique(times)
+    if len(edges) > 4 * _TIME_BINS or len(edges) > max(len(times) / 2, _TIME_BINS):
+        edges = np.unique(np.quantile(times, np.arange(1, _TIME_BINS + 1) / _TIME_BINS, method="higher"))
+    member = np.searchsorted(edges, times)[:, None] == np.arange(len(edges))
+    return member / member.sum(axis=0)
+
+
+def _draw_distribution(axes: Axes, column: str, values: np.ndarray, draws: np.ndarray) -> None:
+    levels = thinned(np.unique(values), _MOST_LEVELS)
+    draw_bands(axes, levels, np.stack([(draws <= level).mean(axis=1) for level in levels], axis=1))
+    draw_readings(axes, levels, (values[:, None] <= levels).mean(axis=0))
+    axes.set_xlabel(plain(column))
+    axes.set_title("share of readings up to each value", fontsize=10)

@@ -1,0 +1,138 @@
+"""What the report says, and in what order."""
+
+import warnings
+from collections.abc import Callable
+from os import PathLike
+from pathlib import PurePath
+
+from matplotlib.figure import Figure
+
+from .. import __version__, plots
+from ..data import Data
+from ..display import counted, summary_cells
+from ..errors import LimitError, ModelError, PmjpError, PmjpWarning, require_count, warn
+from ..model import Model
+from ..results import check_same_data, check_writable, convergence_problems, group_of, posterior_draws, summary
+from ..results.adapter import InferenceData
+from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
+from ..results.files import replacing
+from .identifiability import identifiability_notes
+from .markup import box, bullets, document, element, picture, table
+
+_PATHS = "The counts given all the data, and after the last row a forecast. Both carry the parameters' uncertainty."
+_POSTERIOR = "Each posterior beside its prior. A prior that lies flat along the axis is far wider than the posterior."
+_PAIRS = "Posterior draws in pairs. A narrow, slanting cloud means that two parameters trade off."
+_PREDICTIVE = (
+    "The data beside new tables, simulated from the start with posterior parameters. Readings that stray far outside "
+    "the bands point to something that the model lacks. Neighbouring readings tend to stray together."
+)
+_TRACES = "Healthy chains overlap, with no drift and no flat stretch."
+
+
+def write_report(
+    model: Model,
+    data: Data,
+    idata: InferenceData,
+    path: str | PathLike[str],
+    title: str | None = None,
+    until: float | None = None,
+    seed: int = 0,
+) -> None:
+    """Write one HTML page with the verdict on convergence, the summary, the plots and the model.
+
+    `until` is where the forecast ends. A plot that cannot be drawn gives way to the reason, with a warning.
+    """
+    seed = require_count("seed", seed, minimum=0)
+    check_writable(path)
+    draws = posterior_draws(model, idata)
+    check_same_data(data, idata)
+    posterior = summary(idata)
+    notes = identifiability_notes(model, draws)
+    parts = [
+        element("p", _description(data, idata), "aside"),
+        _verdict(idata),
+        element("h2", "Posterior"),
+        table(
+            ["parameter", *posterior.columns],
+            ([name, *summary_cells(row)] for name, row in posterior.to_dict("index").items()),
+            "numbers",
+        ),
+        bullets(notes) or element("p", "The data inform every unknown, and no two trade off strongly."),
+        element("h2", "Counts and forecast"),
+        _plot(lambda: _paths(model, data, idata, until, seed), _PATHS),
+        element("h2", "Parameters"),
+        _plot(lambda: plots.plot_posterior(model, idata), _POSTERIOR),
+        _plot(lambda: plots.plot_pairs(model, idata), _PAIRS) if len(model.unknowns) > 1 else "",
+        element("h2", "Predictive check"),
+        _plot(lambda: plots.plot_predictive(model, data, idata, seed=seed), _PREDICTIVE),
+        element("h2", "Traces"),
+        _plot(lambda: plots.plot_traces(model, idata), _TRACES),
+        element("h2", "Model"),
+        *_model_tables(model, data),
+        element("p", f"Written by pmjp_jax {__version__}.", "aside"),
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text(document(title or f"Posterior for {PurePath(data.source).name}", parts), encoding="utf-8")
+
+
+def _description(data: Data, idata: InferenceData) -> str:
+    posterior = group_of(idata, "posterior")
+    rows = counted(sum(len(series.times) for series in data.series), "row")
+    series = f" in {len(data.series):,} series" if len(data.series) > 1 else ""
+    ignored = f" Ignored columns: {', '.join(data.ignored)}." if data.ignored else ""
+    settings = "".join(f", {name} {posterior.attrs[name]}" for name in ("method", "seed") if name in posterior.attrs)
+    run = f"{counted(posterior.sizes['chain'], 'chain')} of {counted(posterior.sizes['draw'], 'draw')}{settings}"
+    return f"{rows}{series}, observing {', '.join(data.columns)}.{ignored} {run}."
+
+
+def _verdict(idata: InferenceData) -> str:
+    attrs = group_of(idata, "posterior").attrs
+    cautions = str(attrs.get("notes", "")).splitlines()
+    if not attrs.get("exact", 1):
+        cautions.append("The method is approximate: however long it runs, its draws are not the exact posterior.")
+    if attrs.get("interrupted"):
+        cautions.append("The run was interrupted. These are the draws made until then.")
+    if problems := convergence_problems(idata):
+        return box("bad", "Do not rely on these results yet.", [*problems, *cautions])
+    headline = (
+        f"The chains show no sign of trouble: every R-hat is at most {HIGHEST_R_HAT}, "
+        f"every ESS is at least {LOWEST_ESS}, and no chain stuck."
+    )
+    return box("good" if attrs.get("exact", 1) else "bad", headline, cautions)
+
+
+def _paths(model: Model, data: Data, idata: InferenceData, until: float | None, seed: int) -> Figure:
+    try:
+        return plots.plot_paths(model, data, idata, until=until, seed=seed)
+    except (LimitError, ModelError) as error:
+        figure = plots.plot_paths(model, data, idata, until=min(series.start for series in data.series), seed=seed)
+        warn(f"The forecast was left out. {error}")
+        return figure
+
+
+def _plot(draw: Callable[[], Figure], caption: str) -> str:
+    """Warnings bear on what a plot shows, so the page carries them too."""
+    figure = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PmjpWarning)
+        try:
+            figure = draw()
+        except PmjpError as error:
+            warn(f"A plot was left out of the report. {error}")
+    for each in caught:
+        warnings.warn(each.message, stacklevel=3)
+    cautions = [box("bad", str(each.message)) for each in caught if each.category is PmjpWarning]
+    return "".join(cautions) + (picture(figure, caption) if figure else "")
+
+
+def _model_tables(model: Model, data: Data) -> list[str]:
+    described = model.description
+    laws = {column: described["observations"].get(column, f"exact({column})") for column in data.columns}
+    start = "the first row" if model.start is None else described["start"]
+    tables = [
+        table(["reaction", "reactants -> products @ rate"], described["reactions"].items(), "code"),
+        table(["parameter", "prior, or fixed value"], described["parameters"].items(), "code"),
+        table(["species", f"count at {start}"], described["species"].items(), "code"),
+        table(["column", "law"], laws.items(), "code"),
+    ]
+    return tables + [element("p", f"Covariates: {', '.join(model.covariates)}.")] * bool(model.covariates)
