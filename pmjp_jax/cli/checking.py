@@ -1,0 +1,77 @@
+"""The command `check`."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from ..data import Data
+from ..display import counted, printable
+from ..model import Model, load_model
+from .cache import use_cache
+from .console import print_table
+from .inputs import how_read, read_table
+
+
+def run_check(options: Namespace) -> None:
+    """Each part is printed as soon as it is known, so that a refusal still shows how the files were read."""
+    model = load_model(options.model)
+    _show_model(model, options.model)
+    data = read_table(options, model)
+    _show_data(model, data)
+    use_cache(options)
+    from ..analysis.inspection import inspect_problem
+
+    found = inspect_problem(model, data)
+    rows = [
+        ["hidden species", ", ".join(found.hidden) or "none"],
+        ["unbounded species", ", ".join(found.unbounded) or "none"],
+        ["independent segments", f"{found.segments:,}"],
+        ["distinct solves", f"{found.solves:,}"],
+        ["states", f"{found.largest_set:,} in the largest set, {found.total_states:,} in all"],
+        ["work", f"{found.work:.2g} state updates per likelihood"],
+        ["a default run", f"roughly {_duration(found.seconds)}"],
+    ]
+    _section("Size of the problem", rows)
+
+
+def _section(heading: str, rows: list[list[str]]) -> None:
+    print(printable(heading))
+    print_table(rows, numbers=False, indent="  ")
+
+
+def _show_model(model: Model, path: str) -> None:
+    described = model.description
+    rows = [["species", name, f"starts at {entry}"] for name, entry in described["species"].items()]
+    rows += [
+        ["unknown", name, f"~ {entry}"] if name in model.priors else ["fixed", name, f"= {entry:.12g}"]
+        for name, entry in described["parameters"].items()
+    ]
+    rows += [["reaction", name, entry] for name, entry in described["reactions"].items()]
+    _section(f"Read the model from {path}.", rows)
+
+
+def _show_data(model: Model, data: Data) -> None:
+    times = np.concatenate([series.times for series in data.series])
+    readings = np.concatenate([series.readings for series in data.series])
+    covariates = np.concatenate([series.covariates for series in data.series])
+    unit = "" if data.origin is None else f" days since {data.origin}".removesuffix(" 00:00:00")
+    start = "each series' first row" if model.start is None else f"{data.series[0].start:.12g}"
+    rows = [[data.time_column, "time", f"{_span(times)}{unit}; starts at {start}"]]
+    for column, values in zip(data.columns, readings.T):
+        seen = values[~np.isnan(values)]
+        extent = f"{counted(len(seen), 'reading')}, {_span(seen)}" if len(seen) else "no readings"
+        blanks = f"; {len(values) - len(seen):,} blank" if len(seen) < len(values) else ""
+        rows.append([column, model.description["observations"].get(column, "exact count"), extent + blanks])
+    rows += [[name, "covariate", _span(values)] for name, values in zip(data.covariates, covariates.T)]
+    _section(how_read(data), rows)
+
+
+def _span(values: np.ndarray) -> str:
+    return f"from {values.min():.12g} to {values.max():.12g}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 1.5 * length:
+            return counted(round(seconds / length), unit)
+    return counted(max(1, round(seconds)), "second")

@@ -1,0 +1,148 @@
+"""The commands `sample`, `demo` and `summary`."""
+
+import os
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from ..data import Data, load_data
+from ..display import summary_cells
+from ..errors import PmjpError, warn
+from ..examples import EXAMPLES, example_files
+from ..model import Model, load_model
+from ..results import convergence_problems, group_of, load_result, save_result, stored_problem, summary
+from ..results.adapter import InferenceData
+from .cache import use_cache
+from .cluster import joined
+from .console import INTERRUPTED, print_table, tell
+from .csv_output import write_csv
+from .inputs import check_outputs, how_read, parse_assignments, read_problem
+
+
+def run_sample(options: Namespace) -> int:
+    if (options.log_likelihood or options.predictive) and options.output is None:
+        raise PmjpError("--log-likelihood and --predictive add to the saved result. Name its file with -o.")
+    limits = parse_assignments("--limit", options.limit)
+    if not all(value >= 0 and value.is_integer() for value in limits.values()):
+        raise PmjpError("--limit takes SPECIES=N, where N is a whole number, 0 or more.")
+    with joined(options) as cluster:
+        with cluster.all_or_none():
+            if cluster.leads:
+                check_outputs([options.output, options.report], [options.model, options.data])
+            model, data = read_problem(options)
+        use_cache(options)
+        from ..sampling.sample import sample
+
+        idata = sample(
+            model,
+            data,
+            method=options.method,
+            chains=options.chains,
+            draws=options.draws,
+            warmup=options.warmup,
+            seed=options.seed,
+            progress=cluster.leads and not options.no_progress,
+            checkpoint=options.checkpoint,
+            limits={name: int(value) for name, value in limits.items()} or None,
+        )
+    if not cluster.leads:
+        return 0
+    _show_and_save(idata, options.output)
+    if _was_interrupted(idata):
+        return INTERRUPTED
+    _add_groups(model, data, idata, options)
+    _report(model, data, idata, options.report, seed=options.seed)
+    return 0
+
+
+def _add_groups(model: Model, data: Data, idata: InferenceData, options: Namespace) -> None:
+    """The draws are on disk already, so a failure here loses nothing."""
+    if options.log_likelihood:
+        from ..analysis.pointwise import add_log_likelihood
+
+        add_log_likelihood(model, data, idata)
+        save_result(idata, options.output)
+    if options.predictive:
+        from ..analysis.predictive import add_predictive
+
+        save_result(add_predictive(model, data, idata, seed=options.seed), options.output)
+
+
+def run_demo(options: Namespace) -> int:
+    model_file, data_file = example_files(options.name)
+    if options.copy_to is not None:
+        _copy([model_file, data_file], Path(options.copy_to).expanduser())
+        return 0
+    folder = "" if os.access(".", os.W_OK) or options.report else tempfile.mkdtemp(prefix="pmjp-")
+    report = options.report or os.path.join(folder, f"pmjp-{options.name}.html")
+    check_outputs([options.output, report], [])
+    model = load_model(model_file)
+    data = load_data(data_file, model)
+    tell(EXAMPLES[options.name] + ".")
+    for name, reaction in model.description["reactions"].items():
+        tell(f"  {name}: {reaction}")
+    tell(how_read(data).replace(data.source, data_file.name))
+    use_cache(options)
+    from ..sampling.sample import sample
+
+    idata = sample(
+        model, data, chains=options.chains, draws=options.draws, seed=options.seed, progress=not options.no_progress
+    )
+    _show_and_save(idata, options.output)
+    if _was_interrupted(idata):
+        return INTERRUPTED
+    _report(model, data, idata, report, EXAMPLES[options.name], options.seed)
+    tell(f"To start your own model from this one: pmjp demo {options.name} --copy-to DIR")
+    return 0
+
+
+def _copy(files: list[Path], folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            if (folder / file.name).exists() and (folder / file.name).read_bytes() != file.read_bytes():
+                raise PmjpError(f"{folder / file.name} already exists, and differs. Choose another folder.")
+        for file in files:
+            (folder / file.name).write_bytes(file.read_bytes())
+    except OSError as error:
+        raise PmjpError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
+    tell(f"Copied. Try: pmjp sample {' '.join(str(folder / file.name) for file in files)}")
+
+
+def run_summary(options: Namespace) -> None:
+    check_outputs([options.output, options.report], [options.result])
+    idata = load_result(options.result)
+    _show_and_save(idata, None)
+    notes = str(group_of(idata, "posterior").attrs.get("notes", "")).splitlines()
+    for caution in [*notes, *convergence_problems(idata)]:
+        warn(caution)
+    if options.output is not None:
+        write_csv(summary(idata).reset_index(), options.output)
+    if options.report is not None:
+        use_cache(options)
+        _report(*stored_problem(idata), idata, options.report)
+
+
+def _was_interrupted(idata: InferenceData) -> bool:
+    return bool(group_of(idata, "posterior").attrs.get("interrupted"))
+
+
+def _show_and_save(idata: InferenceData, output: str | None) -> None:
+    table = summary(idata)
+    rows = [[name, *summary_cells(row)] for name, row in table.to_dict("index").items()]
+    try:
+        print_table([["parameter", *table.columns], *rows])
+    finally:  # a closed pipe must not cost the draws
+        if output is not None:
+            save_result(idata, output)
+            tell(f"Saved the result to {output}")
+
+
+def _report(
+    model: Model, data: Data, idata: InferenceData, path: str | None, title: str | None = None, seed: int = 0
+) -> None:
+    if path is not None:
+        from ..report import write_report
+
+        write_report(model, data, idata, path, title=title, seed=seed)
+        tell(f"Wrote the report to {os.path.abspath(os.path.expanduser(path))}")
