@@ -94,7 +94,7 @@ def tidy(text: str) -> str:
 
 def quoted(value: object) -> str:
     """A piece of a user's file for a message: short, and with no control character."""
-    text = str(value)
+    text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 

@@ -29,6 +29,7 @@ FORMS = {
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "padding tabs": "time\tX\tin_bed\n0\t1200\t1.5\n0.5\t\tNA\t-2.25\n2\t\t7\t\tNA\n",
+    "fixed decimals": "time\tX\tin_bed\n0.000\t1200.000\t1.500\n0.500\t\t-2.250\n2.000\t7.000\t\n",
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "thousands points": "time;X;in_bed\n0;1.200;1,5\n0,5;;-2,25\n2;7;\n",
@@ -140,6 +141,8 @@ def test_formula_without_a_result_is_not_a_blank(load):
         ("time;X;in_bed\n0;5;1.250\n", "could be 1.25 or 1250"),
         ("time\tX\tin_bed\n0\t5\t1,250\n", "could be 1.25 or 1250"),
         ('time,X,in_bed\n0,5,"1,5"\n1,4,2.125\n', "could be 2.125 or 2125"),
+        ("time\tX\tin_bed\n0\t2.000\t1\n1\t980\t1\n", "could be 2 or 2000"),
+        ("time,X,in_bed\n12:30,5,1\n", "is a time of day"),
         (b"\x1f\x8b\x08\x00", "compressed"),
         (b"\xd0\xcf\x11\xe0\xa1", r"Save it as \.xlsx"),
         (b"PK\x03\x04 cut short", "damaged workbook"),
@@ -171,6 +174,13 @@ def test_totals_and_dashes_are_announced(load):
         assert_is_the_clean_table(load(CLEAN.replace(",,", ",-,")))
 
 
+def test_a_label_may_begin_with_a_hash(load):
+    content = "series,time,X,in_bed\n# a comment\n# 1,0,5,1\n#2,0,4,1\n"
+    assert [series.label for series in load(content).series] == ["#2", "# 1"]
+    with pytest.warns(PmjpWarning, match="read as the label of a series"):
+        load(content + "3,0,4,1\n")
+
+
 def test_missing_file_suggests_its_neighbour(load, tmp_path):
     load(CLEAN)
     with pytest.raises(DataError, match=r"Did you mean 'counts\.csv'"):
@@ -192,10 +202,10 @@ def test_workbook_is_limited_by_its_unpacked_size(load):
         load(buffer.getvalue())
 
 
-def test_workbook_is_limited_by_its_extent(load):
-    content = workbook(counts=[*CELLS, {"XFD": 1}, *[[3, 1]] * 50])
-    with resource_limits(file_size=1e6), pytest.raises(LimitError, match="spreads to"):
-        load(content)
+def test_a_table_is_limited_by_its_extent(load):
+    for content in (workbook(counts=[*CELLS, {"XFD": 1}, *[[3, 1]] * 50]), "time,X" + ",a" * 999 + "\n0,1" * 999):
+        with resource_limits(file_size=1e6), pytest.raises(LimitError, match="spreads to"):
+            load(content)
 
 
 def test_reading_files_imports_neither_jax_nor_pandas(tmp_path):

@@ -32,6 +32,8 @@ def read_dates(cells: Sequence[Any], date_format: str | None, fault: Fault) -> l
         at = max(dates.index(None) for dates in readings.values())
         if date_format:
             problem = f"does not fit the date format {date_format!r}."
+        elif _CLOCK.fullmatch(f" {distinct[at]}"):
+            problem = "is a time of day. Write elapsed time as a number, or put the date before it: 2020-03-01 14:30."
         elif any(dates[at] for dates in readings.values()):
             problem = "has its day and month in another order than the dates before it. Write them all as 2020-03-01."
         else:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ..decoding import Text
 from ..errors import DataError
-from .columns import Vocabulary
+from .columns import SERIES, Vocabulary, fold
 from .table import Table
 
 HEADER_SEARCH = 200  # rows
@@ -29,9 +29,7 @@ def read_delimited(text: Text, source: str, vocabulary: Vocabulary) -> Table:
     if not text.content.strip():
         raise DataError(f"{source} is empty.")
     separator, top = _find_header(lines, vocabulary)
-    header_line, *body_lines = lines[top:]
-    # Blanking keeps the line numbers. A line that closes a quoted cell must stay.
-    lines = [_uncommented(header_line), *("" if _is_filler(line) else line for line in body_lines)]
+    lines = _without_comments(lines[top:], separator)
     read = _read_aligned if separator in _ALIGNED else _read_separated
     rows = read(lines, top + 1, separator, source)
     if not rows:
@@ -52,8 +50,18 @@ def read_delimited(text: Text, source: str, vocabulary: Vocabulary) -> Table:
     return replace(table, separator=separator, code_page_assumed=text.code_page_assumed)
 
 
-def _is_filler(line: str) -> bool:
-    return bool((_COMMENT.match(line) and line.count('"') % 2 == 0) or _RULE.fullmatch(line))
+def _without_comments(lines: list[str], separator: str) -> list[str]:
+    """Comments and ruled lines become blank, which keeps the line numbers."""
+    lines = [_uncommented(lines[0]), *lines[1:]]
+    header = [*map(fold, _split(lines[0], separator))]
+    for index, line in enumerate(lines):
+        if index and _COMMENT.match(line):
+            is_label = header[:1] == [SERIES] and len(_split(line, separator)) == len(header)
+            closes_a_quote = line.count('"') % 2
+            lines[index] = line if is_label or closes_a_quote else ""
+        elif index and _RULE.fullmatch(line):
+            lines[index] = ""
+    return lines
 
 
 def _uncommented(header_line: str) -> str:

@@ -14,7 +14,7 @@ from .checks import check_data, holds_counts
 from .columns import Columns, Vocabulary, find_columns, ignored_names, likely_series_column
 from .data import Data, Series
 from .delimited import read_delimited
-from .numbers import find_decimal, read_numbers
+from .numbers import find_decimal, read_numbers, with_plain_numbers
 from .rows import data_rows, series_labels
 from .table import Table, from_frame
 from .times import Times, read_times
@@ -50,6 +50,8 @@ def load_data(
 
     table = _read_table(source, Vocabulary(model, time_column), sheet, encoding)
     columns = find_columns(table, model, time_column, require_observations)
+    if decimal != "," and date_format is None:
+        table = with_plain_numbers(table, [columns.time, *columns.values])
     table = data_rows(table, columns)
     if not len(table.rows):
         raise DataError(f"{table.source} has no rows of data under its header.")
@@ -131,6 +133,9 @@ def _warn_of_doubts(table: Table, columns: Columns, data: Data) -> None:
                     "name the file's code page with encoding= (--encoding)."
                 )
                 break
+    marked = [series.label for series in data.series if series.label.startswith("#")]
+    if 0 < len(marked) < len(data.series):
+        warn(f"{data.source}: {quoted(marked[0])} is read as the label of a series. To leave a row out, delete it.")
     stacked = likely_series_column(data.ignored) if columns.series is None else None
     if stacked is not None and (np.diff(data.series[0].times) == 0).any():
         warn(

@@ -4,6 +4,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,9 +82,27 @@ def find_decimal(table: Table, columns: Sequence[int], counts: Collection[int]) 
     for column, cell in doubts[_OTHER_MARK[decimal]]:
         is_count = table.separator == "," and column in counts
         if not (is_grouped or (decimal == usual and (proofs or is_count))):
-            smaller, larger = to_number(cell, _OTHER_MARK[decimal]), to_number(cell, decimal)
-            raise _cell_error(table, column, cell, f"could be {smaller:g} or {larger:g}. {_CHOOSE}")
+            raise _doubt(table, column, cell)
+    # Among counts written without decimals, 2.000 is hardly a 2.
+    for column, cell in {} if proofs or table.separator == "," else dict(reversed(doubts[decimal])).items():
+        if column in counts and any(str(other).isdigit() for other in table.columns[column]):
+            raise _doubt(table, column, cell)
     return decimal
+
+
+def with_plain_numbers(table: Table, columns: Sequence[int]) -> Table:
+    """A shortcut for the usual file: columns of nothing but plain numbers are converted whole."""
+    if table.separator != ",":
+        return table
+    texts = {column: " ".join(table.columns[column]) for column in columns}
+    if any("," in text for text in texts.values()):
+        return table
+    converted = list(table.columns)
+    for column, text in texts.items():
+        if re.fullmatch(r"[-+0-9.eE ]*", text):
+            with suppress(ValueError):
+                converted[column] = np.array([cell or "nan" for cell in table.columns[column]], object).astype(float)
+    return replace(table, columns=tuple(converted))
 
 
 def read_numbers(table: Table, column: int, decimal: str) -> np.ndarray:
@@ -115,6 +135,11 @@ def _read_cell(table: Table, column: int, cell: Any, decimal: str) -> float:
     else:
         problem = "is not a number. Correct it, or leave the cell blank if it was not observed."
     raise _cell_error(table, column, cell, problem)
+
+
+def _doubt(table: Table, column: int, cell: str) -> DataError:
+    smaller, larger = sorted((to_number(cell, mark) or 0.0 for mark in _NUMBER), key=abs)
+    return _cell_error(table, column, cell, f"could be {smaller:g} or {larger:g}. {_CHOOSE}")
 
 
 def _cell_error(table: Table, column: int, cell: Any, problem: str) -> DataError:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..decoding import tidy
+from ..decoding import check_size, tidy
 from ..errors import DataError
+
+_BYTES_PER_CELL = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Table:
     ) -> "Table":
         """Short rows are filled with blanks, and the header with unnamed columns."""
         width = max(map(len, [header, *body]))
+        check_extent(source, width * len(body))
         cells = np.full((len(body), width), "", object)
         for index, row in enumerate(body):
             cells[index, : len(row)] = row
@@ -38,6 +41,11 @@ class Table:
 
     def error(self, row: int, column: int, problem: str) -> DataError:
         return DataError(f"{self.source}, row {self.rows[row]}, column '{self.header[column]}': {problem}")
+
+
+def check_extent(source: str, cells: int) -> None:
+    """One far-off cell takes a few bytes in a file, and a whole rectangle in memory."""
+    check_size(source, _BYTES_PER_CELL * cells, "spreads to at least")
 
 
 def from_frame(source: Any) -> Table:

@@ -9,11 +9,10 @@ from ..decoding import check_size, quoted
 from ..errors import DataError, PmjpError, suggest
 from .columns import Vocabulary
 from .delimited import HEADER_SEARCH
-from .table import Table, as_cell
+from .table import Table, as_cell, check_extent
 
 SIGNATURE = b"PK\x03\x04"
 NO_RESULT = "=(a formula with no saved result)"
-_BYTES_PER_CELL = 8
 
 Rows = list[tuple[int, list[Any]]]
 
@@ -83,13 +82,12 @@ def _choose_sheet(book: Any, source: str, vocabulary: Vocabulary) -> str:
 
 def _rows(values: Any, formulas: Any, source: str) -> Rows:
     rows: Rows = []
-    visited = width = 0
+    visited = 0
     for page in (values, formulas):
         page.reset_dimensions()  # the stated size of a sheet is often wrong
     for number, (cells, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows()), 1):
-        # One far-off cell takes a few bytes in the file, and a whole rectangle in memory.
         visited += len(cells) + 1
-        check_size(source, _BYTES_PER_CELL * max(visited, width * len(rows)), "spreads to at least")
+        check_extent(source, visited)
         row = [
             NO_RESULT if cell.value is None and cell.data_type == "n" and raw.data_type == "f" else as_cell(cell.value)
             for cell, raw in zip(cells, written)
@@ -98,5 +96,4 @@ def _rows(values: Any, formulas: Any, source: str) -> Rows:
             row.pop()
         if row:
             rows.append((number, row))
-            width = max(width, len(row))
     return rows
