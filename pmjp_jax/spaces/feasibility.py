@@ -10,7 +10,7 @@ from ..model.expressions import Name
 from ..model.laws import Law
 from .lattice import Box
 from .network import Network, Reading
-from .regions import Region, RegionBuilder, onward_entries, readings_of
+from .regions import Region, RegionBuilder, end_bounds_of, onward_entries, readings_of
 from .segments import Problem, Stage, Track
 
 MARGIN = 3
@@ -29,7 +29,18 @@ def first_box(network: Network, stage: Stage, entries: np.ndarray) -> Box:
     for reading in readings_of(stage):
         least = np.maximum(points[0], least_counts(network, reading))
         points.append(np.array([low if count is None else count for low, count in zip(least, reading.known)]))
-    return Box.around(np.array(points), MARGIN)
+    return Box.around(np.array(points), np.maximum(MARGIN, _closing_margin(network, stage, points[0], points[1])))
+
+
+def _closing_margin(network: Network, stage: Stage, low: np.ndarray, high: np.ndarray) -> np.ndarray | int:
+    """Where the readings allow only a few jumps, a margin that holds them all, so that nothing is ever cut off."""
+    moves = network.change(stage.interval.counting)[network.can_fire]
+    weights, bounds = end_bounds_of(moves, readings_of(stage))
+    progress = weights.sum(axis=0)
+    if not len(moves) or (moves @ progress).min() <= 0 or (low != high).any():
+        return 0
+    jumps = max(int(bounds.sum() - progress @ low), 0) // int((moves @ progress).min())
+    return jumps * np.abs(moves).max(axis=0) if (jumps / len(moves) + 1) ** len(moves) <= 1e4 else 0
 
 
 def initial_guess(network: Network, track: Track, parameters: dict[str, float]) -> np.ndarray:

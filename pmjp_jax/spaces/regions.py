@@ -122,7 +122,7 @@ def _largest_count(law: Law, known: dict[str, float]) -> float:
     return first if first == 0 or (law.family == "binomial" and first > 0) else np.inf
 
 
-def _end_bounds(change: np.ndarray, readings: Sequence[Reading]) -> tuple[np.ndarray, np.ndarray]:
+def end_bounds_of(change: np.ndarray, readings: Sequence[Reading]) -> tuple[np.ndarray, np.ndarray]:
     """Bounds that hold all along any path that ends in one of the readings."""
     known = np.array([[-1 if count is None else count for count in reading.known] for reading in readings])
     unknown = (known < 0).any(axis=0)
@@ -134,7 +134,7 @@ def _build(network: Network, stage: Stage, box: Box, entries: np.ndarray, cut_of
     interval, readings = stage.interval, readings_of(stage)
     change = network.change(interval.counting)
     moves = change[network.can_fire & (interval.duration > 0)]
-    end_weights, end_bounds = _end_bounds(moves, readings)
+    end_weights, end_bounds = end_bounds_of(moves, readings)
     entry_escape = np.where(satisfies(entries, end_weights, end_bounds), box.face_passed(entries), -1)
     inside = entries[box.face_passed(entries) < 0]
     if interval.duration == 0 or not len(inside):

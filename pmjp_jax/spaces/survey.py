@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import PmjpError
 from ..limits import current_limits, refusal
 from .feasibility import NoPath, connect, first_box, impossible_data, initial_guess
 from .lattice import Box, describe_widest
@@ -56,7 +57,15 @@ class Survey:
         self.tolerance = care.tolerance / max(1.0, len(problem.segments) / 30)
 
     def explore(self, theta: np.ndarray) -> Sighting:
-        parameters = self._parameters(theta)
+        """If this fails, the boxes stay as they were."""
+        before = [list(boxes) for boxes in self.boxes], [list(regions) for regions in self.regions]
+        try:
+            return self._explore(self._parameters(theta))
+        except PmjpError:
+            self.boxes, self.regions = before
+            raise
+
+    def _explore(self, parameters: dict[str, float]) -> Sighting:
         log_endings = np.full(self.problem.ending_count, -np.inf)
         visits, work, bounded, log_space = [], 0.0, True, []
         for index in range(len(self.problem.tracks)):

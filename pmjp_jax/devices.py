@@ -1,0 +1,127 @@
+"""Run one compiled function on many tasks: sharded over all devices, or on a lone CPU device over its cores."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .precision import in_float64
+
+# Tasks already fill the cores; XLA's own splitting of each step would only add waiting.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def worker_count() -> int:
+    return jax.device_count() if jax.device_count() > 1 or not _on_cpu() else _cores()
+
+
+def lanes_for(bytes_per_lane: float, preferred: int = 32) -> int:
+    """How many parameter sets to solve at once. A CPU is fastest with a few that stay in cache, a GPU with many."""
+    if _on_cpu():
+        budget = _HOST_MEMORY / min(worker_count(), 4)
+    else:
+        budget, preferred = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 4e9) / 4, preferred * 32
+    return int(min(preferred, 2 ** max(0, np.floor(np.log2(budget / bytes_per_lane)))))
+
+
+def agree(value: int) -> int:
+    """Process 0's value, in every process. Choices that follow a clock must not make the processes diverge."""
+    if jax.process_count() == 1:
+        return value
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.broadcast_one_to_all(np.int64(value)))
+
+
+@functools.cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="pmjp")
+
+
+class Spread:
+    """Compiles `function(shared, task)` once per shape. Tasks and results are trees of host arrays."""
+
+    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+        self.function = function
+        self._programs: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def _signature(self, shared: Any, task: Any) -> Any:
+        leaves, structure = jax.tree.flatten((shared, task))
+        return structure, tuple((np.shape(leaf), str(np.result_type(leaf))) for leaf in leaves)
+
+    def is_compiled(self, shared: Any, task: Any) -> bool:
+        return self._signature(shared, task) in self._programs
+
+    @in_float64
+    def compile(self, shared: Any, task: Any) -> Any:
+        signature = self._signature(shared, task)
+        with self._lock:
+            if signature not in self._programs:
+                function = self.function
+                if jax.device_count() > 1:
+                    function, (shared, task) = self._sharded(), _distribute(shared, [task] * jax.device_count())
+                lowered = jax.jit(function).lower(shared, task)
+                if len(self._programs) >= 64:
+                    del self._programs[next(iter(self._programs))]
+                self._programs[signature] = lowered.compile(_CPU_OPTIONS if _on_cpu() else None)
+            return self._programs[signature]
+
+    def _sharded(self) -> Callable[[Any, Any], Any]:
+        def on_device(shared: Any, tasks: Any) -> Any:
+            result = self.function(shared, jax.tree.map(lambda x: x[0], tasks))
+            # Every process gets every result, so that all of them take the same decisions.
+            return jax.tree.map(lambda x: jax.lax.all_gather(x, "tasks"), result)
+
+        specs = (PartitionSpec(), PartitionSpec("tasks"))
+        return jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+
+    @in_float64
+    def __call__(self, shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        program, workers = self.compile(shared, tasks[0]), worker_count()
+        if jax.device_count() > 1:
+            results = []
+            for first in range(0, len(tasks), workers):
+                group = list(tasks[first : first + workers])
+                gathered = program(*_distribute(shared, group + group[-1:] * (workers - len(group))))
+                stacked = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), gathered)
+                results += [jax.tree.map(lambda x, index=index: x[index], stacked) for index in range(len(group))]
+            return results
+        if len(tasks) > 2:
+            shared = jax.device_put(shared)
+
+        @in_float64
+        def run(task: Any) -> Any:
+            return jax.tree.map(np.asarray, program(shared, task))
+
+        return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("tasks",))
+
+
+def _distribute(shared: Any, tasks: Sequence[Any]) -> tuple[Any, Any]:
+    def place(value: Any, spec: PartitionSpec) -> jax.Array:
+        array = np.asarray(value)
+        return jax.make_array_from_callback(array.shape, NamedSharding(_mesh(), spec), lambda index: array[index])
+
+    return (
+        jax.tree.map(lambda x: place(x, PartitionSpec()), shared),
+        jax.tree.map(lambda *xs: place(np.stack(xs), PartitionSpec("tasks")), *tasks),
+    )

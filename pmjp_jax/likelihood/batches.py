@@ -1,0 +1,62 @@
+"""Evaluate a plan at many parameter sets, from the host, on every core or device."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..devices import Spread, lanes_for, worker_count
+from ..model.expressions import evaluate
+from .filter import log_endings
+from .plan import Plan
+
+_BATCHES = 8  # in one task, at most
+_TASK_WORK = 1e9  # keeps a task short enough to interrupt
+
+
+def lanes_of(plan: Plan) -> int:
+    return lanes_for(plan.largest_tile * 8 * 40)
+
+
+def evaluate_batches(plan: Plan, task: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The first `count` of the batches in theta [batch, lane, unknown]."""
+    theta, count = task
+
+    def run(index: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, status = log_endings(plan, theta[index])
+        return results[0].at[index].set(values), results[1].at[index].set(status)
+
+    shape = theta.shape[:2]
+    return lax.fori_loop(0, count, run, (jnp.zeros((*shape, len(plan.order))), jnp.zeros(shape, jnp.int32)))
+
+
+_spread = Spread(evaluate_batches)
+
+
+def prepare(plan: Plan, lanes: int) -> None:
+    _spread.compile(plan, (np.zeros((_BATCHES, lanes, len(plan.formulas.unknowns))), np.int32(0)))
+
+
+def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """`filter.log_endings` for any number of rows of theta."""
+    lanes = lanes or lanes_of(plan)
+    # A batch runs as long as its slowest lane, so lanes of like cost go together; the dearest start first.
+    order = np.argsort(-_cost(plan, theta), kind="stable")
+    batches = -(-len(theta) // lanes)
+    rows = order[np.minimum(np.arange(batches * lanes), len(theta) - 1)].reshape(batches, lanes)
+    rounds = 1 if worker_count() == 1 else 4 * worker_count()
+    size = int(np.clip(min(batches // rounds, _TASK_WORK / (1 + plan.work * lanes)), 1, _BATCHES))
+    groups = [rows[first : first + size] for first in range(0, batches, size)]
+    tasks = [(theta[np.resize(group, (_BATCHES, lanes))], np.int32(len(group))) for group in groups]
+    values, status = np.empty((len(theta), len(plan.order))), np.empty(len(theta), np.int32)
+    for group, (group_values, group_status) in zip(groups, _spread(plan, tasks)):
+        values[group], status[group] = group_values[: len(group)], group_status[: len(group)]
+    return values, status
+
+
+def _cost(plan: Plan, theta: np.ndarray) -> np.ndarray:
+    parameters = dict(plan.formulas.constants) | dict(zip(plan.formulas.unknowns, theta.T))
+    cost = np.zeros(len(theta))
+    with np.errstate(all="ignore"):
+        for scale, pace in zip(plan.formulas.scales, plan.pace):
+            cost += np.abs(evaluate(scale, parameters)) * pace
+    return cost

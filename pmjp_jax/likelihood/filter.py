@@ -1,0 +1,154 @@
+"""The forward filter: a scan over tiles that alternates "propagate" and "weigh by a reading"."""
+
+import functools
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..model.expressions import evaluate
+from ..model.laws import Law
+from ..solvers.generator import Generator, safe_log, take
+from ..solvers.squaring import square
+from ..solvers.uniformisation import uniformise
+from ..spaces.sweep import UNDERFLOW as LOG_UNDERFLOW
+from .plan import Group, Plan
+from .tiles import READING, Formulas, Taps, Term, Tiles
+
+# Bits of a lane's status.
+INVALID = 1  # a rate was negative or not finite, or an argument of a law was outside its domain
+TOO_COSTLY = 2
+UNDERFLOW = 4  # a stage was so unlikely, below about 1e-260, that its value may be too low
+
+
+def log_endings(plan: Plan, theta: Array, top_level: Array | None = None) -> tuple[Array, Array]:
+    """For theta [lane, unknown]: the log-likelihood of each ending [lane, level * ending], and a status per lane.
+
+    With `top_level` [lane], tiles that only higher levels need are skipped, and their values mean nothing.
+    """
+    formulas, lanes = plan.formulas, len(theta)
+    parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
+    scales = tuple(jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales)
+    outputs, status = [], jnp.zeros(lanes, jnp.int32)
+    for group in plan.groups:
+        tiles = group.tiles
+        run = functools.partial(_run_tile, formulas, group, parameters, scales)
+        if top_level is not None:
+            run = functools.partial(_run_if_needed, run, top_level)
+        carry = None
+        if tiles.onward is not None:
+            carry = jnp.full((tiles.block.shape[1], lanes), -jnp.inf), jnp.zeros((tiles.parent.shape[1], lanes))
+        _, (values, statuses) = lax.scan(run, carry, tiles)
+        outputs.append(values.reshape(-1, lanes))
+        status |= lax.reduce(statuses, jnp.int32(0), lax.bitwise_or, (0,))
+    values = take(jnp.concatenate([*outputs, jnp.full((1, lanes), -jnp.inf)]), plan.order)
+    return values.T, status
+
+
+def total(values: Any, multiplicity: np.ndarray, xp: ModuleType = np) -> Any:
+    """The sum over segments, from values per ending along the last axis."""
+    return (xp.where(multiplicity > 0, values, 0.0) * multiplicity).sum(axis=-1)
+
+
+def is_rejected(status: Any) -> Any:
+    return status & (INVALID | TOO_COSTLY) != 0
+
+
+def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
+    needed = top_level >= tile.level
+    idle = carry, (jnp.zeros((len(tile.ending_block), len(needed))), jnp.zeros(len(needed), jnp.int32))
+    carry, (values, status) = lax.cond(needed.any(), lambda: run(carry, tile), lambda: idle)
+    return carry, (values, jnp.where(needed, status, 0))
+
+
+def _run_tile(
+    formulas: Formulas, group: Group, parameters: dict[str, Any], scales: tuple[Array, ...], carry: Any, tile: Tiles
+) -> tuple[Any, tuple[Array, Array]]:
+    generator, invalid, too_costly = _generator(formulas, group, parameters, scales, tile)
+    log_start = tile.log_initial[:, None]
+    for species, term in tile.initial_terms.items():
+        law = formulas.initial[species]
+        assert law is not None
+        log_density, undefined = _log_density(law, term, parameters)
+        log_start, invalid = log_start + log_density, invalid | undefined
+
+    # Each block starts with mass 1, and its true mass is kept as a logarithm.
+    log_scale = jnp.zeros((len(tile.parent), 1))
+    underflow = jnp.zeros_like(invalid)
+    if carry is not None or tile.initial_terms:
+        if carry is not None:
+            log_start = jnp.where(take(tile.parent, tile.block)[:, None] >= 0, carry[0], log_start)
+        log_mass = lax.stop_gradient(_log_sum_by(log_start, tile.block, len(tile.parent)))
+        underflow |= ((log_mass < LOG_UNDERFLOW) & (tile.parent[:, None] >= 0)).any(axis=0)
+        log_scale = jnp.where(log_mass > -jnp.inf, log_mass, 0.0)
+        log_start = log_start - take(log_scale, tile.block)
+        if carry is not None:
+            log_scale += jnp.where(tile.parent[:, None] >= 0, take(carry[1], jnp.maximum(tile.parent, 0)), 0.0)
+
+    if group.series is None:
+        log_end = square(generator, log_start, tile.wanted)
+    else:
+        log_end = uniformise(group.series, generator, log_start, tile.wanted)
+
+    values, undefined = _weigh(formulas, parameters, log_end, tile.endings, len(tile.ending_block))
+    invalid |= undefined
+    underflow |= ((values < LOG_UNDERFLOW) & (tile.ending_block[:, None] >= 0)).any(axis=0)
+    if tile.onward is not None:
+        entering, undefined = _weigh(formulas, parameters, log_end, tile.onward, len(tile.block))
+        carry, invalid = (entering, log_scale), invalid | undefined
+    underflow &= not (group.series and group.series.log_space)
+    status = INVALID * invalid + TOO_COSTLY * too_costly + UNDERFLOW * underflow
+    return carry, (values + take(log_scale, jnp.maximum(tile.ending_block, 0)), status.astype(jnp.int32))
+
+
+def _generator(
+    formulas: Formulas, group: Group, parameters: dict[str, Any], scales: tuple[Array, ...], tile: Tiles
+) -> tuple[Generator, Array, Array]:
+    """The tile's generator, with lanes that are invalid or too costly stilled, and which lanes those are."""
+    rates = []
+    for reaction, rest in enumerate(formulas.rests):
+        rate = tile.weight[reaction][:, None]
+        if reaction in tile.rate_terms:
+            term = tile.rate_terms[reaction]
+            rate = rate * jnp.where(term.active[:, None], evaluate(rest, _values(term, parameters), jnp), 0.0)
+        rates.append(rate)
+    generator = Generator(tuple(rates), scales, tile.target, tile.source)
+    negative = functools.reduce(jnp.logical_or, [rate < 0 for rate in generator.full_rates()])
+    jumps = jnp.where(negative, jnp.nan, generator.exit_rates())
+    invalid = ~jnp.isfinite(jumps).all(axis=0)
+    too_costly = ~invalid & (jumps.max(axis=0) > group.most_jumps)
+    stilled = invalid | too_costly
+    rates = [jnp.where(stilled, 0.0, rate) if index in tile.rate_terms else rate for index, rate in enumerate(rates)]
+    scales = tuple(jnp.where(stilled, 0.0, scale) for scale in scales)
+    return Generator(tuple(rates), scales, tile.target, tile.source), invalid, too_costly
+
+
+def _values(term: Term, parameters: dict[str, Any]) -> dict[str, Any]:
+    return parameters | {name: column[:, None] for name, column in term.inputs.items()}
+
+
+def _log_density(law: Law, term: Term, parameters: dict[str, Any]) -> tuple[Array, Array]:
+    values = _values(term, parameters)
+    log_density = jnp.where(term.active[:, None], law.log_density(values[READING], values, jnp), 0.0)
+    undefined = jnp.isnan(log_density)
+    return jnp.where(undefined, 0.0, log_density), undefined.any(axis=0)
+
+
+def _weigh(
+    formulas: Formulas, parameters: dict[str, Any], log_end: Array, taps: Taps, destinations: int
+) -> tuple[Array, Array]:
+    terms, invalid = take(log_end, taps.wanted) + taps.log_weight[:, None], jnp.zeros((), bool)
+    for column, term in taps.terms.items():
+        log_density, undefined = _log_density(formulas.laws[column], term, parameters)
+        terms, invalid = terms + log_density, invalid | undefined
+    return _log_sum_by(terms, taps.destination, destinations), invalid
+
+
+def _log_sum_by(terms: Array, destination: Array, count: int) -> Array:
+    peak = jax.ops.segment_max(lax.stop_gradient(terms), destination, count, mode="promise_in_bounds")
+    peak = jnp.where(peak > -jnp.inf, peak, 0.0)
+    shares = jnp.exp(terms - take(peak, destination))
+    return safe_log(jax.ops.segment_sum(shares, destination, count, mode="promise_in_bounds")) + peak

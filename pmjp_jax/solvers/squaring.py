@@ -1,0 +1,39 @@
+"""The dense solve, for small stiff sets: scaling and squaring of a matrix with no negative entry."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..spaces.flows import MOST_SQUARINGS, TAYLOR_ORDER
+from .generator import Generator, safe_log, uniformisation_rate
+
+LARGEST_RATE = 2.0**MOST_SQUARINGS / 4
+
+
+def exponential(generator: Generator) -> Array:
+    """exp(Q) as [lane, from, to], with relative accuracy in every entry. NaN past `LARGEST_RATE`."""
+    size = generator.target.shape[1]
+    rate = uniformisation_rate(generator.exit_rates())[:, None, None]
+    # Entries many jumps apart need that many substeps, however slow the chain.
+    squarings = jnp.ceil(jnp.log2(4 * jnp.maximum(rate, size)))
+    identity = jnp.eye(size)
+    step = (generator.dense() + rate * identity) * 2.0**-squarings
+
+    def horner(power: Array, order: Array) -> tuple[Array, None]:
+        return identity + step @ power / order, None
+
+    def square(power: Array, count: Array) -> tuple[Array, None]:
+        needed = count < squarings
+        return lax.cond(needed.any(), lambda: jnp.where(needed, power @ power, power), lambda: power), None
+
+    power, _ = lax.scan(horner, identity + step / TAYLOR_ORDER, jnp.arange(TAYLOR_ORDER - 1.0, 0.0, -1.0))
+    power, _ = lax.scan(square, power * jnp.exp(-rate * 2.0**-squarings), jnp.arange(MOST_SQUARINGS))
+    return jnp.where(rate <= LARGEST_RATE, power, jnp.nan)
+
+
+@jax.checkpoint
+def square(generator: Generator, log_start: Array, wanted: Array) -> Array:
+    """What `uniformise` gives, in a time that grows only with the logarithm of the rates."""
+    matrix = exponential(generator)
+    end = (jnp.exp(log_start).T[:, :, None] * matrix).sum(axis=1).T[wanted]
+    return jnp.where(jnp.isnan(end), jnp.nan, safe_log(end))
