@@ -34,9 +34,7 @@ def pack(sizes: Sequence[np.ndarray], jumps: Sequence[np.ndarray], levels: Seque
     return min(packings, key=lambda packing: packing.work * (1.0 if packing.tile_size <= _CACHED_STATES else 1.3))
 
 
-def _first_fit(
-    tile_size: int, order: list[int], sizes: Sequence[np.ndarray], jumps: Sequence[np.ndarray]
-) -> Packing:
+def _first_fit(tile_size: int, order: list[int], sizes: Sequence[np.ndarray], jumps: Sequence[np.ndarray]) -> Packing:
     capacity = sum(map(len, sizes))
     room, tile_jumps = np.full(capacity, tile_size), np.zeros(capacity)
     first_tile, used = [0] * len(sizes), 0

@@ -14,7 +14,6 @@ from ..solvers.squaring import LARGEST_RATE
 from ..solvers.uniformisation import Series
 from ..spaces.blocks import Block
 from ..spaces.flows import dense_work, series_length, sparse_work
-from ..spaces.network import Network
 from ..spaces.segments import Problem
 from .packing import Packing, pack
 from .tiles import Formulas, Placed, Tiles, TileWriter
@@ -71,7 +70,7 @@ def build_plan(
             blocks = [block for block in blocks if len(block.states)]
             if not blocks:
                 continue
-            jumps = np.array([_expected_jumps(network, block, parameters) for block in blocks])
+            jumps = np.array([block.largest_exit_rate(network, parameters) for block in blocks])
             solver: Series | None = series._replace(log_space=bool(log_space and log_space[index]))
             sizes = [len(block.states) for block in blocks]
             if not (log_space and log_space[index]) and _dense_pays(sizes, jumps):
@@ -99,12 +98,6 @@ def build_plan(
     order[found[found >= 0]] = np.flatnonzero(found >= 0)
     pace = sum((np.abs(group.tiles.weight).max(axis=2).sum(axis=0) for group in groups), np.zeros(len(factors)))
     return Plan(tuple(groups), order, np.float64(work), pace, formulas)
-
-
-def _expected_jumps(network: Network, block: Block, parameters: dict[str, Any]) -> float:
-    interval = block.stage.interval
-    rates = network.rates(block.states, interval.covariates, block.enabled, parameters)
-    return float(rates.sum(axis=0).max()) * interval.duration
 
 
 def _dense_pays(sizes: list[int], jumps: np.ndarray) -> bool:

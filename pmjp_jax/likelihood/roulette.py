@@ -5,6 +5,7 @@ F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l). The sets are nested
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -18,7 +19,8 @@ from ..errors import ModelError
 from ..precision import require_float64
 from ..solvers.batching import from_lanes
 from ..solvers.uniformisation import Series
-from ..spaces.ladders import BoxLadder, PosteriorLadder
+from ..spaces.blocks import reaches_every_ending
+from ..spaces.ladders import BoxLadder, PaperLadder
 from ..spaces.survey import TUNING, Survey
 from .batches import evaluate_many, lanes_of, prepare
 from .filter import INVALID, is_rejected, log_endings, total
@@ -67,7 +69,7 @@ def differentiable(batched: Callable[..., tuple[Array, Any]], lanes: int) -> Cal
 class Roulette:
     """The estimator on a ladder.
 
-    On a tuned ladder one level telescopes the whole product over segments. On any other, as in the paper, each
+    On a tuned ladder one level telescopes the whole product over segments. On the paper's ladder each
     segment draws its own. Either way equal segments share solves but never an estimate, whose power would be biased.
     """
 
@@ -76,15 +78,19 @@ class Roulette:
     ) -> None:
         self.ladder, self.law, self.problem = ladder, law, ladder.problem
         self.typical, self.log_space = typical, log_space
-        self.per_segment = not isinstance(ladder, PosteriorLadder)
+        self.per_segment = isinstance(ladder, PaperLadder)
         self.shape = (len(self.problem.segments),) if self.per_segment else ()
         self._plans: dict[int, Plan] = {}
         self._functions: dict[int, Callable[..., tuple[Array, Array]]] = {}
 
     def capacity(self, wanted: int | None = None) -> int:
         """The number of levels to hold: `wanted` or a default, and fewer if those exhaust the space."""
-        wanted = wanted or levels_to_hold(self.law, max(1, int(np.prod(self.shape))))
+        wanted = wanted or max(levels_to_hold(self.law, int(np.prod(self.shape))), self.first_level() + 1)
         return next((level + 1 for level in range(wanted) if self.ladder.is_last(level)), wanted)
+
+    def first_level(self) -> int:
+        """Where a chain starts: any level would be valid, and this is the lowest that holds a path."""
+        return next(level for level in itertools.count() if all(map(reaches_every_ending, self.ladder.blocks(level))))
 
     def draw_levels(self, key: Array) -> Array:
         return self.law.level_at(jax.random.exponential(key, self.shape), jnp)
@@ -170,3 +176,9 @@ class Roulette:
                 values[rows, index], level_status = self.totals(index, theta[rows])
                 status[rows] |= level_status
         return np.where(is_rejected(status), -np.inf, telescope(values, level, self.law)), status
+
+    def log_posterior_many(self, position: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`estimate_many` at positions, plus their log prior."""
+        estimate, status = self.estimate_many(self.problem.model.theta_at(position), level)
+        value = estimate + self.problem.model.log_prior_at(position)
+        return np.where(np.isnan(value), -np.inf, value), status

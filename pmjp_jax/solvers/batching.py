@@ -28,7 +28,9 @@ def from_lanes(function: Callable[..., Any], width: int) -> Callable[..., Any]:
 
     @batched.def_vmap
     def merge_axes(size: int, is_batched: list[tuple], arguments: tuple) -> tuple[Any, Any]:
-        full = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), arguments, is_batched[0])
+        full = jax.tree.map(
+            lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), arguments, is_batched[0]
+        )
         count = jax.tree.leaves(full)[0].shape[1]
         results = batched(jax.tree.map(lambda x: x.reshape(size * count, *x.shape[2:]), full))
         unmerged = jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)

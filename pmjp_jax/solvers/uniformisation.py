@@ -95,7 +95,9 @@ def _backward(series: Series, saved: tuple, cotangent: Array) -> tuple:
         by_rate, by_start = (part[0] - part[1] for part in both)
     else:
         by_rate, by_start = pull_back(cotangent)
-    rates = tuple(_sum_to(slope * scale, rate) for slope, rate, scale in zip(by_rate, generator.rates, generator.scales))
+    rates = tuple(
+        _sum_to(slope * scale, rate) for slope, rate, scale in zip(by_rate, generator.rates, generator.scales)
+    )
     scales = tuple((slope * rate).sum(axis=0) for slope, rate in zip(by_rate, generator.rates))
     return Generator(rates, scales, None, None), _sum_to(by_start, log_start), None  # type: ignore[arg-type]
 

@@ -1,10 +1,12 @@
 """Blocks: the states of a stage that lie on some path through the whole track."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .network import Network
 from .regions import Region, reachable, renumbering
 from .segments import Stage, Track
 
@@ -20,6 +22,12 @@ class Block:
     initial: np.ndarray  # the states in which the track may start; empty after its first stage
     onward: np.ndarray  # [state]: the state in which the next block begins, or -1
     endings: dict[int, np.ndarray]  # the states that could give each ending's reading
+
+    def largest_exit_rate(self, network: Network, parameters: Mapping[str, Any]) -> float:
+        """Times the duration: the expected number of uniformised jumps."""
+        interval = self.stage.interval
+        rates = network.rates(self.states, interval.covariates, self.enabled, parameters)
+        return float(rates.sum(axis=0).max(initial=0.0)) * interval.duration
 
 
 def prune(track: Track, regions: Sequence[Region], allowed: Sequence[np.ndarray] | None = None) -> list[Block]:
@@ -46,7 +54,9 @@ def prune(track: Track, regions: Sequence[Region], allowed: Sequence[np.ndarray]
         endings = {ending: _present(renumber[region.compatible[reading]]) for reading, ending in stage.endings.items()}
         initial = _present(renumber[region.entry]) if index == 0 else np.zeros(0, np.int32)
         target = renumber[region.target[:, mask]]
-        blocks.append(Block(stage, region.states[mask], region.enabled[:, mask], target, initial, onward[mask], endings))
+        blocks.append(
+            Block(stage, region.states[mask], region.enabled[:, mask], target, initial, onward[mask], endings)
+        )
     return blocks[::-1]
 
 

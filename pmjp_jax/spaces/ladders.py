@@ -67,9 +67,9 @@ class PosteriorLadder(BoxLadder):
         super().__init__(survey.problem)
         surveyed = [list(regions) for regions in survey.regions]
         whole = list(map(prune, self.problem.tracks, surveyed))
-        visits = _mean_visits(surveyed, sightings)
+        visits = mean_visits(surveyed, sightings)
         for level, loss in enumerate(losses):
-            trimmed = _trim(self.problem.tracks, surveyed, visits, loss)
+            trimmed = trim(self.problem.tracks, surveyed, visits, loss)
             if level and is_closed(surveyed) and count_states(trimmed) > 0.6 * count_states(whole):
                 break
             self._blocks[level] = trimmed
@@ -100,7 +100,7 @@ class PaperLadder(BoxLadder):
         return Box((0,) * size, tuple(max(count or 0 for count in column) + level for column in zip(*known)))
 
 
-def _mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> list[list[np.ndarray]]:
+def mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> list[list[np.ndarray]]:
     visits = [[np.zeros(len(region.states)) for region in track] for track in regions]
     for sighting in sightings:
         for track, totals, seen in zip(regions, visits, sighting.visits):
@@ -110,7 +110,7 @@ def _mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> 
     return visits
 
 
-def _trim(tracks: list[Track], regions: list[list[Region]], visits: list[list[np.ndarray]], loss: float) -> Level:
+def trim(tracks: list[Track], regions: list[list[Region]], visits: list[list[np.ndarray]], loss: float) -> Level:
     ranked = np.sort(np.concatenate([counts for track in visits for counts in track] or [np.zeros(1)]))
     threshold = ranked[min(np.searchsorted(np.cumsum(ranked), loss), len(ranked) - 1)]
     level = []

@@ -61,7 +61,7 @@ class Problem:
     def __init__(
         self, model: Model, data: Data, known: Mapping[str, float] | None = None, every_row: bool = False
     ) -> None:
-        _check_pair(model, data)
+        check_pair(model, data)
         self.model, self.data = model, data
         self.network = Network(model, data.columns, model.constants if known is None else known)
         self._conserved = monotone_sums(self.network.species_change[self.network.can_fire]).conserved
@@ -164,7 +164,7 @@ class Problem:
                 known[index] = count
 
 
-def _check_pair(model: Model, data: Data) -> None:
+def check_pair(model: Model, data: Data) -> None:
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise PmjpError("Give a Model and then a Data: pmjp.load_model(path) and pmjp.load_data(path, model).")
     readable = {*model.species, *model.observations}

@@ -62,7 +62,9 @@ class Filtered:
         for reading, share in shares.items():
             if self.log_predictive[reading] > -np.inf:
                 states = self.region.compatible[reading]
-                mass[states] += share * np.exp(log_end[states] + self.log_weights[reading] - self.log_predictive[reading])
+                mass[states] += share * np.exp(
+                    log_end[states] + self.log_weights[reading] - self.log_predictive[reading]
+                )
         if onward_mass is not None and self.stage.onward is not None:
             mass[self.region.compatible[self.stage.onward]] += onward_mass
         if not isinstance(self.flow, flows.LogSeriesFlow) and mass[log_end < UNDERFLOW].sum() > 1e-15:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
+from ..errors import LimitError, ModelError
 from ..likelihood.batches import evaluate_many, lanes_of
 from ..likelihood.filter import is_rejected, total
 from ..likelihood.plan import Plan, build_plan
@@ -14,7 +14,7 @@ from ..spaces.ladders import PosteriorLadder, is_closed
 from ..spaces.segments import Problem
 from ..spaces.survey import TUNING, Sighting, Survey
 from .newton import Objective, Peak, climb, distance
-from .starts import prior_shape, starting_points
+from .starts import first_possible, starting_points
 
 SMALL_WORK = 3e6  # below this, a closed problem is solved on all its states
 _NEGLIGIBLE = 15.0  # nats below the best mode
@@ -34,13 +34,14 @@ def try_explore(survey: Survey, theta: np.ndarray) -> Sighting | None:
     return sighting if np.isfinite(sighting.log_likelihood(survey.problem)) else None
 
 
-def find_modes(problem: Problem, log_prior: Objective, announce: Callable[[str], None]) -> list[Peak]:
-    """The peaks of the log-likelihood plus `log_prior` over positions, best first."""
+def find_modes(
+    problem: Problem, log_prior: Objective, widest: np.ndarray, announce: Callable[[str], None] = lambda _: None
+) -> list[Peak]:
+    """The peaks of the log-likelihood plus `log_prior` over positions, best first. `widest` is as for `climb`."""
     model = problem.model
-    widest = 2 * prior_shape(model)[1]
     candidates = starting_points(problem, 33)
     survey = Survey(problem, TUNING)
-    position, sighting = _first_possible(survey, candidates)
+    position, sighting = first_possible(survey, candidates)
     everywhere = is_closed(survey.regions) and sighting.work < SMALL_WORK
     positions, sightings = [position], [sighting]
     for candidate in candidates[1 : 7 if sighting.work < 2e6 else 3 if sighting.work < 2e7 else 1]:
@@ -52,7 +53,9 @@ def find_modes(problem: Problem, log_prior: Objective, announce: Callable[[str],
 
     for _ in range(_ROUNDS):
         ladder = PosteriorLadder(survey, sightings, () if everywhere else (1e-5,))
-        plan = build_plan(problem, [ladder.blocks(0)], model.theta_at(positions[0]), Series(), needs_log_space(sightings))
+        plan = build_plan(
+            problem, [ladder.blocks(0)], model.theta_at(positions[0]), Series(), needs_log_space(sightings)
+        )
         announce("compiling")
         objective = _objective(problem, plan, log_prior, announce)
         peaks = _distinct(climb(objective, np.array(positions), widest, 60 if everywhere else 12))
@@ -75,24 +78,6 @@ def find_modes(problem: Problem, log_prior: Objective, announce: Callable[[str],
         if settled:
             break
     return _worthwhile(peaks)
-
-
-def _first_possible(survey: Survey, candidates: np.ndarray) -> tuple[np.ndarray, Sighting]:
-    faults: list[PmjpError] = []
-    for position in candidates:
-        try:
-            sighting = survey.explore(survey.problem.model.theta_at(position))
-        except (ImpossibleDataError, LimitError):
-            raise
-        except PmjpError as error:
-            faults.append(error)
-            continue
-        if np.isfinite(sighting.log_likelihood(survey.problem)):
-            return position, sighting
-    raise faults[0] if faults else ModelError(
-        f"The data have probability 0 at all {len(candidates)} parameter sets that were tried as a start. Look for a "
-        "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
-    )
 
 
 def _try_nearby(survey: Survey, theta: np.ndarray, work: float) -> Sighting | None:

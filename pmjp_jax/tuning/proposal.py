@@ -44,7 +44,9 @@ class Proposal(NamedTuple):
 
     def log_terms(self, distances: Any, xp: ModuleType = np) -> Any:
         size, freedom = self.centres.shape[1], self.freedom
-        constant = [math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi) for f in freedom]
+        constant = [
+            math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi) for f in freedom
+        ]
         constant += np.log(self.shares) - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return constant - (freedom + size) / 2 * xp.log1p(distances / freedom)
 
@@ -57,7 +59,9 @@ class Proposal(NamedTuple):
 def around(centres: Sequence[np.ndarray], covariances: Sequence[np.ndarray], freedom: int = 6) -> Proposal:
     """Equal components, for a first look at the modes."""
     count = len(centres)
-    return Proposal(np.full(count, 1 / count), np.array(centres), np.linalg.cholesky(covariances), np.full(count, freedom))
+    return Proposal(
+        np.full(count, 1 / count), np.array(centres), np.linalg.cholesky(covariances), np.full(count, freedom)
+    )
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -112,7 +116,9 @@ def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
         centres, spreads = zip(*(moments(points, column) for column in (mass * closeness).T))
         scatter = np.array(spreads) * (mass * closeness).sum(axis=0)[:, None, None]
         scales = (scatter + pull * (scatter.sum(axis=0) + 1e-6 * overall)) / (shares + pull)[:, None, None]
-        mixture = Proposal(shares / shares.sum(), np.array(centres), np.linalg.cholesky(scales), np.full(components, _FREEDOM))
+        mixture = Proposal(
+            shares / shares.sum(), np.array(centres), np.linalg.cholesky(scales), np.full(components, _FREEDOM)
+        )
         distances = mixture.distances(points)
         terms = mixture.log_terms(distances)
         belongs, closeness = np.exp(terms - log_sum(terms, axis=1)[:, None]), (_FREEDOM + size) / (_FREEDOM + distances)

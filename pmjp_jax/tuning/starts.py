@@ -2,13 +2,22 @@
 
 import numpy as np
 
+from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
 from ..model.expressions import Name
 from ..spaces.network import Reading
 from ..spaces.segments import Problem
+from ..spaces.survey import Sighting, Survey
 from .newton import climb
 
 _MOST_SEGMENTS = 200
+
+
+def require_unknowns(problem: Problem) -> None:
+    if not problem.model.unknowns:
+        raise ModelError("The model has no unknown parameter. Give at least one a prior, such as gamma(1, 1).")
+    if not problem.segments:
+        raise ModelError("The table says nothing beyond the initial counts, so there is nothing to infer from.")
 
 
 def prior_shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +49,28 @@ def starting_points(problem: Problem, count: int) -> np.ndarray:
     # Opposite pairs fall on both sides of any symmetry between parameters.
     offsets = np.stack([scatter, -scatter], axis=1).reshape(-1, len(middle))
     return np.vstack([peaks[0].position, peaks[0].position + offsets[: count - 1], middle])
+
+
+def first_possible(survey: Survey, candidates: np.ndarray) -> tuple[np.ndarray, Sighting]:
+    faults: list[PmjpError] = []
+    for position in candidates:
+        try:
+            sighting = survey.explore(survey.problem.model.theta_at(position))
+        except (ImpossibleDataError, LimitError):
+            raise
+        except PmjpError as error:
+            faults.append(error)
+            continue
+        if np.isfinite(sighting.log_likelihood(survey.problem)):
+            return position, sighting
+    raise (
+        faults[0]
+        if faults
+        else ModelError(
+            f"The data have probability 0 at all {len(candidates)} parameter sets that were tried as a start. Look for a "
+            "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
+        )
+    )
 
 
 def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:

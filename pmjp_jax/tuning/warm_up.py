@@ -16,11 +16,12 @@ from ..model import Model
 from ..precision import in_float64
 from ..spaces.flows import log_sum
 from ..spaces.ladders import PosteriorLadder, count_states, is_closed
-from ..spaces.segments import Problem
+from ..spaces.segments import Problem, check_pair
 from ..spaces.survey import TUNING, Sighting, Survey
 from .modes import SMALL_WORK, find_modes, needs_log_space, try_explore
 from .newton import Peak
 from .proposal import Proposal, around, effective_size, fit_proposal, moments, normalised
+from .starts import prior_shape, require_unknowns
 
 LOSSES = (0.1, 1e-4, 1e-9)  # expected visits to the states that each trimmed level drops
 _REMEMBERED = 4
@@ -59,13 +60,11 @@ _tunings: dict[Any, Tuning] = {}
 @in_float64
 def tune(model: Model, data: Data, announce: Callable[[str], None] = lambda _: None) -> Tuning:
     """The result depends on no seed and is remembered, so kernels share it and a second run compiles nothing."""
-    problem = Problem(model, data)
+    check_pair(model, data)
     key = (model.fingerprint, data.fingerprint, current_limits())
     if key not in _tunings:
-        if not model.unknowns:
-            raise ModelError("The model has no unknown parameter. Give at least one a prior, such as gamma(1, 1).")
-        if not problem.segments:
-            raise ModelError("The table says nothing beyond the initial counts, so there is nothing to infer from.")
+        problem = Problem(model, data)
+        require_unknowns(problem)
         if len(_tunings) >= _REMEMBERED:
             del _tunings[next(iter(_tunings))]
         _tunings[key] = _Tuner(problem, announce).run()
@@ -79,7 +78,7 @@ class _Tuner:
         self.survey = Survey(problem, TUNING)
         self.sightings: list[Sighting] = []
         self.announce("warm-up: sizing state sets")
-        self.peaks = find_modes(problem, self.model.log_prior_at, announce)
+        self.peaks = find_modes(problem, self.model.log_prior_at, 2 * prior_shape(self.model)[1], announce)
 
     def run(self) -> Tuning:
         self.announce("warm-up: sizing state sets")

@@ -1,0 +1,57 @@
+"""The log-likelihood split into terms, for cross-validation with ArviZ."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data import Data
+from ..errors import LimitError
+from ..likelihood.batches import evaluate_many
+from ..likelihood.filter import is_rejected
+from ..likelihood.plan import build_plan
+from ..limits import how_to_raise
+from ..model import Model
+from ..precision import in_float64
+from ..results import add_group, check_same_data, posterior_draws
+from ..solvers.uniformisation import Series
+from ..spaces.segments import Problem
+from ..tuning.cover import cover
+
+
+@in_float64
+def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
+    """Add the group `log_likelihood` to `idata`, and return it. The terms sum to the log-likelihood.
+
+    With several series there is a term per series. With one there is a term per row that holds a reading: its
+    density given the rows before it.
+    """
+    draws = posterior_draws(model, idata)
+    check_same_data(data, idata)
+    by_row = len(data.series) == 1
+    problem = Problem(model, data, every_row=by_row)
+    thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
+    sets = cover(problem, thetas)
+    endings, status = evaluate_many(build_plan(problem, [sets.blocks], sets.typical, Series(), sets.log_space), thetas)
+    if is_rejected(status).any():
+        raise LimitError(f"At some draws the rates are undefined, or too high to evaluate. {how_to_raise('work')}")
+
+    terms: dict[int, np.ndarray] = {}
+    for segment in problem.segments:
+        if not by_row:
+            terms[segment.series] = terms.get(segment.series, 0.0) + endings[:, problem.ending_of(segment)]
+            continue
+        before = 0.0
+        for stage, row in enumerate(segment.rows):
+            if not np.isnan(data.series[0].readings[row]).all():
+                so_far = endings[:, problem.ending_of(segment, stage)]
+                terms[row], before = so_far - before, so_far
+    keys = list(terms)
+    coordinates: dict[str, Any] = {"series": [data.series[index].label for index in keys]} if not by_row else {
+        "row": keys, "time": ("row", data.series[0].times[keys])
+    }  # fmt: skip
+    values = np.stack(list(terms.values()), axis=-1)[which.ravel()].reshape(*draws.shape[:2], -1)
+    coordinates |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
+    dimensions = ("chain", "draw", "row" if by_row else "series")
+    add_group(idata, "log_likelihood", xr.Dataset({"readings": (dimensions, values)}, coordinates))
+    return idata

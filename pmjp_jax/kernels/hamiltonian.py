@@ -1,0 +1,61 @@
+"""NUTS on the roulette estimate."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..data import Data
+from ..model import Model
+from ..tuning.warm_up import Tuning, tune
+from .base import Info, Kernel, remembered
+from .marginal import MarginalKernel, MarginalState, metropolis
+
+_BEST_RATE = 0.85
+_MOST_DOUBLINGS = 8
+
+
+class Nuts(MarginalKernel):
+    """The levels stay fixed along a trajectory and have a Metropolis step of their own, so both moves are exact."""
+
+    name = "nuts"
+    warmup = 150
+
+    def __init__(self, tuning: Tuning) -> None:
+        super().__init__(tuning, tuning.roulette)
+        self.covariance = tuning.moments[1]
+        self.step_size = len(self.covariance) ** -0.25
+
+    def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
+        import blackjax  # importing it starts JAX's backend, which users may still want to configure
+
+        level_key, accept_key, trajectory_key = jax.random.split(key, 3)
+        levels, status = self.roulette.draw_levels(level_key), jnp.int32(0)
+        overflow = self.overflow(levels, state.levels)
+        if self.capacity > 1 or not self.roulette.ladder.is_last(0):
+            log_density, status = self.log_density(state.position, levels)
+            proposed = state._replace(levels=levels, log_density=log_density)
+            state = metropolis(-jax.random.exponential(accept_key), log_density - state.log_density, proposed, state)[0]
+
+        @jax.jit
+        def target(position: Array) -> Array:
+            return self.log_density(position, state.levels)[0]
+
+        moved, report = blackjax.nuts.build_kernel()(
+            trajectory_key,
+            blackjax.nuts.init(state.position, target),
+            target,
+            self.step_size * jnp.exp(state.log_scales[1]),
+            jnp.asarray(self.covariance),
+            max_num_doublings=_MOST_DOUBLINGS,
+        )
+        rate, accepted = report.acceptance_rate, (moved.position != state.position).any()
+        log_scales = state.log_scales.at[1].set(jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), -3.0, 1.0))
+        state = self.state_at(moved.position, state.levels, moved.logdensity, log_scales)
+        extras = {"overflow": overflow, "diverging": report.is_divergent}
+        return state, Info.of(state.log_density, rate, accepted, levels.max(), status, **extras)
+
+
+def nuts(model: Model, data: Data) -> Kernel:
+    """BlackJAX's No-U-Turn sampler, exact through the roulette estimator."""
+    tuning = tune(model, data)
+    return remembered(tuning.built, Nuts, lambda: Nuts(tuning))

@@ -1,0 +1,88 @@
+"""What the pseudo-marginal kernels share: a state of parameters and roulette levels, and its density.
+
+The chain's target is prior(theta) P(levels) estimate(theta, levels). The estimate is unbiased, so the marginal of
+theta is the exact posterior.
+"""
+
+import copy
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..likelihood.arguments import as_params, as_vector
+from ..likelihood.roulette import Roulette
+from ..precision import require_float64
+from ..tuning.warm_up import Tuning
+from .base import Info, Kernel, Params, choose
+
+
+class MarginalState(NamedTuple):
+    params: dict[str, Array]
+    position: Array  # the parameters, mapped to the whole real line
+    levels: Array
+    log_density: Array  # of the position: the prior's, plus the log estimate
+    log_scales: Array  # factors on the random walk's and the leapfrog's step, tuned in warm-up
+
+
+class MarginalKernel(Kernel):
+    def __init__(self, tuning: Tuning, roulette: Roulette) -> None:
+        self.tuning, self.roulette, self.model = tuning, roulette, tuning.problem.model
+        self.state_space = roulette
+        self.capacity = roulette.capacity()
+
+    def log_density(self, position: Array, levels: Array) -> tuple[Array, Array]:
+        """With the status of the solve."""
+        log_prior = self.model.log_prior_at(position, jnp)
+        estimate, status = self.roulette.function(self.capacity)(self.model.theta_at(position, jnp), levels)
+        value = log_prior + estimate
+        return jnp.where(jnp.isnan(value), -jnp.inf, value), status
+
+    def state_at(self, position: Array, levels: Array, log_density: Array, log_scales: Array) -> MarginalState:
+        params = as_params(self.model, self.model.theta_at(position, jnp))
+        return MarginalState(params, position, levels, log_density, log_scales)
+
+    def init(self, key: Array, params: Params) -> MarginalState:
+        position = self.model.position_of(as_vector(self.model, params), jnp)
+
+        levels = jnp.full(self.roulette.shape, self.roulette.first_level(), jnp.int32)
+        log_density = self.log_density(position, levels)[0]
+        return self.state_at(position, levels, log_density, jnp.zeros(2))
+
+    def step(self, key: Array, state: MarginalState) -> tuple[MarginalState, Info]:
+        require_float64()
+        return self.adaptive_step(key, state, jnp.zeros(()))
+
+    def refresh(self, state: MarginalState) -> MarginalState:
+        position = self.model.position_of(as_vector(self.model, state.params), jnp)
+        return state._replace(position=position, log_density=self.log_density(position, state.levels)[0])
+
+    def enlarged(self, overflow: int) -> Self:
+        larger = copy.copy(self)
+        larger.capacity = self.roulette.capacity(self.capacity + max(1, self.capacity // 5))
+        return larger
+
+    def overflow(self, *levels: Array) -> Array:
+        return self.roulette.overflows(jnp.concatenate([jnp.ravel(drawn) for drawn in levels]), self.capacity)
+
+
+def metropolis(
+    log_uniform: Array, log_ratio: Array, proposed: MarginalState, current: MarginalState
+) -> tuple[MarginalState, Array, Array]:
+    """The next state, the chance that the proposal had, and whether it was taken."""
+    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    accepted = log_uniform < log_ratio
+    return choose(accepted, proposed, current), jnp.exp(jnp.minimum(log_ratio, 0.0)), accepted
+
+
+def split_normals(roulette: Roulette, normals: Array) -> tuple[Array, Array, Array]:
+    """Levels, a log uniform and the normals that are left. One draw of normals is cheaper than three of anything."""
+    count = 1 + (roulette.shape[0] if roulette.shape else 1)
+    exponentials = (normals[:count] ** 2 + normals[count : 2 * count] ** 2) / 2
+    levels = roulette.law.level_at(exponentials[1:], jnp).reshape(roulette.shape)
+    return levels, -exponentials[0], normals[2 * count :]
+
+
+def normals_to_split(roulette: Roulette) -> int:
+    return 2 + 2 * (roulette.shape[0] if roulette.shape else 1)

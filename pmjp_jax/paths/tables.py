@@ -1,0 +1,139 @@
+"""The state sets of every interval as padded arrays, ordered so that each level is a prefix."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..errors import ModelError
+from ..model.laws import Law
+from ..spaces.blocks import Block
+from ..spaces.ladders import Level
+from ..spaces.lattice import find
+from ..spaces.segments import Problem
+
+NEVER = np.iinfo(np.int32).max  # the level of padding
+
+
+class Sets(NamedTuple):
+    """One entry per distinct stage. A state keeps its index when levels are added."""
+
+    states: Any  # [set, state, coordinate]
+    level: Any  # [set, state]: the lowest that holds it
+    enabled: Any  # [set, reaction, state]
+    target: Any
+    source: Any
+    onward: Any  # [set, state]: the state in which the next stage begins, or -1
+    initial: Any  # [set, state]
+    at_limit: Any  # [set, state]: a user's limit stops a jump from here
+
+    def prefix(self, size: int) -> "Sets":
+        def inside(links: Any) -> Any:
+            return np.where(links[..., :size] < size, links[..., :size], -1)
+
+        return Sets(
+            self.states[:, :size], self.level[:, :size], self.enabled[..., :size], inside(self.target),
+            inside(self.source), inside(self.onward), self.initial[:, :size], self.at_limit[:, :size],
+        )  # fmt: skip
+
+
+class Intervals(NamedTuple):
+    """One entry per stage of each segment, in order."""
+
+    set: Any
+    segment: Any
+    is_first: Any
+    is_last: Any
+    has_unknown_start: Any  # [interval]: the initial laws apply
+    duration: Any
+    covariates: Any  # [interval, covariate]
+    reading: Any  # [interval, column], NaN where blank
+    reading_covariates: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    sets: Sets
+    intervals: Intervals
+    segments: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_chained(self) -> bool:
+        return len(self.intervals.set) > self.segments
+
+    def up_to(self, level: int) -> "Tables":
+        return dataclasses.replace(
+            self, sets=self.sets.prefix(max(1, int((self.sets.level <= level).sum(axis=1).max())))
+        )
+
+
+def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray | None = None) -> Tables:
+    flat = [[block for blocks in level for block in blocks] for level in levels]
+    count, size = len(flat[-1]), max(1, *(len(block.states) for block in flat[-1]))
+    reactions, coordinates = problem.network.reactants.shape[0], len(problem.network.names)
+    sets = Sets(
+        np.zeros((count, size, coordinates)),
+        np.full((count, size), NEVER, np.int32),
+        np.zeros((count, reactions, size), bool),
+        np.full((count, reactions, size), -1, np.int32),
+        np.full((count, reactions, size), -1, np.int32),
+        np.full((count, size), -1, np.int32),
+        np.zeros((count, size), bool),
+        np.zeros((count, size), bool),
+    )
+    following = np.full(1, -1)
+    for index in reversed(range(count)):
+        following = _write_set(sets, index, [level[index] for level in flat], following)
+    if limits is not None:
+        after = sets.states[:, None, :, : len(limits)] + problem.network.species_change[None, :, None, :]
+        sets.at_limit[:] = (sets.enabled & (after > limits).any(axis=3)).any(axis=1)
+    return Tables(sets, _intervals(problem), len(problem.segments))
+
+
+def largest_exit_rates(problem: Problem, level: Level, thetas: np.ndarray) -> float:
+    """The most uniformised jumps that any interval expects, at any of the parameter sets where rates are defined."""
+    largest = 1.0
+    for theta in thetas:
+        parameters = problem.model.values(theta)
+        with contextlib.suppress(ModelError):
+            rates = [block.largest_exit_rate(problem.network, parameters) for blocks in level for block in blocks]
+            largest = max(largest, *rates)
+    return largest
+
+
+def _write_set(sets: Sets, index: int, nested: list[Block], following: np.ndarray) -> np.ndarray:
+    """Returns the new index of each of the top block's states; `following` is that of the next block."""
+    top, size = nested[-1], len(nested[-1].states)
+    level = np.full(size, len(nested) - 1)
+    for lower in reversed(range(len(nested) - 1)):
+        level[find(top.states, nested[lower].states)] = lower
+    order = np.argsort(level, kind="stable")
+    renumber = np.append(np.argsort(order), -1)
+    sets.states[index, :size], sets.level[index, :size] = top.states[order], level[order]
+    sets.enabled[index, :, :size] = top.enabled[:, order]
+    sets.target[index, :, :size] = target = renumber[top.target[:, order]]
+    reaction, state = np.nonzero(target >= 0)
+    sets.source[index, reaction, target[reaction, state]] = state
+    sets.onward[index, :size] = following[top.onward[order]]
+    sets.initial[index, renumber[top.initial]] = True
+    return renumber
+
+
+def _intervals(problem: Problem) -> Intervals:
+    first_set = np.cumsum([0, *(len(track.stages) for track in problem.tracks)])
+    rows = []
+    for number, segment in enumerate(problem.segments):
+        track = problem.tracks[segment.track]
+        for position, stage in enumerate(track.stages):
+            reading = stage.onward or segment.last
+            rows.append(Intervals(
+                first_set[segment.track] + position, number, position == 0, stage.onward is None,
+                position == 0 and any(isinstance(count, Law) for count in track.start),
+                stage.interval.duration, stage.interval.covariates,
+                [np.nan if y is None else y for y in reading.values], reading.covariates,
+            ))  # fmt: skip
+    return Intervals(*(np.array(column) for column in zip(*rows)))

@@ -1,0 +1,39 @@
+"""Rates and weights of states inside a program. `parameters` may hold arrays that broadcast against the states."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.laws import Law
+from ..spaces.network import Network
+
+Parameters = Mapping[str, Any]
+
+
+def _named(network: Network, parameters: Parameters, covariates: Array) -> dict[str, Any]:
+    return {**parameters, **{name: covariates[..., i] for i, name in enumerate(network.model.covariates)}}
+
+
+def rate_values(network: Network, parameters: Parameters, states: Array, covariates: Array) -> dict[str, Any]:
+    counts = {name: states[..., axis] for axis, name in enumerate(network.model.species)}
+    return _named(network, parameters, covariates) | counts
+
+
+def log_reading(network: Network, parameters: Parameters, states: Array, reading: Array, covariates: Array) -> Array:
+    """NaN where a law is undefined."""
+    total = jnp.zeros(states.shape[:-1])
+    for column, (law, coordinates) in enumerate(zip(network.laws, network.coordinates_of)):
+        values = _named(network, parameters, covariates) | {name: states[..., i] for name, i in coordinates.items()}
+        y = reading[..., column]
+        total = total + jnp.where(jnp.isnan(y), 0.0, law.log_density(y, values, jnp))
+    return total
+
+
+def log_initial(network: Network, parameters: Parameters, states: Array, covariates: Array) -> Array:
+    total = jnp.zeros(states.shape[:-1])
+    for axis, law in enumerate(network.model.initial.values()):
+        if isinstance(law, Law):
+            total = total + law.log_density(states[..., axis], _named(network, parameters, covariates), jnp)
+    return total

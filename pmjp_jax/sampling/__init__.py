@@ -1,0 +1,1 @@
+"""The driver: run any kernel in chunks, over chains and devices, and return inference data."""

@@ -1,0 +1,99 @@
+"""Run chains in chunks, replaying any chunk that outgrew a buffer."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..devices import agree
+from ..errors import LimitError, PmjpError
+from ..kernels.base import Kernel
+from ..model import Model
+from .progress import Progress
+from .runners import Span, Trace, runner_for
+
+_CHUNK_SECONDS = 2.0
+_MOST_ENLARGEMENTS = 60
+
+
+@dataclass
+class Run:
+    """All that is needed to go on."""
+
+    seed: int
+    warmup: int
+    starts: np.ndarray  # [chain, unknown]
+    iteration: int = 0
+    state: Any = None
+    overflows: list[int] = field(default_factory=list)  # the enlargements that the state has been through
+    traces: list[Trace] = field(default_factory=list)  # after warm-up
+    sampling_seconds: float = 0.0
+
+    @property
+    def draws(self) -> int:
+        return max(self.iteration - self.warmup, 0)
+
+    def trace(self) -> Trace:
+        if len(self.traces) > 1:
+            self.traces = [jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self.traces)]
+        return self.traces[0]
+
+
+def enlarged(kernel: Kernel, overflow: int) -> Kernel:
+    """Remembered, so that a run which overflows in the same way compiles nothing."""
+    successors = vars(kernel).setdefault("_enlarged", {})
+    if (id(kernel), overflow) not in successors:
+        successors[id(kernel), overflow] = kernel.enlarged(overflow)
+    return successors[id(kernel), overflow]
+
+
+def advance(
+    model: Model, kernel: Kernel, run: Run, draws: int, progress: Progress, after_chunk: Callable[[Run], None]
+) -> None:
+    """Bring `run` to `draws` draws. It is changed only between chunks, so an interrupt leaves it whole."""
+    for overflow in run.overflows:
+        kernel = enlarged(kernel, overflow)
+    chains, count, compiled_for = len(run.starts), 4, None
+    while run.draws < draws:
+        runner = runner_for(model, kernel)
+        end = run.warmup if run.iteration < run.warmup else run.warmup + draws
+        count = min(count, runner.room(chains), end - run.iteration)
+        span = Span(np.int64(run.seed), np.int32(run.iteration), np.int32(count), np.int32(run.warmup))
+        if compiled_for is not runner:
+            progress.announce("compiling")
+            run.state = runner.start(run.seed, run.starts) if run.state is None else run.state
+            runner.compile(span, run.state)
+            compiled_for = runner
+        if run.iteration < run.warmup:
+            progress.show("warm-up", run.iteration, run.warmup)
+        else:
+            progress.show("sampling", run.draws, draws)
+
+        began = time.perf_counter()
+        state, trace = runner.advance(span, run.state)
+        seconds = time.perf_counter() - began
+        if overflow := _first_overflow(trace):
+            if len(run.overflows) >= _MOST_ENLARGEMENTS:
+                raise LimitError(f"'{kernel.name}' keeps outgrowing its buffers. Try method auto.")
+            kernel = enlarged(kernel, overflow)
+            state = jax.tree.map(np.asarray, kernel.adopt(run.state)) if run.iteration else None
+            run.state, run.overflows = state, [*run.overflows, overflow]
+            continue
+        if not np.all(getattr(state, "has_path", True)):
+            raise PmjpError(
+                f"'{kernel.name}' found no first path that fits the data. Try method auto, or other `init`."
+            )
+        kept = [trace] if run.iteration >= run.warmup else []
+        run.state, run.iteration, run.traces = state, run.iteration + count, run.traces + kept
+        run.sampling_seconds += seconds * len(kept)
+        after_chunk(run)
+        count = agree(int(np.clip(count * _CHUNK_SECONDS / seconds, 1, 64 * count)))
+
+
+def _first_overflow(trace: Trace) -> int:
+    """Steps after an overflow are void, and so is what they report."""
+    flags = np.bitwise_or.reduce(trace.stats.get("overflow", np.zeros((1, 1), int)).astype(int), axis=0)
+    return int(flags[(flags != 0).argmax()])

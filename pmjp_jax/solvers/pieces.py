@@ -1,0 +1,94 @@
+"""The solvers for one parameter set, on states of the caller's choice. All work under `jit` and `vmap`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..errors import PmjpError
+from ..model import Model
+from ..precision import require_float64
+from ..spaces.lattice import find_shifted
+from .chain import Chain
+from .ffbs import filter_forward, pick, sample_backward
+from .generator import Generator, safe_log
+from .squaring import square
+from .uniformisation import Series, uniformise
+
+
+def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> Generator:
+    """The generator on `states` [state, species], a concrete array. Jumps to other states lose their mass.
+
+    `params` holds the unknowns and any covariates, and may be traced.
+    """
+    require_float64()
+    states = np.asarray(states, np.int64).reshape(-1, len(model.species))
+    ordered, order = np.unique(states, axis=0, return_index=True)
+    if len(ordered) != len(states):
+        raise PmjpError("The states must be distinct.")
+    change = np.array([reaction.change for reaction in model.reactions])
+    target, source = (np.append(order, -1)[find_shifted(ordered, states, sign * change)] for sign in (1, -1))
+    rates = model.rates({**model.constants, **params, **dict(zip(model.species, states.T.astype(float)))}, jnp)
+    scales = (jnp.ones(1),) * len(rates)
+    return Generator(tuple(rates[:, :, None]), scales, jnp.asarray(target, jnp.int32), jnp.asarray(source, jnp.int32))
+
+
+def dense_generator(generator: Generator) -> Array:
+    """The matrix Q [from, to]."""
+    return generator.dense()[0]
+
+
+def propagate(generator: Generator, start: Array, time: Any, dense: bool = False) -> Array:
+    """start @ exp(Q time), by uniformisation or, if `dense`, by scaling and squaring. Differentiable."""
+    require_float64()
+    scaled = generator._replace(scales=tuple(scale * time for scale in generator.scales))
+    mass = lax.stop_gradient(jnp.sum(start))
+    log_start, everything = safe_log(start / mass)[:, None], jnp.arange(len(start))
+    log_end = square(scaled, log_start, everything) if dense else uniformise(Series(), scaled, log_start, everything)
+    return mass * jnp.exp(log_end[:, 0])
+
+
+class Draw(NamedTuple):
+    states: Array  # [step + 1]: indices among the generator's states
+    reactions: Array  # [step]: the one that fired, or -1 for a virtual jump
+
+
+def ffbs(
+    key: Array, generator: Generator, rate: Any, steps: int, start: Array, end: Array, dense: bool = False
+) -> Draw:
+    """A path of `steps` steps of the chain I + Q / rate, drawn in proportion to start[first] * path * end[last].
+
+    `rate` must be at least the largest exit rate. With `dense`, the forward scan multiplies by the full matrix.
+    """
+    require_float64()
+    chain = Chain(generator, rate=jnp.reshape(jnp.asarray(rate, float), (1,)))
+    start = jnp.asarray(start, float)
+    if dense:
+        matrix = jnp.eye(len(start)) + dense_generator(generator) / rate
+        history = lax.scan(lambda vector, _: (vector @ matrix, vector), start, length=steps + 1)[1][:, :, None]
+    else:
+        history = filter_forward(chain, start[:, None], None, steps + 1, jnp.zeros((steps + 1, len(start), 1)))[1]
+    uniforms = jax.random.uniform(key, (steps + 1, 1))
+    last = pick(jnp.log(history[steps] * jnp.asarray(end)[:, None]), uniforms[steps])
+    path = sample_backward(chain, history, jnp.array([steps]), last, uniforms)
+    return Draw(jnp.append(path.first, path.states[:steps, 0]), path.reactions[:steps, 0])
+
+
+class PathStatistics(NamedTuple):
+    firings: Array  # [reaction]
+    exposure: Array  # [reaction]: the integral of its rate over the whole window
+    log_density: Array
+
+
+def path_statistics(rates: Array, reactions: Array, dwell: Array) -> PathStatistics:
+    """For paths that stay `dwell` [..., k] in states with `rates` [reaction, ..., k], then fire `reactions` [..., k].
+
+    A reaction of -1 is no jump, as after the last state.
+    """
+    fired = reactions == jnp.arange(len(rates)).reshape(-1, *[1] * reactions.ndim)
+    exposure = jnp.where(dwell > 0, rates * dwell, 0.0).reshape(len(rates), -1).sum(axis=1)
+    log_density = jnp.log(jnp.where(fired, rates, 1.0)).sum() - exposure.sum()
+    return PathStatistics(fired.reshape(len(rates), -1).sum(axis=1), exposure, log_density)
