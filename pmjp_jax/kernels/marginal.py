@@ -5,7 +5,9 @@ theta is the exact posterior.
 """
 
 import copy
-from typing import NamedTuple, Self
+import math
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from ..likelihood.arguments import as_params, as_vector
 from ..likelihood.roulette import Roulette
 from ..precision import require_float64
 from ..tuning.warm_up import Tuning
-from .base import Info, Kernel, Params, choose
+from .base import Info, Kernel, Params, Tree, choose
 
 
 class MarginalState(NamedTuple):
@@ -39,9 +41,11 @@ class MarginalKernel(Kernel):
         value = log_prior + estimate
         return jnp.where(jnp.isnan(value), -jnp.inf, value), status
 
-    def state_at(self, position: Array, levels: Array, log_density: Array, log_scales: Array) -> MarginalState:
-        params = as_params(self.model, self.model.theta_at(position, jnp))
-        return MarginalState(params, position, levels, log_density, log_scales)
+    def state_at(
+        self, position: Any, levels: Any, log_density: Any, scales: Any, xp: ModuleType = jnp
+    ) -> MarginalState:
+        params = as_params(self.model, self.model.theta_at(position, xp))
+        return MarginalState(params, position, levels, log_density, scales)
 
     def init(self, key: Array, params: Params) -> MarginalState:
         position = self.model.position_of(as_vector(self.model, params), jnp)
@@ -67,22 +71,20 @@ class MarginalKernel(Kernel):
         return self.roulette.overflows(jnp.concatenate([jnp.ravel(drawn) for drawn in levels]), self.capacity)
 
 
-def metropolis(
-    log_uniform: Array, log_ratio: Array, proposed: MarginalState, current: MarginalState
-) -> tuple[MarginalState, Array, Array]:
+def metropolis(log_uniform: Array, log_ratio: Array, proposed: Tree, current: Tree) -> tuple[Tree, Array, Array]:
     """The next state, the chance that the proposal had, and whether it was taken."""
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
     accepted = log_uniform < log_ratio
     return choose(accepted, proposed, current), jnp.exp(jnp.minimum(log_ratio, 0.0)), accepted
 
 
-def split_normals(roulette: Roulette, normals: Array) -> tuple[Array, Array, Array]:
+def split_normals(roulette: Roulette, normals: Any, xp: ModuleType = jnp) -> tuple[Any, Any, Any]:
     """Levels, a log uniform and the normals that are left. One draw of normals is cheaper than three of anything."""
-    count = 1 + (roulette.shape[0] if roulette.shape else 1)
-    exponentials = (normals[:count] ** 2 + normals[count : 2 * count] ** 2) / 2
-    levels = roulette.law.level_at(exponentials[1:], jnp).reshape(roulette.shape)
-    return levels, -exponentials[0], normals[2 * count :]
+    count = normals_to_split(roulette) // 2
+    exponentials = (normals[..., :count] ** 2 + normals[..., count : 2 * count] ** 2) / 2
+    levels = roulette.law.level_at(exponentials[..., 1:], xp).reshape(normals.shape[:-1] + roulette.shape)
+    return levels, -exponentials[..., 0], normals[..., 2 * count :]
 
 
 def normals_to_split(roulette: Roulette) -> int:
-    return 2 + 2 * (roulette.shape[0] if roulette.shape else 1)
+    return 2 + 2 * math.prod(roulette.shape)

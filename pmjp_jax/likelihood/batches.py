@@ -14,7 +14,7 @@ _TASK_WORK = 1e9  # keeps a task short enough to interrupt
 
 
 def lanes_of(plan: Plan) -> int:
-    return lanes_for(plan.largest_tile * 8 * 40)
+    return lanes_for(plan.largest_tile * 8 * 40, 32 if plan.largest_tile < 8000 else 16)
 
 
 def evaluate_batches(plan: Plan, task: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ def log_endings(plan: Plan, theta: Array, top_level: Array | None = None) -> tup
     """
     formulas, lanes = plan.formulas, len(theta)
     parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
-    scales = tuple(jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales)
+    scales = jnp.stack([jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales])
     outputs, status = [], jnp.zeros(lanes, jnp.int32)
     for group in plan.groups:
         tiles = group.tiles
@@ -65,9 +65,12 @@ def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
 
 
 def _run_tile(
-    formulas: Formulas, group: Group, parameters: dict[str, Any], scales: tuple[Array, ...], carry: Any, tile: Tiles
+    formulas: Formulas, group: Group, parameters: dict[str, Any], scales: Array, carry: Any, tile: Tiles
 ) -> tuple[Any, tuple[Array, Array]]:
-    generator, invalid, too_costly = _generator(formulas, group, parameters, scales, tile)
+    generator = Generator(_rates(formulas, parameters, tile), scales, tile.target, tile.source)
+    rate = generator.uniformisation_rate()
+    invalid = rate == jnp.inf
+    too_costly = ~invalid & (rate > group.most_jumps)
     log_start = tile.log_initial[:, None]
     for species, term in tile.initial_terms.items():
         law = formulas.initial[species]
@@ -88,11 +91,7 @@ def _run_tile(
         if carry is not None:
             log_scale += jnp.where(tile.parent[:, None] >= 0, take(carry[1], jnp.maximum(tile.parent, 0)), 0.0)
 
-    if group.series is None:
-        log_end = square(generator, log_start, tile.wanted)
-    else:
-        log_end = uniformise(group.series, generator, log_start, tile.wanted)
-
+    log_end = _solve(group, tile, generator, jnp.where(too_costly, jnp.inf, rate), log_start)
     values, undefined = _weigh(formulas, parameters, log_end, tile.endings, len(tile.ending_block))
     invalid |= undefined
     underflow |= ((values < LOG_UNDERFLOW) & (tile.ending_block[:, None] >= 0)).any(axis=0)
@@ -104,26 +103,27 @@ def _run_tile(
     return carry, (values + take(log_scale, jnp.maximum(tile.ending_block, 0)), status.astype(jnp.int32))
 
 
-def _generator(
-    formulas: Formulas, group: Group, parameters: dict[str, Any], scales: tuple[Array, ...], tile: Tiles
-) -> tuple[Generator, Array, Array]:
-    """The tile's generator, with lanes that are invalid or too costly stilled, and which lanes those are."""
-    rates = []
-    for reaction, rest in enumerate(formulas.rests):
-        rate = tile.weight[reaction][:, None]
-        if reaction in tile.rate_terms:
-            term = tile.rate_terms[reaction]
-            rate = rate * jnp.where(term.active[:, None], evaluate(rest, _values(term, parameters), jnp), 0.0)
-        rates.append(rate)
-    generator = Generator(tuple(rates), scales, tile.target, tile.source)
-    negative = functools.reduce(jnp.logical_or, [rate < 0 for rate in generator.full_rates()])
-    jumps = jnp.where(negative, jnp.nan, generator.exit_rates())
-    invalid = ~jnp.isfinite(jumps).all(axis=0)
-    too_costly = ~invalid & (jumps.max(axis=0) > group.most_jumps)
-    stilled = invalid | too_costly
-    rates = [jnp.where(stilled, 0.0, rate) if index in tile.rate_terms else rate for index, rate in enumerate(rates)]
-    scales = tuple(jnp.where(stilled, 0.0, scale) for scale in scales)
-    return Generator(tuple(rates), scales, tile.target, tile.source), invalid, too_costly
+def _rates(formulas: Formulas, parameters: dict[str, Any], tile: Tiles) -> Array:
+    if not tile.rate_terms:
+        return tile.weight[:, :, None]
+    rates = list(tile.weight[:, :, None])
+    for reaction, term in tile.rate_terms.items():
+        factor = evaluate(formulas.rests[reaction], _values(term, parameters), jnp)
+        rates[reaction] *= jnp.where(term.active[:, None], factor, 0.0)
+    return jnp.stack(jnp.broadcast_arrays(*rates))
+
+
+def _solve(group: Group, tile: Tiles, generator: Generator, rate: Array, log_start: Array) -> Array:
+    if (series := group.series) is None:
+        return square(generator, rate, log_start, tile.wanted)
+
+    def on_prefix(size: int) -> Array:
+        # Wanted states are listed in order, so no more than `size` of them lie in the prefix.
+        log_end = uniformise(series, generator.prefix(size), rate, log_start[:size], tile.wanted[:size])
+        return jnp.pad(log_end, ((0, len(tile.wanted) - len(log_end)), (0, 0)))
+
+    solves = [functools.partial(on_prefix, size) for size in group.sizes]
+    return solves[0]() if len(solves) == 1 else lax.switch((tile.used > jnp.array(group.sizes[:-1])).sum(), solves)
 
 
 def _values(term: Term, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -144,7 +144,7 @@ def _weigh(
     for column, term in taps.terms.items():
         log_density, undefined = _log_density(formulas.laws[column], term, parameters)
         terms, invalid = terms + log_density, invalid | undefined
-    return _log_sum_by(terms, taps.destination, destinations), invalid
+    return terms if taps.destination is None else _log_sum_by(terms, taps.destination, destinations), invalid
 
 
 def _log_sum_by(terms: Array, destination: Array, count: int) -> Array:

@@ -24,7 +24,8 @@ from .tiles import Formulas, Placed, Tiles, TileWriter
 class Group:
     tiles: Tiles
     most_jumps: Any  # a lane that needs more in a tile is too costly
-    series: Series | None = dataclasses.field(metadata={"static": True})  # None for the dense solve
+    series: Series | None  # None for the dense solve
+    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # a tile is solved at the least that holds it
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +52,7 @@ def build_plan(
     theta: np.ndarray,
     series: Series,
     log_space: Sequence[bool] | None = None,
+    uses: float = 300,
 ) -> Plan:
     """`levels` holds the blocks of each level, track and stage. `theta` is a typical point, for estimates of cost."""
     network, model = problem.network, problem.model
@@ -71,7 +73,7 @@ def build_plan(
             if not blocks:
                 continue
             jumps = np.array([block.largest_exit_rate(network, parameters) for block in blocks])
-            solver: Series | None = series._replace(log_space=bool(log_space and log_space[index]))
+            solver: Series | None = dataclasses.replace(series, log_space=bool(log_space and log_space[index]))
             sizes = [len(block.states) for block in blocks]
             if not (log_space and log_space[index]) and _dense_pays(sizes, jumps):
                 solver = None
@@ -81,7 +83,7 @@ def build_plan(
     for solver, members in by_solver.items():
         placed = [track for track, _ in members]
         sizes_by_track = [np.array([len(block.states) for block in track.blocks]) for track in placed]
-        packing = pack(sizes_by_track, [jumps for _, jumps in members], [t.level for t in placed], solver is None)
+        packing = pack(sizes_by_track, [jumps for _, jumps in members], [t.level for t in placed], solver is None, uses)
         tiles, ending_ids = TileWriter(problem, formulas, packing, placed).finish()
         if solver is None:
             work += sum(dense_work(packing.tile_size, jumps) for jumps in packing.jumps)
@@ -90,8 +92,8 @@ def build_plan(
             work += packing.work
             most_jumps = _affordable_work(packing.work) / (packing.tile_size + 32) / len(packing.jumps)
             most_jumps = max(most_jumps, 2 * packing.jumps.max())
-            solver = solver._replace(memory=_derivative_memory(packing))
-        groups.append(Group(tiles, np.float64(most_jumps), solver))
+            solver = dataclasses.replace(solver, memory=_derivative_memory(packing))
+        groups.append(Group(tiles, np.float64(most_jumps), solver, packing.sizes))
         outputs.append(ending_ids.ravel())
     found = np.concatenate([*outputs, np.zeros(0, int)])
     order = np.full(len(levels) * problem.ending_count, len(found))
@@ -112,4 +114,4 @@ def _affordable_work(typical: float) -> float:
 
 def _derivative_memory(packing: Packing) -> int:
     needed = series_length(1.3 * float(packing.jumps.max()))
-    return 16 * max(2, int(min(needed / 16 + 1, 32, 2**18 / packing.tile_size)))
+    return 64 * max(1, int(min(needed / 64 + 1, 8, 2**16 / packing.tile_size)))

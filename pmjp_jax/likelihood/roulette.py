@@ -27,7 +27,7 @@ from .filter import INVALID, is_rejected, log_endings, total
 from .plan import Plan, build_plan
 from .stopping import StoppingLaw, levels_to_hold
 
-COMPILED_LEVELS = 3  # in batches from the host; higher levels are too rare to repay a compilation
+_WORTH_COMPILING = 12  # solves of one level; fewer are done sooner on the host
 
 
 def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np) -> Any:
@@ -80,6 +80,7 @@ class Roulette:
         self.typical, self.log_space = typical, log_space
         self.per_segment = isinstance(ladder, PaperLadder)
         self.shape = (len(self.problem.segments),) if self.per_segment else ()
+        self._compiled_levels = 2
         self._plans: dict[int, Plan] = {}
         self._functions: dict[int, Callable[..., tuple[Array, Array]]] = {}
 
@@ -108,7 +109,7 @@ class Roulette:
 
     def _build(self, levels: Sequence[int], series: Series) -> Plan:
         blocks = [self.ladder.blocks(level) for level in levels]
-        return build_plan(self.problem, blocks, self.typical, series, self.log_space)
+        return build_plan(self.problem, blocks, self.typical, series, self.log_space, 8000 / 25 ** levels[0])
 
     def function(self, capacity: int) -> Callable[[Array, Array], tuple[Array, Array]]:
         """The pure (theta, levels) -> (log estimate, status). It is right unless the levels overflow."""
@@ -150,13 +151,16 @@ class Roulette:
     def _lanes(self, level: int) -> int:
         return lanes_of(self.plan(level)) if level < 2 else 1
 
-    def compile(self, levels: int = COMPILED_LEVELS) -> None:
-        for level in range(self.capacity(levels)):
+    def compile(self, estimates: float) -> None:
+        """Compile the levels that so many estimates will need often. Higher ones are solved on the host."""
+        often = int(self.law.level_at(np.log(max(estimates / _WORTH_COMPILING, 1.0)))) + 1
+        self._compiled_levels = max(self._compiled_levels, min(often, 3))
+        for level in range(self.capacity(self._compiled_levels)):
             prepare(self.plan(level), self._lanes(level))
 
     def totals(self, level: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log F(level) and the status, for each row of theta."""
-        if level < COMPILED_LEVELS:
+        if level < self._compiled_levels:
             values, status = evaluate_many(self.plan(level), theta, self._lanes(level))
         else:
             values, status = np.zeros((len(theta), self.problem.ending_count)), np.zeros(len(theta), np.int32)

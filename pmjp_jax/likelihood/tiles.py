@@ -11,7 +11,7 @@ from ..model.laws import Law
 from ..spaces.blocks import Block
 from ..spaces.network import Network, Reading
 from ..spaces.segments import Problem, Start
-from .packing import Packing
+from .packing import Packing, rounded
 
 READING = "(reading)"  # where a term's inputs hold the observed value
 
@@ -27,13 +27,14 @@ class Taps(NamedTuple):
     """Each tap weighs one solved state by a reading and adds it to a destination."""
 
     wanted: Any  # [tile, tap]: an index into the tile's wanted states
-    destination: Any  # [tile, tap]
+    destination: Any  # [tile, tap]; None if each tap is an ending of its own
     log_weight: Any  # [tile, tap]: from the columns whose laws have no unknowns; -inf for padding
     terms: dict[int, Term]  # the other columns
 
 
 class Tiles(NamedTuple):
     level: Any  # [tile]: the lowest level that needs the tile
+    used: Any  # [tile]: its slots are filled from the first on
     weight: Any  # [tile, reaction, slot]: duration times the known factor of the rate; 0 where it cannot fire
     rate_terms: dict[int, Term]
     target: Any  # [tile, reaction, slot]
@@ -125,9 +126,9 @@ class _TapWriter:
                 term.put(tile, offset, np.ones(len(states), bool), values)
 
     def finish(self) -> Taps:
-        length = max(*self.count, 1)
+        length = rounded(max(self.count))
         return Taps(
-            self.wanted.padded(length, 0, np.int32),
+            self.wanted.padded(length, 0, np.uint32),
             self.destination.padded(length, 0, np.int32),
             self.log_weight.padded(length, -np.inf, float),
             _finish_terms(self.terms, length),
@@ -208,14 +209,16 @@ class TileWriter:
 
     def finish(self) -> tuple[Tiles, np.ndarray]:
         rows, size, lead = self.rows, self.size, (len(self.formulas.rests),)
-        most = {name: max(*counts, 1) for name, counts in self.used.items()}
+        most = {name: rounded(max(counts)) for name, counts in self.used.items()}
         target = rows["target"].padded(size, -1, np.int32, lead)
         source = np.full(target.shape, -1, np.int32)
         tile, reaction, slot = np.nonzero(target >= 0)
         source[tile, reaction, target[tile, reaction, slot]] = slot
         wanted = rows["wanted"].padded(most["wanted"], -1, np.int32)
+        endings = self.endings.finish()
         tiles = Tiles(
             self.level,
+            np.array(self.used["slots"], np.int32),
             rows["weight"].padded(size, 0.0, float, lead),
             _finish_terms(self.rate_terms, size),
             target,
@@ -224,9 +227,9 @@ class TileWriter:
             rows["parent"].padded(most["blocks"], -2, np.int32),
             rows["log_initial"].padded(size, -np.inf, float),
             _finish_terms(self.initial_terms, size),
-            np.where(wanted >= 0, wanted, wanted[:, :1]),
+            np.where(wanted >= 0, wanted, wanted[:, :1]).astype(np.uint32),
             rows["ending_block"].padded(most["endings"], -1, np.int32),
-            self.endings.finish(),
+            endings._replace(destination=None) if self.endings.count == self.used["endings"] else endings,
             self.onward.finish() if any(self.onward.count) else None,
         )
         return tiles, rows["ending"].padded(most["endings"], -1, int)

@@ -1,5 +1,8 @@
 """Special functions that work under both NumPy and JAX."""
 
+import functools
+import math
+import operator
 from types import ModuleType
 from typing import Any
 
@@ -7,13 +10,16 @@ import numpy as np
 
 
 def log_gamma(xp: ModuleType, x: Any) -> Any:
+    """For positive x. Under JAX it is Stirling's series at x + 8, good to 2e-14: `lax.lgamma` compiles slowly."""
     if xp is np:
         from scipy.special import gammaln
 
         return gammaln(x)
-    from jax import lax
-
-    return lax.lgamma(xp.asarray(x, float))
+    shifted = x + 8.0
+    y = 1 / (shifted * shifted)
+    series = (1 / 12 + y * (-1 / 360 + y * (1 / 1260 + y * (-1 / 1680 + y * (1 / 1188 - y * 691 / 360360))))) / shifted
+    falling = functools.reduce(operator.mul, [(x + step) / shifted for step in range(8)])
+    return (x - 0.5) * xp.log(shifted) - shifted + 0.5 * math.log(2 * math.pi) + series - xp.log(falling)
 
 
 def times_log(xp: ModuleType, x: Any, y: Any) -> Any:

@@ -58,16 +58,11 @@ class Smoother:
             rate = jnp.where(enabled[:, None], evaluate(rest, values, jnp) * interval.duration, 0.0)
             rates.append(jnp.where(active, rate, 0.0) if masked else rate)
             scales.append(jnp.broadcast_to(evaluate(scale, self.parameters, jnp), (self.lanes,)))
-        return Generator(tuple(rates), tuple(scales), states.target, states.source)
+        return Generator(jnp.stack(jnp.broadcast_arrays(*rates)), jnp.stack(scales), states.target, states.source)
 
     def exit_rates(self, masked: bool = True) -> Array:
-        """[interval, state, lane]; NaN where a rate is negative."""
-
-        def at(index: Array) -> Array:
-            rates = jnp.stack(self.generator(index, masked).full_rates())
-            return jnp.where(rates >= 0, rates, jnp.nan).sum(axis=0)
-
-        return lax.map(at, jnp.arange(self.count))
+        """[interval, state, lane]; infinite where a rate is invalid."""
+        return lax.map(lambda index: self.generator(index, masked).exit_rates(checked=True), jnp.arange(self.count))
 
     def _log_start(self, index: Array, entering: Array) -> Array:
         states, interval, active = self._at(index)
@@ -85,7 +80,7 @@ class Smoother:
         """`keys` [lane]. Each lane's steps must be below `capacity`, on which no draw depends."""
 
         def run(index: Array, log_start: Array, history: Array | None, summed: bool) -> tuple:
-            chain = Chain(self.generator(index, masked), self.log_space, clock.rate[index])
+            chain = Chain(self.generator(index, masked), clock.rate[index], self.log_space)
             log_weight = _step_law(chain, clock.steps[index], poisson)
             start, count = chain.math.from_log(log_start), clock.steps[index].max() + 1
             end, history = filter_forward(chain, start, log_weight if summed else None, count, history)

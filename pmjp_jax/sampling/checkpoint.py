@@ -14,8 +14,8 @@ import numpy as np
 from ..errors import PmjpError, warn
 from ..kernels.base import Kernel
 from ..model import Model
-from .driver import Run, enlarged
-from .runners import Trace, params_of, runner_for
+from .driver import Run, enlarged, runner_for
+from .runners import Trace, params_of
 
 FORMAT_VERSION = 1
 _FILE = "checkpoint.npz"

@@ -11,9 +11,11 @@ import numpy as np
 from ..devices import agree
 from ..errors import LimitError, PmjpError
 from ..kernels.base import Kernel
+from ..kernels.independence import Independence
 from ..model import Model
+from .look_ahead import LookAhead
 from .progress import Progress
-from .runners import Span, Trace, runner_for
+from .runners import Runner, Span, Trace
 
 _CHUNK_SECONDS = 2.0
 _MOST_ENLARGEMENTS = 60
@@ -42,6 +44,15 @@ class Run:
         return self.traces[0]
 
 
+def runner_for(model: Model, kernel: Kernel) -> Runner | LookAhead:
+    """The runner lives on its kernel, so its compiled programs last as long as the kernel does."""
+    if type(kernel) is Independence:
+        return LookAhead(kernel)
+    if "_runner" not in vars(kernel) or vars(kernel)["_runner"].kernel is not kernel:
+        vars(kernel)["_runner"] = Runner(model, kernel)
+    return vars(kernel)["_runner"]
+
+
 def enlarged(kernel: Kernel, overflow: int) -> Kernel:
     """Remembered, so that a run which overflows in the same way compiles nothing."""
     successors = vars(kernel).setdefault("_enlarged", {})
@@ -62,11 +73,11 @@ def advance(
         end = run.warmup if run.iteration < run.warmup else run.warmup + draws
         count = min(count, runner.room(chains), end - run.iteration)
         span = Span(np.int64(run.seed), np.int32(run.iteration), np.int32(count), np.int32(run.warmup))
-        if compiled_for is not runner:
+        if compiled_for is not kernel:
             progress.announce("compiling")
             run.state = runner.start(run.seed, run.starts) if run.state is None else run.state
-            runner.compile(span, run.state)
-            compiled_for = runner
+            runner.compile(span, run.state, run.warmup + draws - run.iteration)
+            compiled_for = kernel
         if run.iteration < run.warmup:
             progress.show("warm-up", run.iteration, run.warmup)
         else:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .generator import Generator, take, uniformisation_rate
+from ..model.special import log_gamma
+from .generator import Generator, take
 
 
 class Arithmetic(NamedTuple):
@@ -29,26 +31,25 @@ _LOGARITHMIC = Arithmetic(-math.inf, jnp.logaddexp, jnp.add, lambda x: jnp.log(j
 
 
 class Chain:
-    """The uniformised chain P = I + Q / rate. By default the rate, per lane, is the largest exit rate."""
+    """The uniformised chain P = I + Q / rate, where each lane's rate is at least its largest exit rate."""
 
-    def __init__(self, generator: Generator, log_space: bool = False, rate: Array | None = None) -> None:
+    def __init__(self, generator: Generator, rate: Array, log_space: bool = False) -> None:
         self.math = ops = _LOGARITHMIC if log_space else _PLAIN
-        self.generator = generator
-        exit_rates = generator.exit_rates()
-        self.rate = uniformisation_rate(exit_rates) if rate is None else rate
-        self.log_rate = jnp.log(self.rate)
-        self.stay = ops.from_plain(jnp.maximum(1 - exit_rates / self.rate, 0.0))
-        self.scales = [ops.from_plain(scale / self.rate) for scale in generator.scales]
+        self.generator, self.rate, self.log_rate = generator, rate, jnp.log(rate)
+        per_step = generator._replace(scales=generator.scales / rate)
+        self.stay = ops.from_plain(jnp.maximum(1 - per_step.exit_rates(), 0.0))
+        self.scales = ops.from_plain(per_step.scales)
+
+    def flows(self, backwards: bool = False) -> tuple[Array, Array]:
+        """Per reaction and state: the neighbour that a step reads, and the unscaled rate of the jump between them."""
+        rates, links = self.generator.rates, self.generator.target if backwards else self.generator.source
+        neighbours = jnp.maximum(links, 0).astype(jnp.uint32)
+        rates = rates if backwards else jax.vmap(take)(rates, neighbours)
+        return neighbours, self.math.from_plain(jnp.where(links[..., None] >= 0, rates, 0.0))
 
     def stepper(self, backwards: bool = False) -> Callable[[Array], Array]:
         """v -> v P, or backwards P v."""
-        ops, generator = self.math, self.generator
-        links = generator.target if backwards else generator.source
-        neighbours = [jnp.maximum(link, 0).astype(jnp.uint32) for link in links]
-        flows = [
-            ops.from_plain(jnp.where(link[:, None] >= 0, rate if backwards else take(rate, neighbour), 0.0))
-            for rate, link, neighbour in zip(generator.rates, links, neighbours)
-        ]
+        ops, (neighbours, flows) = self.math, self.flows(backwards)
 
         def step(vector: Array) -> Array:
             total = ops.multiply(self.stay, vector)
@@ -59,7 +60,8 @@ class Chain:
         return step
 
     def log_weight(self, term: Array) -> Array:
-        return term * self.log_rate - self.rate - lax.lgamma(term + 1.0)
+        """The Poisson weight of a term of the series."""
+        return term * self.log_rate - self.rate - log_gamma(jnp, term + 1.0)
 
 
 def on_its_own(always: Array, step: Callable[[Array], Array], vector: Array) -> Array:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .chain import Chain
-from .generator import take
 
 VIRTUAL = -1  # the reaction of a step on which nothing fired
 
@@ -49,20 +48,17 @@ def filter_forward(
 
 def sample_backward(chain: Chain, history: Array, steps: Array, last: Array, uniforms: Array) -> Skeleton:
     """Draw the path that is in state `last` after `steps` steps, per lane, with the reaction of each step."""
-    ops, generator = chain.math, chain.generator
+    ops = chain.math
     lanes, size = jnp.arange(history.shape[2]), history.shape[1]
     # Row 0 is the virtual jump. Reactions are told apart here, so equal net changes do no harm.
-    sources = jnp.concatenate([jnp.arange(size, dtype=jnp.int32)[None], generator.source])
-    inflows = [
-        jnp.where(source[:, None] >= 0, take(rate, jnp.maximum(source, 0)) / chain.rate, 0.0)
-        for rate, source in zip(generator.full_rates(), generator.source)
-    ]
-    chances = jnp.stack([chain.stay, *map(ops.from_plain, inflows)])
+    neighbours, flows = chain.flows()
+    sources = jnp.concatenate([jnp.arange(size)[None], neighbours]).astype(jnp.int32)
+    chances = jnp.concatenate([chain.stay[None], ops.multiply(flows, chain.scales[:, None])])
     longest = steps.max()
 
     def retreat(countdown: Array, path: Skeleton) -> Skeleton:
         step, state = longest - 1 - countdown, path.first
-        candidates = jnp.maximum(sources[:, state], 0)
+        candidates = sources[:, state]
         weights = ops.multiply(chances[:, state, lanes], history[step, candidates, lanes])
         choice = jnp.where(step < steps, pick(ops.to_log(weights), uniforms[step]), 0)
         return Skeleton(

@@ -4,6 +4,7 @@ Arrays end in an axis of *lanes*: parameter sets that are solved together. With 
 state are fetched as whole vectors.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,24 +12,31 @@ from jax import Array, lax
 
 
 class Generator(NamedTuple):
-    """The rate of reaction r in state s is rates[r][s] * scales[r].
+    """The rate of reaction r in state s is rates[r, s] * scales[r].
 
     Most rates are a parameter times a function of the state. Keeping those factors apart lets all lanes share one
     column, which halves the memory that a step reads.
     """
 
-    rates: tuple[Array, ...]  # per reaction: [state, lane or 1]
-    scales: tuple[Array, ...]  # per reaction: [lane]
+    rates: Array  # [reaction, state, lane or 1]
+    scales: Array  # [reaction, lane]
     target: Array  # [reaction, state]: the state after the jump, or -1 where it leaves the set
     source: Array  # [reaction, state]: the state before the jump, or -1
 
-    def full_rates(self) -> list[Array]:
-        return [rate * scale for rate, scale in zip(self.rates, self.scales)]
+    def full_rates(self) -> Array:
+        return self.rates * self.scales[:, None]
 
-    def exit_rates(self) -> Array:
-        """[state, lane]. Jumps that leave the set count too, so the chain loses mass at its edge."""
-        first, *others = self.full_rates()
-        return sum(others, first)
+    def exit_rates(self, checked: bool = False) -> Array:
+        """[state, lane]. Jumps that leave the set count too, so the chain loses mass at its edge.
+
+        If `checked`, it is infinite where a rate is negative or undefined.
+        """
+        rates = [rate * scale for rate, scale in zip(self.rates, self.scales)]
+        return functools.reduce(jnp.add, [jnp.where(rate >= 0, rate, jnp.inf) for rate in rates] if checked else rates)
+
+    def uniformisation_rate(self) -> Array:
+        """Per lane; infinite if a rate is invalid. Any rate this large gives the same solution, so it has no slope."""
+        return lax.stop_gradient(self).exit_rates(checked=True).max(axis=0, initial=1e-3)
 
     def dense(self) -> Array:
         """The matrix, [lane, from, to]."""
@@ -38,15 +46,14 @@ class Generator(NamedTuple):
             matrix += rate.T[:, :, None] * (target[:, None] == states)
         return matrix
 
+    def prefix(self, size: int) -> "Generator":
+        """The first states alone. No jump may lead from them to a later one."""
+        return Generator(self.rates[:, :size], self.scales, self.target[:, :size], self.source[:, :size])
+
 
 def take(array: Array, index: Array) -> Array:
     """Rows of `array`, for indices that are known to be in range. The default checks would double a step's cost."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def uniformisation_rate(exit_rates: Array) -> Array:
-    """Per lane. Any rate this large gives the same solution, so it is a constant to the derivative."""
-    return lax.stop_gradient(jnp.maximum(exit_rates.max(axis=0), 1e-3))
 
 
 def safe_log(x: Array) -> Array:

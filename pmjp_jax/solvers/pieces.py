@@ -1,5 +1,6 @@
 """The solvers for one parameter set, on states of the caller's choice. All work under `jit` and `vmap`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -32,8 +33,8 @@ def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> Ge
     change = np.array([reaction.change for reaction in model.reactions])
     target, source = (np.append(order, -1)[find_shifted(ordered, states, sign * change)] for sign in (1, -1))
     rates = model.rates({**model.constants, **params, **dict(zip(model.species, states.T.astype(float)))}, jnp)
-    scales = (jnp.ones(1),) * len(rates)
-    return Generator(tuple(rates[:, :, None]), scales, jnp.asarray(target, jnp.int32), jnp.asarray(source, jnp.int32))
+    links = jnp.asarray(target, jnp.int32), jnp.asarray(source, jnp.int32)
+    return Generator(rates[:, :, None], jnp.ones((len(rates), 1)), *links)
 
 
 def dense_generator(generator: Generator) -> Array:
@@ -44,10 +45,10 @@ def dense_generator(generator: Generator) -> Array:
 def propagate(generator: Generator, start: Array, time: Any, dense: bool = False) -> Array:
     """start @ exp(Q time), by uniformisation or, if `dense`, by scaling and squaring. Differentiable."""
     require_float64()
-    scaled = generator._replace(scales=tuple(scale * time for scale in generator.scales))
+    scaled = generator._replace(scales=generator.scales * time)
     mass = lax.stop_gradient(jnp.sum(start))
-    log_start, everything = safe_log(start / mass)[:, None], jnp.arange(len(start))
-    log_end = square(scaled, log_start, everything) if dense else uniformise(Series(), scaled, log_start, everything)
+    solve = square if dense else functools.partial(uniformise, Series())
+    log_end = solve(scaled, scaled.uniformisation_rate(), safe_log(start / mass)[:, None], jnp.arange(len(start)))
     return mass * jnp.exp(log_end[:, 0])
 
 
@@ -64,7 +65,7 @@ def ffbs(
     `rate` must be at least the largest exit rate. With `dense`, the forward scan multiplies by the full matrix.
     """
     require_float64()
-    chain = Chain(generator, rate=jnp.reshape(jnp.asarray(rate, float), (1,)))
+    chain = Chain(generator, jnp.reshape(jnp.asarray(rate, float), (1,)))
     start = jnp.asarray(start, float)
     if dense:
         matrix = jnp.eye(len(start)) + dense_generator(generator) / rate

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..spaces.flows import MOST_SQUARINGS, TAYLOR_ORDER
-from .generator import Generator, safe_log, uniformisation_rate
+from .generator import Generator, safe_log
 
 LARGEST_RATE = 2.0**MOST_SQUARINGS / 4
 
 
-def exponential(generator: Generator) -> Array:
+def exponential(generator: Generator, rate: Array) -> Array:
     """exp(Q) as [lane, from, to], with relative accuracy in every entry. NaN past `LARGEST_RATE`."""
     size = generator.target.shape[1]
-    rate = uniformisation_rate(generator.exit_rates())[:, None, None]
+    rate = jnp.where(rate <= LARGEST_RATE, rate, jnp.nan)[:, None, None]
     # Entries many jumps apart need that many substeps, however slow the chain.
     squarings = jnp.ceil(jnp.log2(4 * jnp.maximum(rate, size)))
     identity = jnp.eye(size)
@@ -28,12 +28,12 @@ def exponential(generator: Generator) -> Array:
 
     power, _ = lax.scan(horner, identity + step / TAYLOR_ORDER, jnp.arange(TAYLOR_ORDER - 1.0, 0.0, -1.0))
     power, _ = lax.scan(square, power * jnp.exp(-rate * 2.0**-squarings), jnp.arange(MOST_SQUARINGS))
-    return jnp.where(rate <= LARGEST_RATE, power, jnp.nan)
+    return power
 
 
 @jax.checkpoint
-def square(generator: Generator, log_start: Array, wanted: Array) -> Array:
+def square(generator: Generator, rate: Array, log_start: Array, wanted: Array) -> Array:
     """What `uniformise` gives, in a time that grows only with the logarithm of the rates."""
-    matrix = exponential(generator)
+    matrix = exponential(generator, rate)
     end = (jnp.exp(log_start).T[:, :, None] * matrix).sum(axis=1).T[wanted]
     return jnp.where(jnp.isnan(end), jnp.nan, safe_log(end))

@@ -1,8 +1,8 @@
 """The sparse solve: exp(Q) applied to a vector, as a Poisson-weighted series with no negative term."""
 
-import functools
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,69 +16,72 @@ _CHECKPOINTS = 16
 _LOG_TINY = math.log(1e-300)
 
 
-class Series(NamedTuple):
-    """How to sum the series."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """How to sum the series. The first two are data, so that they do not cost a compilation."""
 
-    tolerance: float = 1e-11  # on the error of each wanted entry, relative to that entry
-    lower_bound: bool = False  # stop once terms are small, with no guarantee but that the sum is too low
-    log_space: bool = False  # slower, but nothing underflows
-    memory: int = 128  # vectors that the derivative holds at once, however long the series
+    tolerance: Any = 1e-11  # on the error of each wanted entry, relative to that entry
+    lower_bound: Any = False  # stop once terms are small, with no guarantee but that the sum is too low
+    log_space: bool = dataclasses.field(default=False, metadata={"static": True})  # slower, but nothing underflows
+    memory: int = dataclasses.field(default=128, metadata={"static": True})  # vectors that the derivative holds
 
 
-def _sum_series(series: Series, generator: Generator, log_start: Array, wanted: Array) -> tuple[Array, Array]:
+def _sum_series(
+    series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array
+) -> tuple[Array, Array]:
     """The wanted entries in logarithms, and the last term that each lane took."""
-    chain = Chain(generator, series.log_space)
+    chain = Chain(generator, rate, series.log_space)
     ops, step = chain.math, chain.stepper()
     start = jnp.broadcast_to(ops.from_log(log_start), chain.stay.shape)
-    wanted = wanted.astype(jnp.uint32)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        term, vector, total, last, done = carry
-        log_weight = chain.log_weight(term)
-        added = None
-        for offset in range(1, _UNROLLED + 1):
-            vector = on_its_own(term >= 0, step, vector)
-            log_weight = log_weight + chain.log_rate - jnp.log(term + offset)
-            part = ops.multiply(ops.from_log(log_weight), take(vector, wanted))
-            added = part if added is None else ops.add(added, part)
-        assert added is not None
-        term = term + _UNROLLED
+        term, vector, total, last = carry
         # A lane stops by its own test, so that its value does not depend on its neighbours.
-        total = jnp.where(done, total, ops.add(total, added))
-        past_peak = term > chain.rate
-        log_tail = log_weight + chain.log_rate - jnp.log(jnp.where(past_peak, term + 1 - chain.rate, 1.0))
-        if series.lower_bound:
-            slack = ops.multiply(total, ops.from_plain(jnp.asarray(series.tolerance)))
-            settled = (added < slack).all(axis=0) | (log_tail < -40.0) & (term > len(vector))
-        else:
-            # After as many terms as there are states, an entry that is still zero stays zero.
-            least = jnp.where((total == ops.zero) & (term > len(vector)), jnp.inf, total).min(axis=0)
-            settled = log_tail < math.log(series.tolerance) + ops.to_log(least)
-        if not series.log_space:
-            settled |= log_tail < _LOG_TINY
-        return term, vector, total, jnp.where(done, last, term), done | (past_peak & settled)
+        log_weights = jnp.where(last < term, -jnp.inf, chain.log_weight(term + jnp.arange(_UNROLLED)[:, None]))
+        for weight in ops.from_log(log_weights):
+            vector = on_its_own(term > 0, step, vector)
+            total = ops.add(total, ops.multiply(weight, take(vector, wanted)))
+        taken = term + (_UNROLLED - 1)
+        is_due = (taken > rate) & (last == jnp.inf)
 
-    first = ops.multiply(ops.from_log(-chain.rate), take(start, wanted))
-    undefined = ~jnp.isfinite(chain.rate) | jnp.isnan(start).any(axis=0)  # such a lane would never settle
-    carry = (jnp.zeros(()), start, first, jnp.zeros_like(chain.rate), undefined)
-    _, _, total, last, _ = lax.while_loop(lambda carry: ~carry[4].all(), advance, carry)
+        def stop_settled_lanes() -> Array:
+            log_tail = log_weights[-1] + jnp.log(rate / (taken + 1 - rate))
+            # After as many terms as there are states, an entry that is still zero stays zero.
+            counts = (total > ops.zero) | (taken <= len(vector))
+            log_error = jnp.where(series.lower_bound, log_weights[-1], log_tail) - jnp.log(series.tolerance)
+            bound = jnp.where(series.lower_bound, take(vector, wanted), ops.from_log(jnp.zeros(())))
+            error = ops.multiply(ops.from_log(log_error), bound)
+            settled = ~(counts & (error >= total)).any(axis=0)
+            return jnp.where(
+                is_due & (settled | (log_tail < (-jnp.inf if series.log_space else _LOG_TINY))), taken, last
+            )
+
+        return term + _UNROLLED, vector, total, lax.cond(is_due.any(), stop_settled_lanes, lambda: last)
+
+    first = ops.multiply(ops.from_log(-rate), take(start, wanted))
+    carry = (jnp.ones(()), start, first, jnp.where(rate < jnp.inf, jnp.inf, 0.0))
+    _, _, total, last = lax.while_loop(lambda carry: (carry[3] == jnp.inf).any(), advance, carry)
     return ops.to_log(total), last
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def uniformise(series: Series, generator: Generator, log_start: Array, wanted: Array) -> Array:
-    """log (start @ exp(Q))[wanted], as [wanted, lane], for a start [state, lane or 1] of mass at most 1 a block."""
-    return _sum_series(series, generator, log_start, wanted)[0]
+@jax.custom_vjp
+def uniformise(series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array) -> Array:
+    """log (start @ exp(Q))[wanted], as [wanted, lane], for a start [state, lane or 1] of mass at most 1 a block.
+
+    A lane whose `rate` is not finite is skipped, and its result means nothing.
+    """
+    return _sum_series(series, generator, rate, log_start, wanted)[0]
 
 
-def _forward(series: Series, generator: Generator, log_start: Array, wanted: Array) -> tuple[Array, tuple]:
-    log_end, last = _sum_series(series, generator, log_start, wanted)
-    return log_end, (generator, log_start, wanted, log_end, last)
+def _forward(series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array) -> tuple[Array, tuple]:
+    log_end, last = _sum_series(series, generator, rate, log_start, wanted)
+    return log_end, (series, generator, rate, log_start, wanted, log_end, last)
 
 
-def _backward(series: Series, saved: tuple, cotangent: Array) -> tuple:
-    generator, log_start, wanted, log_end, last = saved
-    chain = Chain(generator, series.log_space)
+def _backward(saved: tuple, cotangent: Array) -> tuple:
+    series, generator, rate, log_start, wanted, log_end, last = saved
+    chain = Chain(generator, rate, series.log_space)
 
     def pull_back(weights: Array) -> tuple[Array, Array]:
         if series.log_space:
@@ -95,15 +98,15 @@ def _backward(series: Series, saved: tuple, cotangent: Array) -> tuple:
         by_rate, by_start = (part[0] - part[1] for part in both)
     else:
         by_rate, by_start = pull_back(cotangent)
-    rates = tuple(
-        _sum_to(slope * scale, rate) for slope, rate, scale in zip(by_rate, generator.rates, generator.scales)
+    rates, scales = (
+        _sum_to(by_rate * generator.scales[:, None], generator.rates),
+        (by_rate * generator.rates).sum(axis=1),
     )
-    scales = tuple((slope * rate).sum(axis=0) for slope, rate in zip(by_rate, generator.rates))
-    return Generator(rates, scales, None, None), _sum_to(by_start, log_start), None  # type: ignore[arg-type]
+    return None, Generator(rates, scales, None, None), None, _sum_to(by_start, log_start), None  # type: ignore[arg-type]
 
 
 def _sum_to(slope: Array, like: Array) -> Array:
-    return slope if slope.shape == like.shape else slope.sum(axis=1, keepdims=True)
+    return slope if slope.shape == like.shape else slope.sum(axis=-1, keepdims=True)
 
 
 def _adjoint(chain: Chain, memory: int, log_start: Array, future: Array, last: Array) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from ..spaces.flows import log_sum
 
 _FREEDOM = 16  # of the fitted components
-_GUARD_FREEDOM, _GUARD_SHARE, _GUARD_SCALE = 4, 0.03, 1.3  # one wide component keeps the weights bounded
+# One wide component keeps the weights bounded. Its share and its scale are the pair of these that fits best.
+_GUARDS, _GUARD_FREEDOM = ((0.03, 1.3), (0.1, 1.3), (0.2, 1.7)), 4
 _MOST_COMPONENTS = 6
 
 
@@ -20,6 +21,9 @@ class Proposal(NamedTuple):
     centres: np.ndarray  # [component, unknown]
     factors: np.ndarray  # [component, unknown, unknown]: Cholesky factors of the scale matrices
     freedom: np.ndarray  # [component]
+
+    def widened(self, factor: float) -> "Proposal":
+        return self._replace(factors=self.factors * factor)
 
     @property
     def normals_needed(self) -> int:
@@ -39,8 +43,10 @@ class Proposal(NamedTuple):
 
     def distances(self, points: Any, xp: ModuleType = np) -> Any:
         """Squared, [..., component]."""
-        white = (np.linalg.inv(self.factors) * (points[..., None, None, :] - self.centres[:, None, :])).sum(axis=-1)
-        return (white**2).sum(axis=-1)
+        pairs = zip(self.centres, np.linalg.inv(self.factors))
+        return xp.stack(
+            [(((points - centre) @ whiten.T) ** 2) @ np.ones(len(centre)) for centre, whiten in pairs], axis=-1
+        )
 
     def log_terms(self, distances: Any, xp: ModuleType = np) -> Any:
         size, freedom = self.centres.shape[1], self.freedom
@@ -87,13 +93,23 @@ def fit_proposal(points: np.ndarray, log_weights: np.ndarray, log_target: np.nda
     weights = normalised(log_weights)
     most = int(np.clip(effective_size(log_weights) / (6 * (size + 1) + size**2), modes, max(modes, _MOST_COMPONENTS)))
 
-    def held_out_spread(components: int) -> float:
-        trial = _fit(points[::2], weights[::2], components)
-        with np.errstate(divide="ignore"):
-            return float(log_sum(np.log(weights[1::2]) + log_target[1::2] - trial.log_density(points[1::2])))
+    def log_spread(trial: Proposal, rows: slice = slice(None)) -> float:
+        """The mean weight that posterior draws would have under the trial, up to a constant."""
+        return float(log_sum(log_weights[rows] + log_target[rows] - trial.log_density(points[rows])))
 
-    choices = sorted({modes, min(modes + 1, most), (modes + most + 1) // 2, most})
-    return _fit(points, weights, min(choices, key=held_out_spread) if len(choices) > 1 else modes)
+    choices = sorted({modes, min(modes + 1, most), most})
+    if len(choices) > 1:
+        choices.sort(key=lambda count: log_spread(_fit(points[::2], weights[::2], count), slice(1, None, 2)))
+    first = _fit(points, weights, choices[0])
+    # A chain sticks where the proposal is too thin, so a second fit leans towards those points.
+    second = _fit(points, normalised(log_weights + 0.7 * (log_target - first.log_density(points))), choices[0])
+    return min((_guarded(trial, *guard) for trial in (first, second) for guard in _GUARDS), key=log_spread)
+
+
+def _guarded(proposal: Proposal, share: float, scale: float) -> Proposal:
+    shares = np.append(proposal.shares[:-1] / proposal.shares[:-1].sum() * (1 - share), share)
+    factors = np.concatenate([proposal.factors[:-1], proposal.factors[-1:] * scale / _GUARDS[0][1]])
+    return proposal._replace(shares=shares, factors=factors)
 
 
 def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
@@ -110,7 +126,7 @@ def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
         seeds.append(int(generator.choice(len(points), p=chances / chances.sum())))
     belongs = np.eye(components)[((white[:, None] - white[seeds]) ** 2).sum(axis=2).argmin(axis=1)]
     closeness, pull = np.ones_like(belongs), (size + 2) * (weights**2).sum()
-    for _ in range(25 if components > 1 else 4):
+    for _ in range(15 if components > 1 else 4):
         mass = weights[:, None] * (belongs + 1e-12)
         shares = mass.sum(axis=0)
         centres, spreads = zip(*(moments(points, column) for column in (mass * closeness).T))
@@ -123,8 +139,8 @@ def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
         terms = mixture.log_terms(distances)
         belongs, closeness = np.exp(terms - log_sum(terms, axis=1)[:, None]), (_FREEDOM + size) / (_FREEDOM + distances)
     return Proposal(
-        np.append(mixture.shares * (1 - _GUARD_SHARE), _GUARD_SHARE),
+        np.append(mixture.shares * (1 - _GUARDS[0][0]), _GUARDS[0][0]),
         np.vstack([mixture.centres, mean]),
-        np.concatenate([mixture.factors, _GUARD_SCALE * np.linalg.cholesky(overall)[None]]),
+        np.concatenate([mixture.factors, _GUARDS[0][1] * np.linalg.cholesky(overall)[None]]),
         np.append(mixture.freedom, _GUARD_FREEDOM),
     )

@@ -23,7 +23,9 @@ from .newton import Peak
 from .proposal import Proposal, around, effective_size, fit_proposal, moments, normalised
 from .starts import prior_shape, require_unknowns
 
-LOSSES = (0.1, 1e-4, 1e-9)  # expected visits to the states that each trimmed level drops
+LOSSES = (0.04, 1e-4)  # expected visits to the states that each trimmed level drops
+_PILOT_WORK = 1e9  # in one round
+_MOST_PILOTS = 6
 _REMEMBERED = 4
 
 
@@ -87,31 +89,32 @@ class _Tuner:
             for peak in self.peaks:
                 self._look_around(peak)
         self._build()
-        size, is_costly = len(self.model.unknowns), self.roulette.plan(0).work > 2e7
-        count = 64 * size if is_costly else int(np.clip(256 * size, 512, 2048))
-        wanted = 50 * size if is_costly else min(1500, 300 * size)
-
-        proposals = [around([peak.position for peak in self.peaks], [1.2 * peak.covariance for peak in self.peaks])]
+        size, work = len(self.model.unknowns), float(self.roulette.plan(0).work)
+        count = int(np.clip(_PILOT_WORK / work, 64 * size, np.clip(512 * size, 1024, 3072)))
+        checked = int(np.clip(_PILOT_WORK / work / 16, 32, count))
+        # Pilots are wider than the fit, so that they find the tails which it lacks.
+        width = 1 + 0.9 / (size + 1)
+        pilots = [around([peak.position for peak in self.peaks], [peak.covariance for peak in self.peaks])]
         points, log_posterior, rebuilds = np.zeros((0, size)), np.zeros(0), 0
         while True:
             self.announce("warm-up: fitting a proposal")
-            fresh = proposals[-1].draw(self.generator, count)
+            fresh = pilots[-1].draw(self.generator, count)
             points, log_posterior = np.vstack([points, fresh]), np.append(log_posterior, self._log_posterior(0, fresh))
-            # Every point counts as a draw from the average of all proposals so far.
-            log_proposal = log_sum(np.array([proposal.log_density(points) for proposal in proposals]), axis=0)
-            if rebuilds < 3 and self._widen_base(points, log_posterior, log_proposal, count // 8):
+            # Every point counts as a draw from the average of all pilots so far.
+            log_pilot = log_sum(np.array([pilot.log_density(points) for pilot in pilots]), axis=0) - np.log(len(pilots))
+            if rebuilds < 3 and self._widen_base(points, log_posterior, log_pilot, checked):
                 log_posterior, rebuilds = self._log_posterior(0, points), rebuilds + 1
             if not np.isfinite(log_posterior).any():
                 raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
-            log_weights = log_posterior - log_proposal
-            proposals.append(fit_proposal(points, log_weights, log_posterior, len(self.peaks)))
-            if (len(proposals) > 2 and effective_size(log_weights) > wanted) or len(proposals) > 8:
+            log_weights = log_posterior - log_pilot
+            proposal = fit_proposal(points, log_weights, log_posterior, len(self.peaks))
+            if len(pilots) >= _MOST_PILOTS or (len(pilots) > 1 and effective_size(log_weights) > 0.3 * len(points)):
                 break
-        spread = log_sum(log_weights + log_posterior - proposals[-1].log_density(points)) - 2 * log_sum(log_weights)
-        efficiency = float(np.exp(-spread) * (len(proposals) - 1) / len(points))
+            pilots.append(proposal.widened(width))
+        spread = log_sum(log_weights + log_posterior - proposal.log_density(points)) - 2 * log_sum(log_weights)
         # A mixture fitted to few effective points flatters itself.
-        efficiency = min(efficiency, 1.0, 4 * effective_size(log_weights) / len(points))
-        return Tuning(self.roulette, proposals[-1], efficiency, points, log_weights, log_posterior)
+        efficiency = min(float(np.exp(-spread)) / len(points), 4 * effective_size(log_weights) / len(points), 1.0)
+        return Tuning(self.roulette, proposal, efficiency, points, log_weights, log_posterior)
 
     def _needs_no_trimming(self) -> bool:
         """Sets that are closed and tiny have nothing to gain from it."""
@@ -135,7 +138,7 @@ class _Tuner:
         typical = self.model.theta_at(self.peaks[0].position)
         self.roulette = Roulette(ladder, Geometric(), typical, needs_log_space(self.sightings))
         self.announce("compiling")
-        self.roulette.compile(2)
+        self.roulette.compile(0)
 
     def _log_posterior(self, level: int, positions: np.ndarray) -> np.ndarray:
         values, status = self.roulette.totals(level, self.model.theta_at(positions))
@@ -146,14 +149,14 @@ class _Tuner:
         """Where level 1 finds much that level 0 misses, the estimate is noisy: add those points' states to the base."""
         if self.roulette.ladder.is_last(0):
             return False
-        rows = np.arange(len(points) - max(count, 32), len(points))
+        rows = np.arange(len(points) - count, len(points))
         log_wider = self._log_posterior(1, points[rows])
         rows, log_wider = rows[log_wider > -np.inf], log_wider[log_wider > -np.inf]
         if not len(rows):
             return False
         missed = -np.expm1(log_base[rows] - log_wider)
         noise = normalised(log_wider - log_proposal[rows]) * missed**2 / Geometric().chance
-        if noise.sum() < 0.25:
+        if noise.sum() < 0.15:
             return False
         before = count_states(self.roulette.ladder.blocks(0))
         if not [row for row in rows[np.argsort(-noise)[:4]] if self._look_at(points[row])]:
