@@ -26,7 +26,7 @@ def _tidied(column: pd.Series) -> pd.Series:
         present = column.dropna()
         return column.astype("Int64") if ((present == present.round()) & (present.abs() < 2**53)).all() else column
     if column.dtype.kind == "O":
-        return column.map({label: _as_text(label) for label in column.unique()})
+        return column.map({label: _as_text(label) for label in column.dropna().unique()})
     return column
 
 

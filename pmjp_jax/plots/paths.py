@@ -114,6 +114,7 @@ def _draw_counts(axes: Axes, series: Series, grid: np.ndarray, draws: np.ndarray
     if future.sum() > 1:
         draw_bands(axes, grid[future], draws[:, future], ORANGE, labelled=False)
         axes.plot([], [], color=ORANGE, label="forecast")
+    axes.update_datalim([(grid[0], 1)] if draws[0, 0] == 0 else [])  # or a count that stays at 0 floats mid-panel
 
 
 def _draw_firings(axes: Axes, series: Series, paths: xr.Dataset, name: str, readings: np.ndarray) -> None:

@@ -26,6 +26,10 @@ _PREDICTIVE = (
     "The data beside new tables, simulated from the start with posterior parameters. Readings that stray far outside "
     "the bands point to something that the model lacks. Neighbouring readings tend to stray together."
 )
+_POOLED = (
+    " The simulated series keep the data's times. If when a series was read depends on its course, as when it ends at "
+    "a death, the two differ even under a good model."
+)
 _TRACES = "Healthy chains overlap, with no drift and no flat stretch."
 
 
@@ -64,7 +68,9 @@ def write_report(
         _plot(lambda: plots.plot_posterior(model, idata), _POSTERIOR),
         _plot(lambda: plots.plot_pairs(model, idata), _PAIRS) if len(model.unknowns) > 1 else "",
         element("h2", "Predictive check"),
-        _plot(lambda: plots.plot_predictive(model, data, idata, seed=seed), _PREDICTIVE),
+        _plot(
+            lambda: plots.plot_predictive(model, data, idata, seed=seed), _PREDICTIVE + _POOLED * (len(data.series) > 1)
+        ),
         element("h2", "Traces"),
         _plot(lambda: plots.plot_traces(model, idata), _TRACES),
         element("h2", "Model"),
@@ -88,17 +94,15 @@ def _description(data: Data, idata: InferenceData) -> str:
 def _verdict(idata: InferenceData) -> str:
     attrs = group_of(idata, "posterior").attrs
     cautions = str(attrs.get("notes", "")).splitlines()
-    if not attrs.get("exact", 1):
-        cautions.append("The method is approximate: however long it runs, its draws are not the exact posterior.")
-    if attrs.get("interrupted"):
-        cautions.append("The run was interrupted. These are the draws made until then.")
     if problems := convergence_problems(idata):
         return box("bad", "Do not rely on these results yet.", [*problems, *cautions])
     headline = (
         f"The chains show no sign of trouble: every R-hat is at most {HIGHEST_R_HAT}, "
         f"every ESS is at least {LOWEST_ESS}, and no chain stuck."
     )
-    return box("good" if attrs.get("exact", 1) else "bad", headline, cautions)
+    if not attrs.get("exact", 1):
+        return box("bad", f"{headline} But the draws are approximate.", cautions)
+    return box("good", headline, cautions)
 
 
 def _paths(model: Model, data: Data, idata: InferenceData, until: float | None, seed: int) -> Figure:

@@ -1,5 +1,6 @@
 """Results on disk, as netCDF, and the safe writing of any output."""
 
+import io
 import os
 import secrets
 import shutil
@@ -72,9 +73,10 @@ def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
         for name, group in groups.items()
     }
     # Built in memory, because HDF5 does not survive a full disk gracefully.
-    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as temporary:
-        temporary.write_bytes(content)
+        temporary.write_bytes(content.getvalue())
 
 
 def load_result(path: str | PathLike[str]) -> InferenceData:
