@@ -281,11 +281,24 @@ def test_a_loopback_coordinator_listens_nowhere_else(host):
     assert settings.get("cluster_detection_method") == (None if host == "node1" else "deactivate")
 
 
-def test_one_process_that_cannot_write_stops_them_all():
+def two_processes(flags, status):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    line = f"sample {FILES} -o no/out.nc --distributed --coordinator 127.0.0.1:{port} --processes 2 --process-id"
-    leader, other = finish(launch(f"{line} 0"), launch(f"{line} 1"), status=2)
+    line = f"sample {FILES} {flags} --distributed --coordinator 127.0.0.1:{port} --processes 2 --process-id"
+    return finish(launch(f"{line} 0"), launch(f"{line} 1"), status=status)
+
+
+def test_one_process_that_cannot_write_stops_them_all():
+    leader, other = two_processes("-o no/out.nc", status=2)
     assert leader[0] == other[0] == ""
-    assert "no folder" in leader[1] and "Process 0 could not start" in other[1]
+    assert "no folder" in leader[1] and "Process 0 has stopped" in other[1]
+
+
+@pytest.mark.slow
+def test_only_process_0_prints_and_writes():
+    leader, other = two_processes("-o out.nc --report out.html --log-likelihood --predictive", status=0)
+    assert list(read_table(leader[0]).index) == ["k"]
+    assert other[0] == "" and "Read" not in other[1]
+    assert all(group in pmjp.load_result("out.nc") for group in ("log_likelihood", "posterior_predictive"))
+    assert "<img" in Path("out.html").read_text(encoding="utf-8")

@@ -27,7 +27,7 @@ class Cluster(NamedTuple):
             self._failing(True)
             raise
         if failed := self._failing(False):
-            raise PmjpError(f"Process {failed[0]} could not start. Its own output says why.")
+            raise PmjpError(f"Process {failed[0]} has stopped. Its own output says why.")
 
     def _failing(self, here: bool) -> list[int]:
         if self.processes == 1:
@@ -74,18 +74,17 @@ def _is_loopback(host: str) -> bool:
 def _native_output_to_stderr() -> Iterator[None]:
     """Gloo announces its connections on standard output, which is for results alone."""
     sys.stdout.flush()
-    original = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(original, 1)
-        os.close(original)
+    with open(os.dup(1), "w", errors="backslashreplace") as original, contextlib.redirect_stdout(original):
+        os.dup2(2, 1)
+        try:
+            yield
+        finally:
+            os.dup2(original.fileno(), 1)
 
 
 @contextlib.contextmanager
 def joined(options: Namespace) -> Iterator[Cluster]:
-    """The processes part as the block ends, so that none waits while process 0 writes."""
+    """The processes part as the block ends, after which process 0 can use only its own devices."""
     settings = connection_settings(options)
     if not options.distributed:
         yield Cluster()

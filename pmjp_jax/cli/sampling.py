@@ -13,7 +13,7 @@ from ..model import Model, load_model
 from ..results import convergence_problems, group_of, load_result, save_result, stored_problem, summary
 from ..results.adapter import InferenceData
 from .cache import use_cache
-from .cluster import joined
+from .cluster import Cluster, joined
 from .console import INTERRUPTED, print_table, tell
 from .csv_output import write_csv
 from .inputs import check_outputs, how_read, parse_assignments, read_problem
@@ -45,27 +45,32 @@ def run_sample(options: Namespace) -> int:
             checkpoint=options.checkpoint,
             limits={name: int(value) for name, value in limits.items()} or None,
         )
-    if not cluster.leads:
-        return 0
-    _show_and_save(idata, options.output)
-    if _was_interrupted(idata):
-        return INTERRUPTED
-    _add_groups(model, data, idata, options)
-    _report(model, data, idata, options.report, seed=options.seed)
+        with cluster.all_or_none():
+            if cluster.leads:
+                _show_and_save(idata, options.output)
+        if _was_interrupted(idata):
+            return INTERRUPTED
+        _finish_together(model, data, idata, options, cluster)
+    if options.predictive and cluster.leads:
+        from ..analysis.predictive import add_predictive
+
+        save_result(add_predictive(model, data, idata, seed=options.seed), options.output)
     return 0
 
 
-def _add_groups(model: Model, data: Data, idata: InferenceData, options: Namespace) -> None:
-    """The draws are on disk already, so a failure here loses nothing."""
+def _finish_together(model: Model, data: Data, idata: InferenceData, options: Namespace, cluster: Cluster) -> None:
+    """Pointwise terms and paths are spread over all devices, so every process has to ask for them."""
     if options.log_likelihood:
         from ..analysis.pointwise import add_log_likelihood
 
         add_log_likelihood(model, data, idata)
-        save_result(idata, options.output)
-    if options.predictive:
-        from ..analysis.predictive import add_predictive
-
-        save_result(add_predictive(model, data, idata, seed=options.seed), options.output)
+        with cluster.all_or_none():
+            if cluster.leads:
+                save_result(idata, options.output)
+    if options.report is not None:
+        with cluster.all_or_none(), tempfile.TemporaryDirectory(prefix="pmjp-") as discarded:
+            path = options.report if cluster.leads else os.path.join(discarded, "report.html")
+            _report(model, data, idata, path, seed=options.seed)
 
 
 def run_demo(options: Namespace) -> int:
