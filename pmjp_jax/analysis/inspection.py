@@ -34,7 +34,7 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     problem = Problem(model, data)
     survey = Survey(problem, TUNING)
     if model.unknowns and problem.segments:
-        position, sighting = first_possible(survey, starting_points(problem, 33))
+        position, sighting = first_possible(survey, starting_points(problem))
         theta = model.theta_at(position)
     else:
         theta = np.array([prior.quantile(0.5) for prior in model.priors.values()])

@@ -1,8 +1,8 @@
 """Samplers as pure kernels: built on the host, then `init(key, params)` and `step(key, state)` under any transform."""
 
-from .estimator import roulette_estimator
 from .base import Info, Kernel
 from .compose import cycle, mixture
+from .estimator import roulette_estimator
 from .hamiltonian import nuts
 from .independence import auto, independence_mh
 from .path_gibbs import gibbs, roulette_gibbs

@@ -9,7 +9,6 @@ import math
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 

@@ -103,7 +103,7 @@ class Roulette:
         if level not in self._plans:
             # Level 0 need only be a lower bound: level 1 makes up whatever a short series leaves out.
             is_bound = level == 0 and not self.ladder.is_last(0)
-            series = Series(min(1e-3, 0.02 / len(self.problem.segments)), lower_bound=True) if is_bound else Series()
+            series = Series(min(5e-3, 0.04 / len(self.problem.segments)), lower_bound=True) if is_bound else Series()
             self._plans[level] = self._build([level], series)
         return self._plans[level]
 

@@ -75,7 +75,7 @@ def _redraw(
         return jax.ops.segment_min(flags.T.astype(jnp.int32), segment, count).T > 0
 
     allowed = everywhere(allowed & ~invalid[:, None])[:, segment]
-    too_long = (allowed & (clock.steps.T >= capacity)).any(axis=1)
+    too_long = (allowed & (capacity <= clock.steps.T)).any(axis=1)
     steps = jnp.where(allowed & ~too_long[:, None], clock.steps.T, 0).T
     drawn = smoother.draw(keys, Clock(clock.rate, steps), capacity, poisson=False)
     skeleton = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), drawn.path)

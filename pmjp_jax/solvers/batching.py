@@ -16,6 +16,9 @@ def from_lanes(function: Callable[..., Any], width: int) -> Callable[..., Any]:
     bounds memory and keeps the working set in cache.
     """
 
+    # Inside its own jit the function keeps its constants, which a batched `cond` would otherwise batch.
+    function = jax.jit(function)
+
     @custom_vmap
     def batched(arguments: tuple) -> Any:
         count = len(jax.tree.leaves(arguments)[0])

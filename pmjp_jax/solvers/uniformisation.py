@@ -49,9 +49,9 @@ def _sum_series(
             log_tail = log_weights[-1] + jnp.log(rate / (taken + 1 - rate))
             # After as many terms as there are states, an entry that is still zero stays zero.
             counts = (total > ops.zero) | (taken <= len(vector))
-            log_error = jnp.where(series.lower_bound, log_weights[-1], log_tail) - jnp.log(series.tolerance)
-            bound = jnp.where(series.lower_bound, take(vector, wanted), ops.from_log(jnp.zeros(())))
-            error = ops.multiply(ops.from_log(log_error), bound)
+            # No later vector exceeds 1. The lower bound takes them to stay as the last one is.
+            later = jnp.where(series.lower_bound, take(vector, wanted), ops.from_log(jnp.zeros(())))
+            error = ops.multiply(ops.from_log(log_tail - jnp.log(series.tolerance)), later)
             settled = ~(counts & (error >= total)).any(axis=0)
             return jnp.where(
                 is_due & (settled | (log_tail < (-jnp.inf if series.log_space else _LOG_TINY))), taken, last

@@ -31,12 +31,12 @@ def cover(problem: Problem, thetas: np.ndarray) -> Cover:
     if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
         return Cover(PosteriorLadder(survey, sightings, ()).blocks(0), thetas[order[0]], [], thetas[order])
     waiting = list(np.random.default_rng(0).permutation(np.setdiff1d(np.arange(len(thetas)), order)))
-    fresh = [found for row in order[1:7] if (found := try_explore(survey, thetas[row])) is not None]
+    fresh = [found for row in order[1:7] if (found := try_explore(survey, thetas[row], sightings[0].work)) is not None]
     while True:
         sightings += fresh
         blocks = PosteriorLadder(survey, sightings, (_LOSS,)).blocks(0)
         rows, waiting = waiting[:_CHECKS], waiting[_CHECKS:]
-        fresh = [found for row in rows if (found := try_explore(survey, thetas[row])) is not None]
+        fresh = [found for row in rows if (found := try_explore(survey, thetas[row], sightings[0].work)) is not None]
         if all(_visits_outside(blocks, sighting) < TOLERANCE for sighting in fresh):
             return Cover(blocks, thetas[order[0]], needs_log_space(sightings), thetas[order])
 

@@ -80,7 +80,8 @@ def build_likelihood(
     survey = Survey(problem, EXACT._replace(bounding_work=1e6))
     if at is None and model.unknowns:
         thetas = _around_posterior(model, data)
-        found = [survey.explore(thetas[0]), *(try_explore(survey, theta) for theta in thetas[1:])]
+        first = survey.explore(thetas[0])
+        found = [first, *(try_explore(survey, theta, first.work) for theta in thetas[1:])]
     else:
         bound = [model.bind(params) for params in ([at] if isinstance(at, Mapping) else [{}] if at is None else at)]
         if not bound or any(changed is not model for changed, _ in bound):

@@ -1,5 +1,6 @@
 """Find the modes of the posterior, rebuilding the state sets as the search moves."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..errors import LimitError, ModelError
 from ..likelihood.batches import evaluate_many, lanes_of
 from ..likelihood.filter import is_rejected, total
-from ..likelihood.plan import Plan, build_plan
+from ..likelihood.plan import build_plan
 from ..limits import current_limits, resource_limits
 from ..solvers.uniformisation import Series
 from ..spaces.ladders import PosteriorLadder, is_closed
@@ -25,10 +26,11 @@ def needs_log_space(sightings: Sequence[Sighting]) -> list[bool]:
     return [any(flags) for flags in zip(*(sighting.log_space for sighting in sightings))]
 
 
-def try_explore(survey: Survey, theta: np.ndarray) -> Sighting | None:
-    """None where the likelihood is zero or undefined, or would take too long."""
+def try_explore(survey: Survey, theta: np.ndarray, usual_work: float) -> Sighting | None:
+    """None where the likelihood is zero or undefined, or would take far more than the usual work."""
     try:
-        sighting = survey.explore(theta)
+        with resource_limits(work=min(current_limits().work, 50 * usual_work + 3e7)):
+            sighting = survey.explore(theta)
     except (ModelError, LimitError):
         return None
     return sighting if np.isfinite(sighting.log_likelihood(survey.problem)) else None
@@ -38,83 +40,111 @@ def find_modes(
     problem: Problem, log_prior: Objective, widest: np.ndarray, announce: Callable[[str], None] = lambda _: None
 ) -> list[Peak]:
     """The peaks of the log-likelihood plus `log_prior` over positions, best first. `widest` is as for `climb`."""
-    model = problem.model
-    candidates = starting_points(problem, 33)
-    survey = Survey(problem, TUNING)
-    position, sighting = first_possible(survey, candidates)
-    everywhere = is_closed(survey.regions) and sighting.work < SMALL_WORK
-    positions, sightings = [position], [sighting]
-    for candidate in candidates[1 : 7 if sighting.work < 2e6 else 3 if sighting.work < 2e7 else 1]:
-        if everywhere:
-            positions.append(candidate)
-        elif (found := _try_nearby(survey, model.theta_at(candidate), sighting.work)) is not None:
-            positions.append(candidate)
-            sightings.append(found)
+    return _Search(problem, log_prior, widest, announce).run()
 
-    for _ in range(_ROUNDS):
-        ladder = PosteriorLadder(survey, sightings, () if everywhere else (1e-5,))
-        plan = build_plan(
-            problem, [ladder.blocks(0)], model.theta_at(positions[0]), Series(), needs_log_space(sightings)
-        )
-        announce("compiling")
-        objective = _objective(problem, plan, log_prior, announce)
-        peaks = _distinct(climb(objective, np.array(positions), widest, 60 if everywhere else 12))
-        if everywhere and not any(sighting.log_space):
-            return _worthwhile(peaks)
-        # Fixed sets give too low a value far from where they were built. Rebuild until they agree at the peaks.
-        survey, kept, sightings, settled = Survey(problem, TUNING), [], [], True
-        for peak in peaks:
-            if not kept:
-                found = survey.explore(model.theta_at(peak.position))
-            elif (found := _try_nearby(survey, model.theta_at(peak.position), sightings[0].work)) is None:
-                continue
-            height = found.log_likelihood(problem) + float(log_prior(peak.position[None])[0])
-            if not kept or height > kept[0].height - 3 * _NEGLIGIBLE:
-                started_here = min(distance(start, peak.position, peak.covariance) for start in positions) < 0.5
-                settled &= started_here or (height < peak.height + 0.05 and _is_level(objective, peak))
+
+class _Search:
+    def __init__(
+        self, problem: Problem, log_prior: Objective, widest: np.ndarray, announce: Callable[[str], None]
+    ) -> None:
+        self.problem, self.model, self.log_prior = problem, problem.model, log_prior
+        self.widest, self.announce = widest, announce
+        self.survey = Survey(problem, TUNING)
+        self.sightings: list[Sighting] = []
+
+    def run(self) -> list[Peak]:
+        candidates = starting_points(self.problem)
+        position, sighting = first_possible(self.survey, candidates)
+        self.sightings, work = [sighting], sighting.work
+        everywhere = is_closed(self.survey.regions) and work < SMALL_WORK and not any(sighting.log_space)
+        size = len(position)
+        count = int(np.clip(3e8 / (work * (size * size + size + 7) * 8), 0, 12))
+        starts = [position, *candidates[1 : 1 + count]]
+        for start in [] if everywhere else starts[1 : 1 + int(min(3, 3e6 / work))]:
+            self._height(start)
+
+        for attempt in range(_ROUNDS):
+            objective = self._objective(starts[0], everywhere)
+            peaks = _distinct(climb(objective, np.array(starts), self.widest, 60 if everywhere else 15))
+            if everywhere:
+                swapped = self._swapped(peaks, objective)[:3]
+                return _worthwhile(_distinct(peaks + (climb(objective, swapped, self.widest) if len(swapped) else [])))
+            peaks, settled = self._resurvey(peaks, starts, objective)
+            starts = [peak.position for peak in peaks]
+            if settled or attempt == _ROUNDS - 1:
+                affordable = self._swapped(peaks, objective)[: int(np.clip(1e7 / self.sightings[0].work, 1, 6))]
+                rivals = [start for start in affordable if self._height(start) > peaks[0].height - _NEGLIGIBLE]
+                if not rivals or attempt >= _ROUNDS // 2:
+                    break
+                starts += rivals
+        return _worthwhile(peaks)
+
+    def _height(self, position: np.ndarray) -> float:
+        """The true height, which also widens the state sets to suit this position."""
+        found = try_explore(self.survey, self.model.theta_at(position), self.sightings[0].work)
+        if found is None:
+            return -np.inf
+        self.sightings.append(found)
+        return found.log_likelihood(self.problem) + float(self.log_prior(position[None])[0])
+
+    def _resurvey(self, peaks: list[Peak], starts: list[np.ndarray], objective: Objective) -> tuple[list[Peak], bool]:
+        """Fixed sets give too low a value far from where they were built. Says whether they agreed at the peaks."""
+        self.survey = Survey(self.problem, TUNING)
+        self.sightings = [self.survey.explore(self.model.theta_at(peaks[0].position))]
+        best = self.sightings[0].log_likelihood(self.problem) + float(self.log_prior(peaks[0].position[None])[0])
+        others = [peak for peak in peaks[1:4] if peak.height > best - 4 * _NEGLIGIBLE]
+        kept, settled = [], True
+        for peak, height in zip([peaks[0], *others], [best, *(self._height(peak.position) for peak in others)]):
+            if height >= best - 2 * _NEGLIGIBLE:
+                started_here = min(distance(start, peak.position, peak.covariance) for start in starts) < 0.5
+                agrees = height < peak.height + 0.3
+                settled &= agrees and (started_here or _is_top(objective, peak))
                 kept.append(peak._replace(height=height))
-                sightings.append(found)
-        peaks, positions, everywhere = kept, [peak.position for peak in kept], False
-        if settled:
-            break
-    return _worthwhile(peaks)
+        return sorted(kept, key=lambda peak: -peak.height), settled
+
+    def _swapped(self, peaks: list[Peak], objective: Objective) -> np.ndarray:
+        """Hidden steps in a row can often trade their rates, which makes a second mode that no climb would find."""
+        theta, found = self.model.theta_at(peaks[0].position), []
+        least_prior = self.log_prior(peaks[0].position[None])[0] - _NEGLIGIBLE
+        for pair in map(list, itertools.combinations(range(len(theta)), 2)):
+            traded = theta.copy()
+            traded[pair] = theta[pair[::-1]]
+            position = self.model.position_of(traded)
+            if np.isfinite(position).all() and self.log_prior(position[None])[0] > least_prior:
+                found.append(position)
+        far = np.array([x for x in found if all(distance(x, peak.position, peak.covariance) > 6 for peak in peaks)])
+        return far[np.argsort(-objective(far))] if len(far) else far
+
+    def _objective(self, typical: np.ndarray, everywhere: bool) -> Objective:
+        problem = self.problem
+        blocks = PosteriorLadder(self.survey, self.sightings, () if everywhere else (1e-5,)).blocks(0)
+        plan = build_plan(problem, [blocks], self.model.theta_at(typical), Series(), needs_log_space(self.sightings))
+        lanes = 1 if plan.work > 2e7 and len(typical) < 4 else lanes_of(plan)
+        self.announce("compiling")
+
+        def objective(positions: np.ndarray) -> np.ndarray:
+            values, status = evaluate_many(plan, problem.model.theta_at(positions), lanes)
+            self.announce("warm-up: finding the mode")
+            heights = total(values, problem.multiplicity) + self.log_prior(positions)
+            return np.where(is_rejected(status) | np.isnan(heights), -np.inf, heights)
+
+        return objective
 
 
-def _try_nearby(survey: Survey, theta: np.ndarray, work: float) -> Sighting | None:
-    """A further start is worth only so much more than the first."""
-    with resource_limits(work=min(current_limits().work, 50 * work + 1e7)):
-        return try_explore(survey, theta)
-
-
-def _objective(problem: Problem, plan: Plan, log_prior: Objective, announce: Callable[[str], None]) -> Objective:
-    stencil = len(problem.model.unknowns) * (len(problem.model.unknowns) + 1)
-    lanes = 1 if plan.work > 2e7 and stencil < 24 else lanes_of(plan)
-
-    def objective(positions: np.ndarray) -> np.ndarray:
-        values, status = evaluate_many(plan, problem.model.theta_at(positions), lanes)
-        announce("warm-up: finding the mode")
-        heights = total(values, problem.multiplicity) + log_prior(positions)
-        return np.where(is_rejected(status) | np.isnan(heights), -np.inf, heights)
-
-    return objective
-
-
-def _is_level(objective: Objective, peak: Peak) -> bool:
+def _is_top(objective: Objective, peak: Peak) -> bool:
     """Whether the climb ended at a top, and not for want of iterations."""
     steps = np.linalg.cholesky(peak.covariance).T
-    return bool(objective(peak.position + np.vstack([steps, -steps])).max() < peak.height + 0.2)
+    return bool(objective(peak.position + np.vstack([steps, -steps]) / 2).max() < peak.height + 0.2)
 
 
 def _distinct(peaks: list[Peak]) -> list[Peak]:
     kept: list[Peak] = []
-    for peak in peaks:
-        if not kept or (
-            np.isfinite(peak.height) and all(distance(peak.position, k.position, k.covariance) > 1.5 for k in kept)
-        ):
+    for peak in sorted(peaks, key=lambda peak: -peak.height):
+        is_new = all(distance(peak.position, other.position, other.covariance) > 1.5 for other in kept)
+        if not kept or (np.isfinite(peak.height) and is_new):
             kept.append(peak)
     return kept
 
 
 def _worthwhile(peaks: list[Peak]) -> list[Peak]:
-    peaks = sorted(peaks, key=lambda peak: -peak.height)
-    return [peak for peak in peaks if peak.height >= peaks[0].height - _NEGLIGIBLE]
+    return [peak for peak in peaks if peak.height >= peaks[0].height - _NEGLIGIBLE][:6]

@@ -1,5 +1,7 @@
 """Starting points on the scale of the data. A draw from a vague prior could be e^100 away."""
 
+import itertools
+
 import numpy as np
 
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
@@ -31,8 +33,8 @@ def prior_shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return middle, np.clip(spread, 1e-6, np.where(is_linear, 1e12, 5.0))
 
 
-def starting_points(problem: Problem, count: int) -> np.ndarray:
-    """A position at which each reaction fires about as often as the counts change, then others scattered around it."""
+def starting_points(problem: Problem) -> np.ndarray:
+    """A position at which each reaction fires about as often as the counts change, then others scattered more widely."""
     model = problem.model
     middle, spread = prior_shape(model)
     values, durations, changes = _rough_history(problem)
@@ -45,10 +47,12 @@ def starting_points(problem: Problem, count: int) -> np.ndarray:
         return np.nan_to_num(model.log_prior_at(positions) - misfit.sum(axis=0), nan=-np.inf, neginf=-np.inf)
 
     peaks = climb(plausibility, np.array([middle, np.zeros_like(middle)]), 2 * spread, iterations=60)
-    scatter = np.random.default_rng(0).standard_normal((count, len(middle))) * np.minimum(spread, 1.0)
-    # Opposite pairs fall on both sides of any symmetry between parameters.
-    offsets = np.stack([scatter, -scatter], axis=1).reshape(-1, len(middle))
-    return np.vstack([peaks[0].position, peaks[0].position + offsets[: count - 1], middle])
+    guess = peaks[0].position
+    # The prior's centre, as far as it is on the data's scale; then opposite pairs around both.
+    centre = np.clip(middle, guess - 2, guess + 2)
+    scatter = np.random.default_rng(0).standard_normal((12, len(middle))) * np.minimum(spread, 1.0)
+    scattered = [at + sign * step for step, at in zip(scatter, itertools.cycle([centre, guess])) for sign in (1, -1)]
+    return np.array([guess, centre, *scattered, middle])
 
 
 def first_possible(survey: Survey, candidates: np.ndarray) -> tuple[np.ndarray, Sighting]:

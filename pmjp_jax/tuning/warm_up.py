@@ -128,7 +128,7 @@ class _Tuner:
             self._look_at(peak.position + step)
 
     def _look_at(self, position: np.ndarray) -> bool:
-        sighting = try_explore(self.survey, self.model.theta_at(position))
+        sighting = try_explore(self.survey, self.model.theta_at(position), self.sightings[0].work)
         if sighting is not None:
             self.sightings.append(sighting)
         return sighting is not None

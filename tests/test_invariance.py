@@ -1,0 +1,84 @@
+"""Each kernel against quadrature, under a truncation tight enough that a wrong rule fails."""
+
+import numpy as np
+import pytest
+from problems import assert_posterior, hidden_queue, hidden_queue_truth, isomers, isomers_truth, queue, queue_truth
+from tight import tight_tuning
+
+import pmjp_jax as pmjp
+from pmjp_jax import kernels
+from pmjp_jax.kernels.hamiltonian import Nuts
+from pmjp_jax.kernels.independence import Independence
+from pmjp_jax.kernels.path_gibbs import RaoTeh
+from pmjp_jax.kernels.random_walk import RandomWalk
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
+slow = pytest.mark.slow
+
+
+def holding(kernel, levels=7):
+    """Enlarged ahead, since every overflow would cost a compilation."""
+    for _ in range(levels - kernel.roulette.capacity()):
+        kernel = kernel.enlarged(1)
+    return kernel
+
+
+BUILDERS = {
+    "independence": lambda t: Independence(t, 2),
+    "roulette_mh": lambda t: holding(RandomWalk(t, t.roulette)),
+    "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", t, t.roulette)),
+    "nuts": lambda t: holding(Nuts(t)),
+    "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
+    "mixture": lambda t: kernels.mixture(holding(Nuts(t)), holding(RandomWalk(t, t.roulette)), weights=[1, 3]),
+}
+PROBLEMS = {"queue": (queue, queue_truth), "hidden": (hidden_queue, hidden_queue_truth)}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_base_alone_gives_a_wrong_posterior(name):
+    make, truth = PROBLEMS[name]
+    tuning = tight_tuning(make)
+    points = tuning.proposal.draw(np.random.default_rng(0), 4000)
+    log_weights = tuning.roulette.log_posterior_many(points, np.zeros(4000, int))[0] - tuning.proposal.log_density(
+        points
+    )
+    means = np.average(make()[0].theta_at(points), axis=0, weights=np.exp(log_weights))
+    assert max(abs(found - mean) / sd for found, (mean, sd) in zip(means, truth()[0].values())) > 0.25
+
+
+@pytest.mark.parametrize(
+    ("kernel", "name"),
+    [
+        pytest.param(kernel, name, marks=() if (kernel, name) in QUICK else slow)
+        for QUICK in [{("independence", "queue"), ("independence", "hidden"), ("roulette_gibbs", "hidden")}]
+        for kernel in BUILDERS
+        for name in PROBLEMS
+    ],
+)
+def test_kernel_under_a_tight_truncation(kernel, name):
+    make, truth = PROBLEMS[name]
+    draws = 400 if kernel == "nuts" else 1200
+    result = pmjp.sample(
+        *make(), BUILDERS[kernel](tight_tuning(make)), chains=32, draws=draws, warmup=300, progress=False
+    )
+    assert result["sample_stats"]["level"].max() >= 3
+    assert_posterior(result, truth(), precision=0.03)
+
+
+def test_gibbs_on_a_finite_model():
+    result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=600, warmup=100, progress=False)
+    assert_posterior(result, isomers_truth(), precision=0.03)
+    assert result.attrs["exact"] == 1
+
+
+@slow
+@pytest.mark.parametrize("method", ["roulette_mh", "roulette_gibbs"])
+def test_the_papers_stopping_law(method):
+    result = pmjp.sample(*queue(), method, chains=32, draws=1500, progress=False, stopping="paper", a=0.97)
+    assert_posterior(result, queue_truth(), precision=0.03)
+
+
+@slow
+def test_gibbs_with_ample_limits():
+    result = pmjp.sample(*hidden_queue(), "gibbs", chains=32, draws=1500, progress=False, limits={"X": 40})
+    assert_posterior(result, hidden_queue_truth(), precision=0.03)

@@ -1,0 +1,99 @@
+import math
+
+import numpy as np
+import pytest
+from problems import assert_mean, fixed_result, problem, queue, queue_transition
+from scipy import stats
+
+import pmjp_jax as pmjp
+
+ARRIVALS = {"species": {"X": 0}, "parameters": {"k": "gamma(2, 1)"}, "reactions": {"arrive": "0 -> X @ k"}}
+
+
+def assert_law(counts, chances):
+    """A chi-squared test, with the rare values pooled."""
+    counts = np.asarray(counts).ravel()
+    seen, expected = np.bincount(counts, minlength=len(chances)), np.asarray(chances) * len(counts)
+    assert len(seen) == len(expected) and not seen[expected == 0].any()
+    common = expected >= 10
+    pooled = [np.append(cells[common], cells[~common].sum() + 1) for cells in (seen, expected)]
+    assert stats.chisquare(*pooled, sum_check=False).pvalue > 1e-3
+
+
+def test_arrivals_between_two_counts_are_binomial_whatever_the_rate():
+    model, data = problem({"time": [0, 2], "X": [0, 10]}, **ARRIVALS)
+    result = fixed_result(model, 3000, k=np.geomspace(0.02, 30, 3000))
+    paths = pmjp.sample_paths(model, data, result, times=[1, 0, 2, 0.2])["X"]
+    assert paths.dims == ("chain", "draw", "series", "time")
+    assert (paths.sel(time=0) == 0).all() and (paths.sel(time=2) == 10).all()
+    for half in (slice(0, 1499), slice(1500, None)):
+        assert_law(paths.sel(time=1, draw=half), stats.binom.pmf(np.arange(11), 10, 0.5))
+    assert_law(paths.sel(time=0.2), stats.binom.pmf(np.arange(11), 10, 0.1))
+
+
+def test_a_forecast_of_deaths_follows_later_covariates():
+    model, data = problem(
+        {"time": [0, 1, 2], "X": [9, 4, None], "dose": [1, 1, 3]},
+        covariates=["dose"], species={"X": 9}, parameters={"idle": "gamma(1, 1)"}, reactions={"die": "X -> 0 @ 0.5 * dose * X"},
+    )  # fmt: skip
+    paths = pmjp.sample_paths(model, data, fixed_result(model, idle=1.0), times=[2, 2.5], firings=True)
+    assert_law(paths["X"].sel(time=2), stats.binom.pmf(np.arange(5), 4, math.exp(-0.5)))
+    assert_law(paths["X"].sel(time=2.5), stats.binom.pmf(np.arange(5), 4, math.exp(-1.25)))
+    assert (paths["X"] + paths["firings_die"] == 9).all()
+
+
+def test_a_bridge_of_an_unbounded_process_and_its_events():
+    model, data = queue()
+    result = fixed_result(model, k=6.0, mu=1.5)
+    paths = pmjp.sample_paths(model, data, result, times=[0.6, 1.5, 3, 3.5])["X"]
+    assert (paths.sel(time=[1.5, 3, 3.5]) == [3, 2, 4]).all()
+    bridge = np.array([queue_transition(3, x, 0.6, 6, 1.5) * queue_transition(x, 3, 0.9, 6, 1.5) for x in range(30)])
+    assert_law(paths.sel(time=0.6), bridge / bridge.sum())
+
+    events = pmjp.sample_events(model, data, result, until=5, draws=500)
+    assert 4.99 < events["time"].max() <= 5
+    by_draw = events.groupby("draw")
+    assert (by_draw["time"].diff().dropna() > 0).all() and (by_draw.first()["X"] == 3).all()
+    assert (by_draw["X"].diff().dropna() == np.where(events["reaction"].dropna() == "arrive", 1, -1)).all()
+    assert (events[events["time"] <= 3.5].groupby("draw")["X"].last() == 4).all()
+    assert_law(events[events["time"] <= 0.6].groupby("draw")["X"].last(), bridge / bridge.sum())
+
+
+def test_unreported_cases_and_an_unknown_start():
+    model, data = problem(
+        {"series": ["a", "a", "b"], "time": [1, 2, 1], "cases": [3, 1, None], "early": [2, None, None]},
+        start=0, species={"X": 0, "Y": "poisson(k)"}, parameters={"k": "gamma(2, 1)"}, reactions={"arrive": "0 -> X @ k"},
+        observations={"cases": "binomial(count(arrive), 0.25)", "early": "binomial(Y, 0.5)"},
+    )  # fmt: skip
+    paths = pmjp.sample_paths(model, data, fixed_result(model, k=4.0), times=[0, 2], firings=True)
+    counts = np.arange(40)
+    assert_law(paths["firings_arrive"].sel(series="a", time=2) - 4, stats.poisson.pmf(counts, 6))
+    assert_law(paths["Y"].sel(series="a", time=0) - 2, stats.poisson.pmf(counts, 2))
+    assert_law(paths["Y"].sel(series="b", time=0), stats.poisson.pmf(counts, 4))
+    assert_law(paths["X"].sel(series="b", time=2), stats.poisson.pmf(counts, 8))
+
+
+def test_a_forecast_carries_the_uncertainty_of_the_rate():
+    model, data = problem({"time": [0, 2], "X": [0, 10]}, **ARRIVALS)
+    rates = np.random.default_rng(0).gamma(12, 1 / 3, 3000)
+    later = pmjp.sample_paths(model, data, fixed_result(model, 3000, k=rates), times=[12])["X"].values.ravel() - 10
+    assert_mean((later - 40) ** 2, 40 + 100 * 12 / 9)
+
+
+def test_bad_requests():
+    model, data = queue()
+    result = fixed_result(model, 4, k=6.0, mu=1.5)
+    with pytest.raises(pmjp.PmjpError, match="before the start"):
+        pmjp.sample_paths(model, data, result, times=[-1, 1])
+    with pytest.raises(pmjp.PmjpError, match="no series 'z'"):
+        pmjp.sample_paths(model, data, result, series=["z"])
+    with pytest.raises(pmjp.PmjpError, match="another model"):
+        pmjp.sample_paths(*problem({"time": [0, 1], "X": [0, 1]}, **ARRIVALS | {
+            "parameters": {"q": "gamma(1, 1)"}, "reactions": {"a": "0 -> X @ q"}}), result)  # fmt: skip
+
+
+def test_an_exploding_forecast_stops():
+    model, data = problem({"time": [0, 0.01], "X": [2, 3]}, **ARRIVALS | {
+        "species": {"X": 2}, "reactions": {"boom": "2 X -> 3 X @ k * X^2"}})  # fmt: skip
+    with pytest.raises(pmjp.LimitError, match="boom"), pmjp.resource_limits(jumps=1e5):
+        pmjp.sample_paths(model, data, fixed_result(model, 20, k=1.0), times=[10])
