@@ -70,6 +70,12 @@ def test_paths_pass_through_the_readings_and_go_on_as_a_forecast():
     assert axes.dataLim.x1 == 3 and axes.dataLim.y1 > 14
 
 
+def test_a_switch_is_drawn_as_a_chance():
+    (axes,) = plots.plot_paths(*problem({"time": [2], "X": [1]}, {"k": gamma_draws(3, 3)}), until=0).axes
+    time, chance = line_of(axes, "chance of 1").get_data()
+    np.testing.assert_allclose(chance, time / 2, atol=4.5 * 0.5 / 400**0.5)
+
+
 def test_reported_cases_are_drawn_under_the_true_firings():
     columns = {"time": [1, 2, 3], "X": [2, 5, 9], "cases": [1, None, 4]}
     laws = {"cases": "binomial(count_since_report(arrive), 0.5)"}

@@ -15,7 +15,19 @@ from ..errors import PmjpError
 from ..model import Model
 from ..model.expressions import Name
 from ..results.adapter import InferenceData
-from .style import GREY, ORANGE, add_legend, chosen, columns_for, draw_bands, draw_readings, panels, plain, time_label
+from .style import (
+    GREY,
+    ORANGE,
+    TEAL,
+    add_legend,
+    chosen,
+    columns_for,
+    draw_bands,
+    draw_readings,
+    panels,
+    plain,
+    time_label,
+)
 
 _MOST_SERIES = 4
 _MOST_SPECIES = 12
@@ -110,11 +122,17 @@ def _draws_at(paths: xr.Dataset, name: str, times: np.ndarray) -> np.ndarray:
 
 def _draw_counts(axes: Axes, series: Series, grid: np.ndarray, draws: np.ndarray) -> None:
     past, future = grid <= series.times[-1], grid >= series.times[-1]
-    draw_bands(axes, grid[past], draws[:, past])
+    if draws.max() <= 1:
+        # The quantiles of a switch flicker between 0 and 1, while its mean is the chance that it is on.
+        axes.plot(grid[past], draws[:, past].mean(axis=0), color=TEAL, linewidth=1.4, label="chance of 1")
+        axes.plot(grid[future], draws[:, future].mean(axis=0), color=ORANGE, linewidth=1.4)
+        axes.update_datalim([(grid[0], 0), (grid[0], 1)])
+    else:
+        draw_bands(axes, grid[past], draws[:, past])
+        if future.sum() > 1:
+            draw_bands(axes, grid[future], draws[:, future], ORANGE, labelled=False)
     if future.sum() > 1:
-        draw_bands(axes, grid[future], draws[:, future], ORANGE, labelled=False)
         axes.plot([], [], color=ORANGE, label="forecast")
-    axes.update_datalim([(grid[0], 1)] if draws[0, 0] == 0 else [])  # or a count that stays at 0 floats mid-panel
 
 
 def _draw_firings(axes: Axes, series: Series, paths: xr.Dataset, name: str, readings: np.ndarray) -> None:

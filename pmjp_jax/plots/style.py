@@ -15,7 +15,7 @@ from ..data import Data
 from ..display import printable
 from ..errors import PmjpError, suggest
 
-BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#8a8f98", "#1b1f24"
+BLUE, ORANGE, TEAL, GREY, INK = "#1f6fb2", "#d9730d", "#128a7d", "#8a8f98", "#1b1f24"
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _LONGEST_LABEL = 48
 
