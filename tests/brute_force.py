@@ -15,12 +15,24 @@ MOST_C, MOST_FIRINGS = 17, 15  # the chance of passing either is far below the t
 # name: (equation, rate as text, what it needs, change of (A, B, C), rate)
 REACTIONS = {
     "flip": ("A -> B", "a * A * dose", (1, 0, 0), (-1, 1, 0), lambda v: v["a"] * v["A"] * v["dose"]),
-    "pull": ("A + B -> 2 B", "b * A * B / (s + B)", (1, 1, 0), (-1, 1, 0), lambda v: v["b"] * v["A"] * v["B"] / (v["s"] + v["B"])),
+    "pull": (
+        "A + B -> 2 B",
+        "b * A * B / (s + B)",
+        (1, 1, 0),
+        (-1, 1, 0),
+        lambda v: v["b"] * v["A"] * v["B"] / (v["s"] + v["B"]),
+    ),
     "flop": ("B -> A", "b^2 * B", (0, 1, 0), (1, -1, 0), lambda v: v["b"] ** 2 * v["B"]),
     "pair": ("2 B -> A", "0.4", (0, 2, 0), (1, -2, 0), lambda v: 0.4),
     "make": ("B -> B + C", "a / 2", (0, 1, 0), (0, 0, 1), lambda v: v["a"] / 2),
-    "lose": ("C -> 0", "max(0, s - 0.4 * A) * C", (0, 0, 1), (0, 0, -1), lambda v: max(0, v["s"] - 0.4 * v["A"]) * v["C"]),
-}  # fmt: skip
+    "lose": (
+        "C -> 0",
+        "max(0, s - 0.4 * A) * C",
+        (0, 0, 1),
+        (0, 0, -1),
+        lambda v: max(0, v["s"] - 0.4 * v["A"]) * v["C"],
+    ),
+}
 # column: (law as text, distribution given the values and the count of firings)
 LAWS = {
     "A": (None, lambda v, n: stats.randint(v["A"], v["A"] + 1)),

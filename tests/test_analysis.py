@@ -53,9 +53,12 @@ def test_evidence_warns_when_its_proposal_misses_the_draws(monkeypatch):
 def test_terms_by_row_are_one_step_ahead():
     model, data = problem(
         {"time": [1, 1.5, 2, 3], "y": [2.0, None, 9.0, 4.0]},
-        start=0, species={"X": 0}, parameters={"k": "gamma(3, 1)"},
-        reactions={"arrive": "0 -> X @ k", "die": "X -> 0 @ X"}, observations={"y": "normal(X, 1)"},
-    )  # fmt: skip
+        start=0,
+        species={"X": 0},
+        parameters={"k": "gamma(3, 1)"},
+        reactions={"arrive": "0 -> X @ k", "die": "X -> 0 @ X"},
+        observations={"y": "normal(X, 1)"},
+    )
     rates = np.array([2.0, 5.0, 2.0])
     terms = pmjp.add_log_likelihood(model, data, fixed_result(model, 3, k=rates))["log_likelihood"]["readings"]
     assert terms["time"].values.tolist() == [1, 2, 3]
@@ -75,8 +78,11 @@ def test_terms_by_series_feed_loo():
     counts = [2, 5, 3, 4, 1, 3, 6, 2]
     model, data = problem(
         {"series": list("abcdefgh"), "time": 1.0, "X": counts},
-        start=0, species={"X": 0}, parameters={"k": "gamma(3, 1)"}, reactions={"arrive": "0 -> X @ k", "die": "X -> 0 @ X"},
-    )  # fmt: skip
+        start=0,
+        species={"X": 0},
+        parameters={"k": "gamma(3, 1)"},
+        reactions={"arrive": "0 -> X @ k", "die": "X -> 0 @ X"},
+    )
     result = pmjp.add_log_likelihood(model, data, pmjp.sample(model, data, progress=False))
     k = result["posterior"]["k"].values
     np.testing.assert_allclose(
@@ -92,6 +98,9 @@ def test_terms_by_series_feed_loo():
 def test_inspection():
     found = inspect_problem(*hidden_queue())
     assert (found.hidden, found.unbounded, found.segments) == (("X",), ("X",), 2)
-    capped = problem({"time": [0, 1], "N": [3, 4]}, species={"N": 3}, reactions={
-        "birth": "N -> 2 N @ N * max(0, 1 - N / 20)", "death": "N -> 0 @ N"})  # fmt: skip
+    capped = problem(
+        {"time": [0, 1], "N": [3, 4]},
+        species={"N": 3},
+        reactions={"birth": "N -> 2 N @ N * max(0, 1 - N / 20)", "death": "N -> 0 @ N"},
+    )
     assert inspect_problem(*capped).unbounded == ()

@@ -32,8 +32,10 @@ def dense_chain(size, jumps, time):
 def test_immigration_and_death(before, after, time, k, mu):
     model, data = problem(
         {"time": [0, time], "X": [before, after]},
-        species={"X": before}, parameters={"k": k, "mu": mu}, reactions=QUEUE_REACTIONS,
-    )  # fmt: skip
+        species={"X": before},
+        parameters={"k": k, "mu": mu},
+        reactions=QUEUE_REACTIONS,
+    )
     expected = math.log(queue_transition(before, after, time, k, mu))
     assert pmjp.log_likelihood(model, data) == pytest.approx(expected, abs=1e-7)
 
@@ -68,8 +70,11 @@ def test_first_boxes_may_hold_no_path():
 def test_a_wild_reading_pulls_earlier_counts_into_their_tail(wild):
     model, data = problem(
         {"time": [1, 1.1], "y": [3, wild]},
-        start=0, species={"X": 0}, reactions={"arrive": "0 -> X @ 3"}, observations={"y": "normal(X, 4)"},
-    )  # fmt: skip
+        start=0,
+        species={"X": 0},
+        reactions={"arrive": "0 -> X @ 3"},
+        observations={"y": "normal(X, 4)"},
+    )
     first, more = np.arange(500)[:, None], np.arange(500)
     terms = stats.poisson.logpmf(first, 3) + stats.norm.logpdf(3, first, 4)
     terms = terms + stats.poisson.logpmf(more, 0.3) + stats.norm.logpdf(wild, first + more, 4)
@@ -79,10 +84,12 @@ def test_a_wild_reading_pulls_earlier_counts_into_their_tail(wild):
 def test_functions_as_rate_and_law(x64):
     model, data = problem(
         {"time": [1.0], "y": [2.5]},
-        start=0, species={"X": 6}, parameters=UNKNOWN_RATE,
+        start=0,
+        species={"X": 6},
+        parameters=UNKNOWN_RATE,
         reactions={"die": ("X -> 0", lambda v: v["mu"] * v["X"])},
         observations={"y": lambda y, v: -jnp.abs(y - v["X"]) / v["mu"] - jnp.log(2 * v["mu"])},
-    )  # fmt: skip
+    )
     counts = np.arange(7)
     expected = math.log(stats.binom.pmf(counts, 6, math.exp(-0.7)) @ stats.laplace.pdf(2.5, counts, 0.7))
     assert pmjp.log_likelihood(model, data, {"mu": 0.7}) == pytest.approx(expected, abs=1e-8)
@@ -92,19 +99,34 @@ def test_functions_as_rate_and_law(x64):
 IMPOSSIBLE = {
     "rise in a death process": ({"time": [0, 1, 2], "X": [10, 7, 8]}, {"X": 10}, DEATH, {}, r"row 2.*X = 8"),
     "beside a hidden unbounded species": (
-        {"time": [0, 1, 2], "X": [10, 7, 8]}, {"X": 10, "Y": 0}, DEATH | {"come": "0 -> Y @ 3"}, {}, r"row 2.*X = 8",
+        {"time": [0, 1, 2], "X": [10, 7, 8]},
+        {"X": 10, "Y": 0},
+        DEATH | {"come": "0 -> Y @ 3"},
+        {},
+        r"row 2.*X = 8",
     ),
     "wrong parity": (
-        {"time": [0, 1], "X": [0, 3]}, {"X": 0}, {"up": "0 -> 2 X @ 1", "down": "2 X -> 0 @ mu * X"}, {}, r"row 1.*X = 3",
+        {"time": [0, 1], "X": [0, 3]},
+        {"X": 0},
+        {"up": "0 -> 2 X @ 1", "down": "2 X -> 0 @ mu * X"},
+        {},
+        r"row 1.*X = 3",
     ),
     "after extinction": (
-        {"time": [0, 1, 2], "X": [2, 0, 1]}, {"X": 2}, DEATH | {"split": "X -> 2 X @ X"}, {}, r"row 2.*X = 1",
+        {"time": [0, 1, 2], "X": [2, 0, 1]},
+        {"X": 2},
+        DEATH | {"split": "X -> 2 X @ X"},
+        {},
+        r"row 2.*X = 1",
     ),
     "more seen than present": (
-        {"series": ["a", "b"], "time": [1, 1], "seen": [2, 12]}, {"X": 10}, DEATH, {"seen": "binomial(X, 0.5)"},
+        {"series": ["a", "b"], "time": [1, 1], "seen": [2, 12]},
+        {"X": 10},
+        DEATH,
+        {"seen": "binomial(X, 0.5)"},
         r"series 'b', row 1.*seen = 12",
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", IMPOSSIBLE)
@@ -124,8 +146,11 @@ def test_zero_at_these_parameters_only():
 
 
 def test_negative_rate_names_reaction_and_state():
-    model, data = problem({"time": [0, 1], "X": [3, 4]}, species={"X": 3}, reactions={
-        "grow": "X -> 2 X @ X * (1 - X / 4.5)", "die": "X -> 0 @ X"})  # fmt: skip
+    model, data = problem(
+        {"time": [0, 1], "X": [3, 4]},
+        species={"X": 3},
+        reactions={"grow": "X -> 2 X @ X * (1 - X / 4.5)", "die": "X -> 0 @ X"},
+    )
     with pytest.raises(pmjp.ModelError, match=r"'grow' is -0.55.* X = 5"):
         pmjp.log_likelihood(model, data)
 
@@ -133,8 +158,12 @@ def test_negative_rate_names_reaction_and_state():
 def test_probability_out_of_range():
     model, data = problem(
         {"time": [1], "y": [1]},
-        start=0, species={"X": 3}, parameters=UNKNOWN_RATE, reactions=DEATH, observations={"y": "binomial(X, mu)"},
-    )  # fmt: skip
+        start=0,
+        species={"X": 3},
+        parameters=UNKNOWN_RATE,
+        reactions=DEATH,
+        observations={"y": "binomial(X, mu)"},
+    )
     with pytest.raises(pmjp.ModelError, match=r"'y'.*0\.\.1.*1\.5"):
         pmjp.log_likelihood(model, data, {"mu": 1.5})
 
@@ -159,9 +188,11 @@ def test_built_likelihood_is_right_or_nan(x64):
 
 def test_built_likelihood_sees_states_that_its_sizing_points_could_not_reach(x64):
     model, data = problem(
-        {"time": [0, 3], "N": [4, 5]}, species={"N": 4}, parameters={"K": "gamma(9, 1)"},
+        {"time": [0, 3], "N": [4, 5]},
+        species={"N": 4},
+        parameters={"K": "gamma(9, 1)"},
         reactions={"birth": "N -> 2 N @ 2 * N * max(0, 1 - N / K)", "death": "N -> 0 @ 0.5 * N"},
-    )  # fmt: skip
+    )
     checked = jax.jit(pmjp.build_likelihood(model, data, at=[{"K": 6.0}]).with_error)
     assert checked({"K": 6.0})[1] < 1e-9
     value, error = checked({"K": 30.0})

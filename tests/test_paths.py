@@ -34,8 +34,11 @@ def test_arrivals_between_two_counts_are_binomial_whatever_the_rate():
 def test_a_forecast_of_deaths_follows_later_covariates():
     model, data = problem(
         {"time": [0, 1, 2], "X": [9, 4, None], "dose": [1, 1, 3]},
-        covariates=["dose"], species={"X": 9}, parameters={"idle": "gamma(1, 1)"}, reactions={"die": "X -> 0 @ 0.5 * dose * X"},
-    )  # fmt: skip
+        covariates=["dose"],
+        species={"X": 9},
+        parameters={"idle": "gamma(1, 1)"},
+        reactions={"die": "X -> 0 @ 0.5 * dose * X"},
+    )
     paths = pmjp.sample_paths(model, data, fixed_result(model, idle=1.0), times=[2, 2.5], firings=True)
     assert_law(paths["X"].sel(time=2), stats.binom.pmf(np.arange(5), 4, math.exp(-0.5)))
     assert_law(paths["X"].sel(time=2.5), stats.binom.pmf(np.arange(5), 4, math.exp(-1.25)))
@@ -62,9 +65,12 @@ def test_a_bridge_of_an_unbounded_process_and_its_events():
 def test_unreported_cases_and_an_unknown_start():
     model, data = problem(
         {"series": ["a", "a", "b"], "time": [1, 2, 1], "cases": [3, 1, None], "early": [2, None, None]},
-        start=0, species={"X": 0, "Y": "poisson(k)"}, parameters={"k": "gamma(2, 1)"}, reactions={"arrive": "0 -> X @ k"},
+        start=0,
+        species={"X": 0, "Y": "poisson(k)"},
+        parameters={"k": "gamma(2, 1)"},
+        reactions={"arrive": "0 -> X @ k"},
         observations={"cases": "binomial(count(arrive), 0.25)", "early": "binomial(Y, 0.5)"},
-    )  # fmt: skip
+    )
     paths = pmjp.sample_paths(model, data, fixed_result(model, k=4.0), times=[0, 2], firings=True)
     counts = np.arange(40)
     assert_law(paths["firings_arrive"].sel(series="a", time=2) - 4, stats.poisson.pmf(counts, 6))
@@ -88,12 +94,19 @@ def test_bad_requests():
     with pytest.raises(pmjp.PmjpError, match="no series 'z'"):
         pmjp.sample_paths(model, data, result, series=["z"])
     with pytest.raises(pmjp.PmjpError, match="another model"):
-        pmjp.sample_paths(*problem({"time": [0, 1], "X": [0, 1]}, **ARRIVALS | {
-            "parameters": {"q": "gamma(1, 1)"}, "reactions": {"a": "0 -> X @ q"}}), result)  # fmt: skip
+        pmjp.sample_paths(
+            *problem(
+                {"time": [0, 1], "X": [0, 1]},
+                **ARRIVALS | {"parameters": {"q": "gamma(1, 1)"}, "reactions": {"a": "0 -> X @ q"}},
+            ),
+            result,
+        )
 
 
 def test_an_exploding_forecast_stops():
-    model, data = problem({"time": [0, 0.01], "X": [2, 3]}, **ARRIVALS | {
-        "species": {"X": 2}, "reactions": {"boom": "2 X -> 3 X @ k * X^2"}})  # fmt: skip
+    model, data = problem(
+        {"time": [0, 0.01], "X": [2, 3]},
+        **ARRIVALS | {"species": {"X": 2}, "reactions": {"boom": "2 X -> 3 X @ k * X^2"}},
+    )
     with pytest.raises(pmjp.LimitError, match="boom"), pmjp.resource_limits(jumps=1e5):
         pmjp.sample_paths(model, data, fixed_result(model, 20, k=1.0), times=[10])

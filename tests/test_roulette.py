@@ -73,7 +73,7 @@ def test_levels_are_nested_and_keep_growing():
     built = Problem(*hidden_queue())
     ladder = tight_roulette(built, np.array([3.0, 1.0, 0.5]), (1.0, 1e-3)).ladder
     for level in range(5):
-        for lower, upper in zip(sum(ladder.blocks(level), []), sum(ladder.blocks(level + 1), [])):
+        for lower, upper in zip(itertools.chain(*ladder.blocks(level)), itertools.chain(*ladder.blocks(level + 1))):
             assert (find(upper.states, lower.states) >= 0).all() and len(upper.states) > len(lower.states)
 
 

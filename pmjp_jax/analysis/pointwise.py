@@ -41,7 +41,7 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
         if not by_row:
             terms[segment.series] = terms.get(segment.series, 0.0) + endings[:, problem.ending_of(segment)]
             continue
-        before = 0.0
+        before = np.zeros(len(thetas))
         for stage, row in enumerate(segment.rows):
             if not np.isnan(data.series[0].readings[row]).all():
                 so_far = endings[:, problem.ending_of(segment, stage)]

@@ -61,8 +61,9 @@ class Independence(MarginalKernel):
         log_density, status = jax.vmap(self.log_density)(offer.position, offer.level)
         log_weight = state.log_density - self.proposal.log_density(state.position, jnp)
         held, rates = hold_or_take(log_weight, log_density - offer.log_proposal, offer.log_uniform)
-        taken = (field[held[-1] - 1] for field in (offer.position, offer.level, log_density))
-        state = choose(held[-1] > 0, self.state_at(*taken, state.log_scales), state)  # type: ignore[call-arg]
+        last = held[-1] - 1
+        taken = self.state_at(offer.position[last], offer.level[last], log_density[last], state.log_scales)
+        state = choose(held[-1] > 0, taken, state)
         overflow = self.overflow(offer.level)
         return state, Info.of(
             state.log_density, rates.mean(), held[-1] > 0, offer.level.max(), status, overflow=overflow
@@ -76,7 +77,7 @@ def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
 
 
 def auto(model: Model, data: Data) -> Kernel:
-    """The kernel behind `method="auto"`: `independence_mh`, with local moves mixed in where its proposal fits poorly."""
+    """The kernel of `method="auto"`: `independence_mh`, with local moves mixed in if its proposal fits poorly."""
     tuning = tune(model, data)
     if tuning.efficiency >= _POOR_FIT:
         # Where a likelihood costs little, further tries make up for an imperfect fit.

@@ -1,6 +1,7 @@
 """The forward filter: a scan over tiles that alternates "propagate" and "weigh by a reading"."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -27,7 +28,7 @@ UNDERFLOW = 4  # a stage was so unlikely, below about 1e-260, that its value may
 def log_endings(plan: Plan, theta: Array, top_level: Array | None = None) -> tuple[Array, Array]:
     """For theta [lane, unknown]: the log-likelihood of each ending [lane, level * ending], and a status per lane.
 
-    With `top_level` [lane], tiles that only higher levels need are skipped, and their values mean nothing.
+    With `top_level` [lane, track], tiles that only higher levels need are skipped, and their values mean nothing.
     """
     formulas, lanes = plan.formulas, len(theta)
     parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
@@ -35,7 +36,7 @@ def log_endings(plan: Plan, theta: Array, top_level: Array | None = None) -> tup
     outputs, status = [], jnp.zeros(lanes, jnp.int32)
     for group in plan.groups:
         tiles = group.tiles
-        run = functools.partial(_run_tile, formulas, group, parameters, scales)
+        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(_run_tile, formulas, group, parameters, scales)
         if top_level is not None:
             run = functools.partial(_run_if_needed, run, top_level)
         carry = None
@@ -58,7 +59,7 @@ def is_rejected(status: Any) -> Any:
 
 
 def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
-    needed = top_level >= tile.level
+    needed = (top_level[:, tile.track] >= tile.level).any(axis=1)
     idle = carry, (jnp.zeros((len(tile.ending_block), len(needed))), jnp.zeros(len(needed), jnp.int32))
     carry, (values, status) = lax.cond(needed.any(), lambda: run(carry, tile), lambda: idle)
     return carry, (values, jnp.where(needed, status, 0))

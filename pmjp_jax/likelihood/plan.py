@@ -77,7 +77,7 @@ def build_plan(
             sizes = [len(block.states) for block in blocks]
             if not (log_space and log_space[index]) and _dense_pays(sizes, jumps):
                 solver = None
-            by_solver.setdefault(solver, []).append((Placed(level, problem.tracks[index].start, blocks), jumps))
+            by_solver.setdefault(solver, []).append((Placed(level, index, problem.tracks[index].start, blocks), jumps))
 
     groups, outputs, work = [], [], 0.0
     for solver, members in by_solver.items():

@@ -143,7 +143,8 @@ class Roulette:
 
     def _by_segment(self, plan: Plan, capacity: int, theta: Array, levels: Array) -> tuple[Array, Array]:
         require_float64()
-        values, status = log_endings(plan, theta, levels.max(axis=1, initial=0))
+        tracks = np.array([segment.track for segment in self.problem.segments])
+        values, status = log_endings(plan, theta, jax.ops.segment_max(levels.T, tracks, len(self.problem.tracks)).T)
         by_segment = values.reshape(len(theta), capacity, -1)[:, :, self.problem.segment_endings].swapaxes(1, 2)
         estimate = telescope(by_segment, levels, self.law, jnp).sum(axis=1)
         return jnp.where(is_rejected(status), -jnp.inf, estimate), status

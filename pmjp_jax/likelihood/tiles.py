@@ -33,7 +33,8 @@ class Taps(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    level: Any  # [tile]: the lowest level that needs the tile
+    level: Any  # [tile, block]; padding has a level that is never drawn
+    track: Any  # [tile, block]
     used: Any  # [tile]: its slots are filled from the first on
     weight: Any  # [tile, reaction, slot]: duration times the known factor of the rate; 0 where it cannot fire
     rate_terms: dict[int, Term]
@@ -63,6 +64,7 @@ class Formulas:
 
 class Placed(NamedTuple):
     level: int
+    track: int
     start: Start
     blocks: Sequence[Block]
 
@@ -140,10 +142,20 @@ class TileWriter:
         self.problem, self.network, self.formulas, self.size = problem, problem.network, formulas, packing.tile_size
         count = len(packing.jumps)
         unknowns = set(formulas.unknowns)
-        fields = ("weight", "target", "block", "parent", "log_initial", "wanted", "ending_block", "ending")
+        fields = (
+            "level",
+            "track",
+            "weight",
+            "target",
+            "block",
+            "parent",
+            "log_initial",
+            "wanted",
+            "ending_block",
+            "ending",
+        )
         self.rows = {name: _Rows(count) for name in fields}
         self.used = {name: [0] * count for name in ("slots", "blocks", "wanted", "endings")}
-        self.level = np.full(count, max(track.level for track in tracks), np.int32)
         self.rate_terms = {
             i: _TermWriter(count, names_in(rest)) for i, rest in enumerate(formulas.rests) if names_in(rest) & unknowns
         }
@@ -161,7 +173,8 @@ class TileWriter:
     def _put(self, tile: int, track: Placed, block: Block, parent: int) -> int:
         size, rows = len(block.states), self.rows
         offset, index = self._claim("slots", tile, size), self._claim("blocks", tile, 1)
-        self.level[tile] = min(self.level[tile], track.level)
+        rows["level"].put(tile, index, [track.level])
+        rows["track"].put(tile, index, [track.track])
         rows["block"].put(tile, offset, np.full(size, index))
         rows["parent"].put(tile, index, [parent])
         rows["target"].put(tile, offset, np.where(block.target >= 0, block.target + offset, -1))
@@ -217,7 +230,8 @@ class TileWriter:
         wanted = rows["wanted"].padded(most["wanted"], -1, np.int32)
         endings = self.endings.finish()
         tiles = Tiles(
-            self.level,
+            rows["level"].padded(most["blocks"], np.iinfo(np.int32).max, np.int32),
+            rows["track"].padded(most["blocks"], 0, np.int32),
             np.array(self.used["slots"], np.int32),
             rows["weight"].padded(size, 0.0, float, lead),
             _finish_terms(self.rate_terms, size),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,11 +44,11 @@ def _draw(network: Network, log_space: bool, capacity: int, tables: Tables, task
     seed, numbers, theta, margin = task
     level = jnp.zeros((len(tables.intervals.set), len(theta)), jnp.int32)
     smoother = Smoother(network, tables, network.model.values(theta), level, log_space)
-    rate = jnp.maximum(smoother.exit_rates(masked=False).max(axis=1), 1e-3)
+    rate = jnp.maximum(smoother.exit_rates().max(axis=1), 1e-3)
     steps = jnp.ceil(_steps_for(rate, margin))
     keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(seed), number))(numbers)
     clock = Clock(rate, jnp.where(steps < capacity, steps, 0).astype(jnp.int32))
-    drawn = smoother.draw(keys, clock, capacity, poisson=True, masked=False)
+    drawn = smoother.draw(keys, clock, capacity, poisson=True)
     log_tail = steps - rate + steps * jnp.log(rate / steps)  # Chernoff's bound
     return drawn, steps.max(axis=0) + 1, (log_tail < _LOG_TOLERANCE + drawn.log_chance).all(axis=0)
 
@@ -94,7 +94,7 @@ def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Gene
 
 
 def _jumps(
-    problem: Problem, tables: Tables, drawn: Drawn, rows: np.ndarray, lanes: np.ndarray, generator: np.random.Generator
+    problem: Problem, tables: Tables, drawn: Any, rows: np.ndarray, lanes: np.ndarray, generator: np.random.Generator
 ) -> Bridges:
     reactions, steps = np.moveaxis(drawn.path.reactions[..., lanes], -1, 0), drawn.steps.T[lanes]
     draw, interval, step = np.nonzero(reactions != VIRTUAL)

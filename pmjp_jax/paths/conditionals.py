@@ -103,7 +103,7 @@ class Conditionals:
             accepted = -(normals[2] ** 2 + normals[3] ** 2) / 2 < value - jnp.nan_to_num(current, nan=-jnp.inf)
             return (jnp.where(accepted, proposed, position), jnp.where(accepted, value, current)), jnp.isnan(value)
 
-        order = np.tile(self.others, _SWEEPS)
+        order = jnp.tile(self.others, _SWEEPS)
         start = jnp.where(is_other, model.position_of(theta, jnp), 0.0)
         (position, _), undefined = lax.scan(
             move, (start, log_density(start)), (order, jax.random.normal(key, (len(order), 4)))

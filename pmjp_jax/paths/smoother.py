@@ -40,6 +40,7 @@ class Smoother:
         self.network, self.parameters, self.level, self.log_space = network, parameters, level, log_space
         self.is_chained, self.segments = tables.is_chained, tables.segments
         self.sets, self.intervals = jax.tree.map(jnp.asarray, (tables.sets, tables.intervals))
+        self.is_layered = tables.levels > 1
         self.count, self.lanes = level.shape
         self.size = self.sets.level.shape[1]
 
@@ -48,7 +49,7 @@ class Smoother:
         states = jax.tree.map(lambda x: x[interval.set], self.sets)
         return states, interval, states.level[:, None] <= self.level[index]
 
-    def generator(self, index: Array, masked: bool = True) -> Generator:
+    def generator(self, index: Array) -> Generator:
         """With rates per interval. A masked state has no outflow and no weight, so mass that enters it is lost."""
         states, interval, active = self._at(index)
         values = terms.rate_values(self.network, self.parameters, states.states[:, None], interval.covariates)
@@ -56,13 +57,13 @@ class Smoother:
         for reaction, enabled in zip(self.network.model.reactions, states.enabled):
             scale, rest = split_factors(reaction.rate, self.parameters.keys())
             rate = jnp.where(enabled[:, None], evaluate(rest, values, jnp) * interval.duration, 0.0)
-            rates.append(jnp.where(active, rate, 0.0) if masked else rate)
+            rates.append(jnp.where(active, rate, 0.0) if self.is_layered else rate)
             scales.append(jnp.broadcast_to(evaluate(scale, self.parameters, jnp), (self.lanes,)))
         return Generator(jnp.stack(jnp.broadcast_arrays(*rates)), jnp.stack(scales), states.target, states.source)
 
-    def exit_rates(self, masked: bool = True) -> Array:
+    def exit_rates(self) -> Array:
         """[interval, state, lane]; infinite where a rate is invalid."""
-        return lax.map(lambda index: self.generator(index, masked).exit_rates(checked=True), jnp.arange(self.count))
+        return lax.map(lambda index: self.generator(index).exit_rates(checked=True), jnp.arange(self.count))
 
     def _log_start(self, index: Array, entering: Array) -> Array:
         states, interval, active = self._at(index)
@@ -76,11 +77,11 @@ class Smoother:
         arguments = states.states[:, None], interval.reading, interval.reading_covariates
         return jnp.where(active, terms.log_reading(self.network, self.parameters, *arguments), -jnp.inf)
 
-    def draw(self, keys: Array, clock: Clock, capacity: int, poisson: bool, masked: bool = True) -> Drawn:
+    def draw(self, keys: Array, clock: Clock, capacity: int, poisson: bool) -> Drawn:
         """`keys` [lane]. Each lane's steps must be below `capacity`, on which no draw depends."""
 
         def run(index: Array, log_start: Array, history: Array | None, summed: bool) -> tuple:
-            chain = Chain(self.generator(index, masked), clock.rate[index], self.log_space)
+            chain = Chain(self.generator(index), clock.rate[index], self.log_space)
             log_weight = _step_law(chain, clock.steps[index], poisson)
             start, count = chain.math.from_log(log_start), clock.steps[index].max() + 1
             end, history = filter_forward(chain, start, log_weight if summed else None, count, history)

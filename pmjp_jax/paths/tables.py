@@ -60,15 +60,17 @@ class Tables:
     sets: Sets
     intervals: Intervals
     segments: int = dataclasses.field(metadata={"static": True})
+    levels: int = dataclasses.field(metadata={"static": True})
 
     @property
     def is_chained(self) -> bool:
         return len(self.intervals.set) > self.segments
 
     def up_to(self, level: int) -> "Tables":
-        return dataclasses.replace(
-            self, sets=self.sets.prefix(max(1, int((self.sets.level <= level).sum(axis=1).max())))
-        )
+        sets = self.sets.prefix(max(1, int((self.sets.level <= level).sum(axis=1).max())))
+        # Smaller sets have states of higher levels within the prefix. Those are stilled here, once.
+        sets = sets._replace(enabled=sets.enabled & (sets.level <= level)[:, None])
+        return dataclasses.replace(self, sets=sets, levels=level + 1)
 
 
 def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray | None = None) -> Tables:
@@ -91,7 +93,7 @@ def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray |
     if limits is not None:
         after = sets.states[:, None, :, : len(limits)] + problem.network.species_change[None, :, None, :]
         sets.at_limit[:] = (sets.enabled & (after > limits).any(axis=3)).any(axis=1)
-    return Tables(sets, _intervals(problem), len(problem.segments))
+    return Tables(sets, _intervals(problem), len(problem.segments), len(levels))
 
 
 def largest_exit_rates(problem: Problem, level: Level, thetas: np.ndarray) -> float:

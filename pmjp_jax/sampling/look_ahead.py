@@ -79,7 +79,7 @@ class LookAhead:
         )
         held = by_step(held)[..., -1]
 
-        def along_chains(current: np.ndarray, offered: np.ndarray) -> Any:
+        def along_chains(current: Any, offered: np.ndarray) -> Any:
             options = np.concatenate([current[:, None], offered.reshape(chains, tries, *current.shape[1:])], axis=1)
             return options[np.arange(chains)[:, None], held]
 

@@ -148,8 +148,8 @@ def _notes(kernel: Kernel, trace: Trace, options: dict[str, Any]) -> list[str]:
         )
     if counts["too_costly"]:
         notes.append(
-            f"{counts['too_costly']} proposals had rates so high that they were rejected as too costly to evaluate. The "
-            f"posterior leaves them out, which matters only if they were many. {how_to_raise('work')}"
+            f"{counts['too_costly']} proposals had rates so high that they were rejected as too costly to evaluate. "
+            f"The posterior leaves them out, which matters only if they were many. {how_to_raise('work')}"
         )
     if counts["at_limit"]:
         notes.append(

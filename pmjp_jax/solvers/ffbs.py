@@ -1,7 +1,7 @@
 """Forward filtering and backward sampling for a uniformised chain."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,11 +27,11 @@ def pick(log_weights: Array, uniform: Array) -> Array:
 
 
 def filter_forward(
-    chain: Chain, start: Array, log_weight: Callable[[Array], Array] | None, terms: Array, history: Array | None
-) -> tuple[Array, Array | None]:
+    chain: Chain, start: Array, log_weight: Callable[[Array], Array] | None, terms: Array | int, history: Any
+) -> tuple[Array, Any]:
     """Run `terms` vectors, from `start` on, in the chain's arithmetic.
 
-    Returns their sum under `log_weight(term)`, if that is given, and `history` with each vector written into it.
+    Returns their sum under `log_weight(term)`, if that is given, and each vector written into `history`, if that is.
     """
     ops, step = chain.math, chain.stepper()
 

@@ -60,7 +60,7 @@ def _sum_series(
         return term + _UNROLLED, vector, total, lax.cond(is_due.any(), stop_settled_lanes, lambda: last)
 
     first = ops.multiply(ops.from_log(-rate), take(start, wanted))
-    carry = (jnp.ones(()), start, first, jnp.where(rate < jnp.inf, jnp.inf, 0.0))
+    carry: tuple[Array, ...] = (jnp.ones(()), start, first, jnp.where(rate < jnp.inf, jnp.inf, 0.0))
     _, _, total, last = lax.while_loop(lambda carry: (carry[3] == jnp.inf).any(), advance, carry)
     return ops.to_log(total), last
 

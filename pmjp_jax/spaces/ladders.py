@@ -112,7 +112,7 @@ def mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> l
 
 def trim(tracks: list[Track], regions: list[list[Region]], visits: list[list[np.ndarray]], loss: float) -> Level:
     ranked = np.sort(np.concatenate([counts for track in visits for counts in track] or [np.zeros(1)]))
-    threshold = ranked[min(np.searchsorted(np.cumsum(ranked), loss), len(ranked) - 1)]
+    threshold = ranked[min(int(np.searchsorted(np.cumsum(ranked), loss)), len(ranked) - 1)]
     level = []
     for track, track_regions, counts in zip(tracks, regions, visits):
         # Cuts on one shared grid keep the levels nested even where a track needs a lower one.

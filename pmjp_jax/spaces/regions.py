@@ -125,7 +125,7 @@ def _largest_count(law: Law, known: dict[str, float]) -> float:
 def end_bounds_of(change: np.ndarray, readings: Sequence[Reading]) -> tuple[np.ndarray, np.ndarray]:
     """Bounds that hold all along any path that ends in one of the readings."""
     known = np.array([[-1 if count is None else count for count in reading.known] for reading in readings])
-    unknown = (known < 0).any(axis=0)
+    unknown = known.min(axis=0) < 0
     weights = monotone_sums(change, unknown).never_falling
     return weights, (weights @ np.where(unknown, 0, known).T).max(axis=1)
 

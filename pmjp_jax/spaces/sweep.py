@@ -146,5 +146,5 @@ def _too_much_work(network: Network, region: Region, rates: np.ndarray, work: fl
     return refusal(
         "work",
         f"One likelihood needs about {work:.3g} state updates: an interval has {len(region.states):,} states, with "
-        f"{describe_widest(region.box, network.names)}, and reaction '{fastest}' can fire {rates.max():.3g} times in it.",
+        f"{describe_widest(region.box, network.names)}, and reaction '{fastest}' may fire {rates.max():.3g} times.",
     )

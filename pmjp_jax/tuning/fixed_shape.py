@@ -108,7 +108,7 @@ def _around_posterior(model: Model, data: Data) -> np.ndarray:
 
 
 def _with_rim(ladder: PosteriorLadder) -> Level:
-    """Level 1, and every state within a few jumps of level 0: those that no sizing point visits may matter elsewhere."""
+    """Level 1, and all within a few jumps of level 0: a state that no sizing point visits may matter elsewhere."""
     problem = ladder.problem
     steps = min(max(3, 2 * int(problem.network.reach.max())), 200)
     wide = ladder.regions(ladder.first_box_level + 1)

@@ -34,7 +34,7 @@ def prior_shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def starting_points(problem: Problem) -> np.ndarray:
-    """A position at which each reaction fires about as often as the counts change, then others scattered more widely."""
+    """A position at which each reaction fires about as often as the counts change, then scattered ones."""
     model = problem.model
     middle, spread = prior_shape(model)
     values, durations, changes = _rough_history(problem)
@@ -67,13 +67,11 @@ def first_possible(survey: Survey, candidates: np.ndarray) -> tuple[np.ndarray, 
             continue
         if np.isfinite(sighting.log_likelihood(survey.problem)):
             return position, sighting
-    raise (
-        faults[0]
-        if faults
-        else ModelError(
-            f"The data have probability 0 at all {len(candidates)} parameter sets that were tried as a start. Look for a "
-            "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
-        )
+    if faults:
+        raise faults[0]
+    raise ModelError(
+        f"The data have probability 0 at all {len(candidates)} parameter sets that were tried as a start. Look for a "
+        "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
     )
 
 

@@ -119,7 +119,7 @@ class _Tuner:
     def _needs_no_trimming(self) -> bool:
         """Sets that are closed and tiny have nothing to gain from it."""
         sizes = [len(region.states) for regions in self.survey.regions for region in regions]
-        return is_closed(self.survey.regions) and self.sightings[0].work < SMALL_WORK and np.mean(sizes) < 30
+        return is_closed(self.survey.regions) and self.sightings[0].work < SMALL_WORK and sum(sizes) < 30 * len(sizes)
 
     def _look_around(self, peak: Peak) -> None:
         variances, axes = np.linalg.eigh(peak.covariance)
