@@ -11,8 +11,9 @@ from .errors import LimitError, PmjpError, suggest
 class Limits(NamedTuple):
     states: float = 1e6  # in the set of one interval
     work: float = 1e10  # state updates in one likelihood
+    memory: float = 3e9  # bytes in any one array of paths
     jumps: float = 1e7  # in one simulated or sampled path
-    file_size: float = 2e8  # bytes
+    file_size: float = 1e8  # bytes
     expression_depth: float = 150
 
 
@@ -25,7 +26,7 @@ def current_limits() -> Limits:
 
 @contextmanager
 def resource_limits(**limits: float) -> Iterator[None]:
-    """Change `states`, `work`, `jumps`, `file_size` or `expression_depth` for the calls inside the block."""
+    """Change `states`, `work`, `memory`, `jumps`, `file_size` or `expression_depth` for the calls inside the block."""
     for name, value in limits.items():
         if name not in Limits._fields:
             raise PmjpError(f"There is no limit called '{name}'.{suggest(name, Limits._fields)}")
@@ -45,3 +46,8 @@ def how_to_raise(limit: str) -> str:
 def refusal(limit: str, cause: str) -> LimitError:
     """The error for passing `limit`. `cause` is a sentence with the estimate and what is at fault."""
     return LimitError(f"{cause} The limit is {getattr(current_limits(), limit):.3g}. {how_to_raise(limit)}")
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    if 8 * numbers > current_limits().memory:
+        raise refusal("memory", f"{what} would take {8 * numbers:.3g} bytes; {remedy}.")

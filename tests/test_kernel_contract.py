@@ -23,7 +23,7 @@ KERNELS = {
     "cycle": lambda *pair: kernels.cycle(kernels.roulette_mh(*pair), kernels.independence_mh(*pair, 2), repeats=2),
     "mixture": lambda *pair: kernels.mixture(kernels.roulette_mh(*pair), kernels.independence_mh(*pair)),
 }
-SPAN = Span(np.int64(0), np.int32(0), np.int32(1), np.int32(0))
+SPAN = Span(np.zeros(2, np.uint32), np.int32(0), np.int32(1), np.int32(0))
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -46,7 +46,7 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         terms = [density.log_density(theta[..., index], xp) for index, density in enumerate(model.priors.values())]
         return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
 
-    peak = find_modes(problem, log_prior, np.maximum(2 * prior_shape(model)[1], 5.0))[0]
+    peak = find_modes(problem, log_prior, np.maximum(2 * prior_shape(model)[1], 5.0)).peaks[0]
     position, factor = peak.position, np.linalg.cholesky(peak.covariance)
     for _ in range(4):
         position, on_sets, slope, curvature = _polish(problem, log_prior, position, factor)

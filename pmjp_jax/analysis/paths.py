@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..data import Data, initial_counts
 from ..errors import PmjpError, require_count, suggest
-from ..limits import current_limits, refusal
+from ..limits import require_memory
 from ..model import Model
 from ..model.laws import Law
 from ..paths.bridges import Bridges, draw_bridges
@@ -126,10 +126,9 @@ def sample_paths(
     effects = np.hstack(
         [histories.change, np.eye(len(model.reactions), dtype=int)[:, : len(model.reactions) * firings]]
     )
-    if (cells := np.prod(shape) * (len(grid) + 1.0) * effects.shape[1]) > 300 * current_limits().states:
-        raise refusal(
-            "states", f"The paths would take {cells / 300:.3g} x 300 numbers; ask for fewer draws, times or series."
-        )
+    require_memory(
+        np.prod(shape) * (len(grid) + 1.0) * effects.shape[1], "The paths", "ask for fewer draws, times or series"
+    )
     values = np.zeros((*shape, len(grid) + 1, effects.shape[1]), np.int64)
     for jumps in histories.jumps():
         np.add.at(values, (jumps.draw, jumps.series, np.searchsorted(grid, jumps.time)), effects[jumps.reaction])
@@ -169,8 +168,8 @@ def sample_events(
     parts = [_Jumps(draw, owner, histories.starts[owner], np.full(len(draw), -1))]
     for part in histories.jumps():
         parts.append(part)
-        if (count := sum(len(part.time) for part in parts)) > 5 * current_limits().jumps:
-            raise refusal("jumps", f"The paths hold over 5 x {count / 5:.3g} jumps; ask for fewer draws.")
+        numbers = sum(len(part.time) for part in parts) * (8.0 + 2 * len(model.species))
+        require_memory(numbers, "The events", "ask for fewer draws or series")
     last = np.inf if until is None else float(_checked_times(histories, [until])[0])
     if until is not None:
         counts = histories.initial.copy()

@@ -21,7 +21,7 @@ from ..devices import lanes_for
 from ..likelihood.arguments import as_params, as_vector
 from ..likelihood.roulette import Roulette
 from ..likelihood.stopping import Geometric, levels_to_hold
-from ..limits import current_limits, refusal
+from ..limits import current_limits, refusal, require_memory
 from ..model import Model
 from ..paths.conditionals import Conditionals
 from ..paths.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW, Path, Update, first_paths, update_paths
@@ -71,10 +71,7 @@ class RaoTeh(Kernel):
         floats = self.grids[-1] * (self.tables.sets.level.shape[1] + 16 * len(self.tables.intervals.set))
         if self.grids[-1] > current_limits().jumps:
             raise refusal("jumps", f"{self.name} needs a grid of {self.grids[-1]:.3g} jumps in one interval; try auto.")
-        if floats > 300 * current_limits().states:
-            states = self.tables.sets.level.shape[1]
-            raise refusal("states", f"{self.name} would hold {floats / 300:.3g} x 300 numbers for {states:,} states "
-                          f"and {self.grids[-1]:,} jumps in an interval; try auto.")  # fmt: skip
+        require_memory(floats, f"The filter of {self.name}", "use lower limits, or method auto")
         self.lanes = lanes_for(24 * floats)
 
     def enlarged(self, overflow: int) -> Self:

@@ -8,7 +8,7 @@ import numpy as np
 from ..spaces.flows import series_length
 
 _STEP_OVERHEAD = 32  # the fixed cost of a step, in states
-_CACHED_STATES = 1200  # a tile of 32 lanes that is larger no longer fits a typical second-level cache
+_CACHED_STATES = (600, 2000)  # over this range, a tile of 32 lanes outgrows a typical second-level cache
 _WORTH_COMPILING = 5e9  # the work that one more size must save, over all uses
 
 
@@ -42,13 +42,13 @@ def pack(
     order = sorted(range(len(sizes)), key=lambda track: (levels[track], -len(sizes[track]), -jumps[track].max()))
     if dense:
         return _first_fit(-(-largest // 4) * 4, order, sizes, jumps)
-    candidates = {round(largest * factor) for factor in (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 3)}
+    candidates = {round(largest * factor) for factor in (1, 1.05, 1.1, 1.16, 1.23, 1.3, 1.4, 1.5, 1.65, 1.8, 2, 3)}
     candidates |= {-(-total // parts) + slack for parts in (1, 2, 3, 4, 8, 16) for slack in (0, largest // 3)}
     packings = [
         _first_fit(size, order, sizes, jumps)
         for size in {rounded(min(max(size, largest), total)) for size in candidates}
     ]
-    best = min(packings, key=lambda packing: packing.work * (1.0 if packing.tile_size <= _CACHED_STATES else 1.3))
+    best = min(packings, key=lambda packing: packing.work * np.interp(packing.tile_size, _CACHED_STATES, (1.0, 1.4)))
     while len(best.sizes) < 5:
         smaller = np.unique(np.quantile(best.used, np.linspace(0, 1, 17), method="lower")).tolist()
         finer = min((best._replace(sizes=tuple(sorted({*best.sizes, size}))) for size in smaller), key=lambda p: p.work)

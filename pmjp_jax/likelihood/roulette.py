@@ -27,6 +27,7 @@ from .filter import INVALID, is_rejected, log_endings, total
 from .plan import Plan, build_plan
 from .stopping import StoppingLaw, levels_to_hold
 
+Solved = tuple[np.ndarray, np.ndarray]  # values, and a status per row
 _WORTH_COMPILING = 12  # solves of one level; fewer are done sooner on the host
 
 
@@ -107,6 +108,13 @@ class Roulette:
             self._plans[level] = self._build([level], series)
         return self._plans[level]
 
+    def reuse(self, level: int, plan: Plan) -> None:
+        """Take an already compiled plan on this level's states, unless it was packed for quite other rates."""
+        own = self.plan(level)
+        alike = [group.series is None for group in own.groups] == [group.series is None for group in plan.groups]
+        if alike and 0.3 < plan.work / own.work < 3:
+            self._plans[level] = plan
+
     def _build(self, levels: Sequence[int], series: Series) -> Plan:
         blocks = [self.ladder.blocks(level) for level in levels]
         return build_plan(self.problem, blocks, self.typical, series, self.log_space, 8000 / 25 ** levels[0])
@@ -172,18 +180,24 @@ class Roulette:
                     status[row] = INVALID
         return total(values, self.problem.multiplicity), status
 
-    def estimate_many(self, theta: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `function` gives, from the host, with no capacity: each level is solved for the rows that drew it."""
+    def upper_levels(self, theta: np.ndarray, level: np.ndarray) -> Solved:
+        """log F [row, level] and a status per row, each level from 1 on solved for the rows that drew it."""
         count = self.capacity(int(level.max()) + 1)
         values, status = np.zeros((len(theta), count)), np.zeros(len(theta), np.int32)
-        for index in range(count):
+        for index in range(1, count):
             if len(rows := np.flatnonzero((level >= index) & ~is_rejected(status))):
                 values[rows, index], level_status = self.totals(index, theta[rows])
                 status[rows] |= level_status
-        return np.where(is_rejected(status), -np.inf, telescope(values, level, self.law)), status
+        return values, status
 
-    def log_posterior_many(self, position: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimate_many(self, theta: np.ndarray, level: np.ndarray, upper: Solved | None = None) -> Solved:
+        """What `function` gives, from the host and with no capacity. `upper` is from `upper_levels`."""
+        (base, base_status), (values, status) = self.totals(0, theta), upper or self.upper_levels(theta, level)
+        estimate, status = telescope(np.column_stack([base, values[:, 1:]]), level, self.law), status | base_status
+        return np.where(is_rejected(status), -np.inf, estimate), status
+
+    def log_posterior_many(self, position: np.ndarray, level: np.ndarray, upper: Solved | None = None) -> Solved:
         """`estimate_many` at positions, plus their log prior."""
-        estimate, status = self.estimate_many(self.problem.model.theta_at(position), level)
+        estimate, status = self.estimate_many(self.problem.model.theta_at(position), level, upper)
         value = estimate + self.problem.model.log_prior_at(position)
         return np.where(np.isnan(value), -np.inf, value), status

@@ -21,6 +21,7 @@ from .smoother import Clock, Drawn, Smoother
 from .tables import Tables, build_tables, largest_exit_rates
 
 _FIRST_MARGIN = 7.0  # in Poisson sds; doubled where the series proves too short
+_LONG_HISTORY = 5e5  # floats a lane; a longer one is held a window at a time
 _LOG_TOLERANCE = math.log(1e-8)
 
 
@@ -39,7 +40,9 @@ def _steps_for(rate: Array | float, margin: Array | float) -> Array | float:
     return rate + margin * rate**0.5 + margin**2 / 4
 
 
-def _draw(network: Network, log_space: bool, capacity: int, tables: Tables, task: tuple) -> tuple[Drawn, Array, Array]:
+def _draw(
+    network: Network, log_space: bool, capacity: int, window: int | None, tables: Tables, task: tuple
+) -> tuple[Drawn, Array, Array]:
     """With, per lane, the capacity that it needs and whether its series were long enough."""
     seed, numbers, theta, margin = task
     level = jnp.zeros((len(tables.intervals.set), len(theta)), jnp.int32)
@@ -48,14 +51,14 @@ def _draw(network: Network, log_space: bool, capacity: int, tables: Tables, task
     steps = jnp.ceil(_steps_for(rate, margin))
     keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(seed), number))(numbers)
     clock = Clock(rate, jnp.where(steps < capacity, steps, 0).astype(jnp.int32))
-    drawn = smoother.draw(keys, clock, capacity, poisson=True)
+    drawn = smoother.draw(keys, clock, capacity, poisson=True, window=window)
     log_tail = steps - rate + steps * jnp.log(rate / steps)  # Chernoff's bound
     return drawn, steps.max(axis=0) + 1, (log_tail < _LOG_TOLERANCE + drawn.log_chance).all(axis=0)
 
 
 @functools.lru_cache(maxsize=8)
-def _program(network: Network, log_space: bool, capacity: int) -> Spread:
-    return Spread(functools.partial(_draw, network, log_space, capacity))
+def _program(network: Network, log_space: bool, capacity: int, window: int | None) -> Spread:
+    return Spread(functools.partial(_draw, network, log_space, capacity, window))
 
 
 def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Generator) -> Iterator[Bridges]:
@@ -67,16 +70,15 @@ def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Gene
     # Lanes of like speed go together, since a batch runs as long as its slowest.
     waiting = np.argsort(problem.model.position_of(thetas).sum(axis=1))
     while len(waiting):
-        capacity = 16 * math.ceil(needed / 16)
-        floats = capacity * (tables.sets.level.shape[1] + 2 * len(tables.intervals.set))
-        if capacity > current_limits().jumps or floats > 300 * current_limits().states:
-            limit = "jumps" if capacity > current_limits().jumps else "states"
-            raise refusal(
-                limit, f"A path needs {capacity:.3g} uniformised jumps, and {floats / 300:.3g} x 300 numbers."
-            )
-        lanes = lanes_for(24 * floats)
+        if needed > current_limits().jumps:
+            raise refusal("jumps", f"One interval of a path needs {needed:.3g} jumps, virtual ones included.")
+        size, intervals = tables.sets.level.shape[1], len(tables.intervals.set)
+        window = 2 * math.ceil(math.sqrt(needed) / 2) if needed * size > _LONG_HISTORY else None
+        capacity = math.ceil(needed / (window or 16)) * (window or 16)
+        floats = (2 * window if window else capacity) * size + 2 * intervals * (capacity + size)
+        lanes = lanes_for(16 * floats)
         lanes = lanes if lanes >= 16 else 1  # fewer lanes than that do not vectorise
-        program, again = _program(problem.network, log_space, capacity), []
+        program, again = _program(problem.network, log_space, capacity, window), []
         for first in range(0, len(waiting), span := lanes * worker_count() * max(1, min(8, 2**22 // floats))):
             rows = [waiting[start : start + lanes] for start in range(first, min(first + span, len(waiting)), lanes)]
             tasks = [(seed, full, thetas[full], margins[full]) for full in (np.resize(row, lanes) for row in rows)]

@@ -13,7 +13,14 @@ from jax import Array, lax
 
 from ..model.expressions import evaluate, split_factors
 from ..solvers.chain import Chain
-from ..solvers.ffbs import Skeleton, filter_forward, pick, sample_backward
+from ..solvers.ffbs import (
+    Skeleton,
+    checkpoint_forward,
+    filter_forward,
+    pick,
+    sample_backward,
+    sample_backward_by_window,
+)
 from ..solvers.generator import Generator
 from ..spaces.network import Network
 from . import terms
@@ -77,19 +84,22 @@ class Smoother:
         arguments = states.states[:, None], interval.reading, interval.reading_covariates
         return jnp.where(active, terms.log_reading(self.network, self.parameters, *arguments), -jnp.inf)
 
-    def draw(self, keys: Array, clock: Clock, capacity: int, poisson: bool) -> Drawn:
-        """`keys` [lane]. Each lane's steps must be below `capacity`, on which no draw depends."""
+    def draw(self, keys: Array, clock: Clock, capacity: int, poisson: bool, window: int | None = None) -> Drawn:
+        """`keys` [lane]. Each lane's steps must be below `capacity`, on which no draw depends.
 
-        def run(index: Array, log_start: Array, history: Array | None, summed: bool) -> tuple:
+        With `window`, a divisor of it, only that many vectors are held at once, at the price of one more pass.
+        """
+
+        def setting(index: Array) -> tuple[Chain, Callable[[Array], Array], Array]:
             chain = Chain(self.generator(index), clock.rate[index], self.log_space)
-            log_weight = _step_law(chain, clock.steps[index], poisson)
-            start, count = chain.math.from_log(log_start), clock.steps[index].max() + 1
-            end, history = filter_forward(chain, start, log_weight if summed else None, count, history)
-            return chain, log_weight, chain.math.to_log(end), history
+            return chain, _step_law(chain, clock.steps[index], poisson), clock.steps[index].max() + 1
 
         def forward(entering: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
             log_start = self._log_start(index, entering)
-            log_end = run(index, log_start, None, True)[2]
+            chain, log_weight, count = setting(index)
+            log_end = chain.math.to_log(
+                filter_forward(chain, chain.math.from_log(log_start), log_weight, count, None)[0]
+            )
             onward, weighed = self._at(index)[0].onward, log_end + self._log_weight(index)
             slots = jnp.where(onward >= 0, onward, self.size)
             peak = jax.ops.segment_max(weighed, slots, self.size + 1)
@@ -101,23 +111,34 @@ class Smoother:
             (following, history), (index, filtered) = carry, item
             states, interval, _ = self._at(index)
             log_start = self._log_start(index, nothing) if filtered is None else filtered[0]
-            chain, log_weight, log_end, history = run(index, log_start, history, filtered is None)
-            log_end = log_end if filtered is None else filtered[1]
+            chain, log_weight, count = setting(index)
+            start = chain.math.from_log(log_start)
+            if not window:
+                end, history = filter_forward(chain, start, log_weight if filtered is None else None, count, history)
+            log_end = chain.math.to_log(end) if filtered is None else filtered[1]
             uniforms = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, index), (capacity + 2,)))(keys).T
             fits = interval.is_last | (states.onward[:, None] == following)
             weighed = jnp.where(fits, log_end + self._log_weight(index), -jnp.inf)
             last, lanes, steps = pick(weighed, uniforms[0]), jnp.arange(self.lanes), clock.steps[index]
+            if window:
+                checkpoints, arrived = checkpoint_forward(chain, start, count, last, capacity, window)
+            else:
+                arrived = history[:, last, lanes]
             if poisson:
                 by_steps = log_weight(jnp.arange(capacity)[:, None])
-                arrived = chain.math.to_log(history[:, last, lanes])
-                steps = pick(jnp.where(by_steps > -jnp.inf, by_steps + arrived, -jnp.inf), uniforms[1])
-            path = sample_backward(chain, history, steps, last, uniforms[2:])
+                steps = pick(
+                    jnp.where(by_steps > -jnp.inf, by_steps + chain.math.to_log(arrived), -jnp.inf), uniforms[1]
+                )
+            if window:
+                path = sample_backward_by_window(chain, checkpoints, history, steps, last, uniforms[2:])
+            else:
+                path = sample_backward(chain, history, steps, last, uniforms[2:])
             found = jnp.isfinite(weighed.max(axis=0))
             return (path.first, history), Drawn(path, steps, jnp.where(found, log_end[last, lanes], -jnp.inf))
 
         nothing, indices = jnp.full((self.size, self.lanes), -jnp.inf), jnp.arange(self.count)
-        filtered = lax.scan(forward, nothing, indices)[1] if self.is_chained else None
-        carry = jnp.zeros(self.lanes, jnp.int32), jnp.zeros((capacity, self.size, self.lanes))
+        filtered = lax.scan(forward, nothing, indices)[1] if self.is_chained or window else None
+        carry = jnp.zeros(self.lanes, jnp.int32), jnp.zeros((window or capacity, self.size, self.lanes))
         return lax.scan(backward, carry, (indices, filtered), reverse=True)[1]
 
 

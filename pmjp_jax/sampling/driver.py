@@ -15,9 +15,9 @@ from ..kernels.independence import Independence
 from ..model import Model
 from .look_ahead import LookAhead
 from .progress import Progress
-from .runners import Runner, Span, Trace
+from .runners import Runner, Span, Trace, seed_words
 
-_CHUNK_SECONDS = 2.0
+_CHUNK_SECONDS = 2.5
 _MOST_ENLARGEMENTS = 60
 
 
@@ -67,17 +67,17 @@ def advance(
     """Bring `run` to `draws` draws. It is changed only between chunks, so an interrupt leaves it whole."""
     for overflow in run.overflows:
         kernel = enlarged(kernel, overflow)
-    chains, count, compiled_for = len(run.starts), 4, None
+    chains, count, runner = len(run.starts), 1, runner_for(model, kernel)
+    is_compiled = False
     while run.draws < draws:
-        runner = runner_for(model, kernel)
         end = run.warmup if run.iteration < run.warmup else run.warmup + draws
-        count = min(count, runner.room(chains), end - run.iteration)
-        span = Span(np.int64(run.seed), np.int32(run.iteration), np.int32(count), np.int32(run.warmup))
-        if compiled_for is not kernel:
+        count = min(-(-count // runner.grain(chains)) * runner.grain(chains), runner.room(chains), end - run.iteration)
+        span = Span(seed_words(run.seed), np.int32(run.iteration), np.int32(count), np.int32(run.warmup))
+        if not is_compiled:
             progress.announce("compiling")
             run.state = runner.start(run.seed, run.starts) if run.state is None else run.state
             runner.compile(span, run.state, run.warmup + draws - run.iteration)
-            compiled_for = kernel
+            is_compiled = True
         if run.iteration < run.warmup:
             progress.show("warm-up", run.iteration, run.warmup)
         else:
@@ -90,6 +90,7 @@ def advance(
             if len(run.overflows) >= _MOST_ENLARGEMENTS:
                 raise LimitError(f"'{kernel.name}' keeps outgrowing its buffers. Try method auto.")
             kernel = enlarged(kernel, overflow)
+            runner, is_compiled = runner_for(model, kernel), False
             state = jax.tree.map(np.asarray, kernel.adopt(run.state)) if run.iteration else None
             run.state, run.overflows = state, [*run.overflows, overflow]
             continue
@@ -98,7 +99,7 @@ def advance(
                 f"'{kernel.name}' found no first path that fits the data. Try method auto, or other `init`."
             )
         kept = [trace] if run.iteration >= run.warmup else []
-        run.state, run.iteration, run.traces = state, run.iteration + count, run.traces + kept
+        run.state, run.iteration, run.traces = state, run.iteration + trace.length, run.traces + kept
         run.sampling_seconds += seconds * len(kept)
         after_chunk(run)
         count = agree(int(np.clip(count * _CHUNK_SECONDS / seconds, 1, 64 * count)))

@@ -4,20 +4,21 @@ It gives the draws that stepping the kernel would. Its own two programs do not d
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..devices import Spread
-from ..kernels.independence import Independence, hold_or_take
+from ..devices import Spread, worker_count
+from ..kernels.independence import Independence, Offer, hold_or_take
 from ..kernels.marginal import MarginalState
+from ..likelihood.batches import lanes_of
 from ..likelihood.filter import INVALID, TOO_COSTLY
 from .runners import Span, Trace, step_key
 
-_PROPOSALS = 8192  # the most in one chunk
+_PROPOSALS = 16384  # the most in one chunk
 
 
 def normals_program(shape: tuple[int, ...], room: int, span: Span, chains: Array) -> Array:
@@ -41,9 +42,25 @@ def _normals(shape: tuple[int, ...], room: int) -> Spread:
     return Spread(functools.partial(normals_program, shape, room))
 
 
+class _Window(NamedTuple):
+    """The offers of many steps, as [chain, step, proposal], with their levels above 0 solved.
+
+    Those levels are rare, so they fill batches only when a long stretch of the run is taken together.
+    """
+
+    first: int
+    offer: Offer
+    upper: tuple[np.ndarray, np.ndarray]
+
+
 class LookAhead:
     def __init__(self, kernel: Independence) -> None:
         self.kernel, self.roulette, self.tries = kernel, kernel.roulette, kernel.normals_shape[0]
+        self._end = 0
+        self._window: _Window | None = None
+
+    def grain(self, chains: int) -> int:
+        return max(1, lanes_of(self.roulette.plan(0)) * worker_count() // (chains * self.tries))
 
     def room(self, chains: int) -> int:
         return max(1, _PROPOSALS // (chains * self.tries))
@@ -55,17 +72,31 @@ class LookAhead:
 
     def compile(self, span: Span, state: MarginalState, steps: int) -> None:
         chains = len(state.position)
+        self._end = int(span.first) + steps
         self.roulette.compile(steps * chains * self.tries)
         _normals(self.kernel.normals_shape, self.room(chains)).compile(span, np.zeros(chains, np.int32))
         offered = np.zeros((chains, self.room(chains) * self.tries))
         _choose.compile(None, (np.zeros(chains), offered, offered))
 
+    def _offers(self, span: Span, chains: int) -> tuple[Offer, tuple[np.ndarray, np.ndarray]]:
+        """For the steps of the span, or for as many of them as the window holds; flat, chain by chain."""
+        first, room = int(span.first), self.room(chains)
+        if self._window is None or first >= self._window.first + self._window.offer.level.shape[1]:
+            (normals,) = _normals(self.kernel.normals_shape, room)(span, [np.arange(chains, dtype=np.int32)])
+            normals = normals[:, : self._end - first]
+            offer = self.kernel.offer(normals.reshape(-1, normals.shape[-1]), np)
+            upper = self.roulette.upper_levels(self.kernel.model.theta_at(offer.position), offer.level)
+            shaped = jax.tree.map(lambda x: x.reshape(*normals.shape[:3], *x.shape[1:]), (offer, upper))
+            self._window = _Window(first, *shaped)
+        steps = slice(first - self._window.first, first - self._window.first + int(span.count))
+        return jax.tree.map(lambda x: x[:, steps].reshape(-1, *x.shape[3:]), (self._window.offer, self._window.upper))
+
     def advance(self, span: Span, state: MarginalState) -> tuple[MarginalState, Trace]:
-        kernel, chains, count = self.kernel, len(state.position), int(span.count)
-        room, tries = self.room(chains), count * self.tries
-        (normals,) = _normals(kernel.normals_shape, room)(span, [np.arange(chains, dtype=np.int32)])
-        offer = kernel.offer(normals[:, :count].reshape(chains * tries, -1), np)
-        log_density, status = self.roulette.log_posterior_many(offer.position, offer.level)
+        kernel, chains = self.kernel, len(state.position)
+        offer, upper = self._offers(span, chains)
+        room, tries = self.room(chains), len(offer.level) // chains
+        count = tries // self.tries
+        log_density, status = self.roulette.log_posterior_many(offer.position, offer.level, upper)
 
         def padded(values: np.ndarray) -> np.ndarray:
             return np.pad(values.reshape(chains, tries), ((0, 0), (0, room * self.tries - tries)))

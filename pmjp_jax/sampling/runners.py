@@ -24,9 +24,13 @@ class Trace(NamedTuple):
     params: dict[str, Any]
     stats: dict[str, Any]
 
+    @property
+    def length(self) -> int:
+        return next(iter(self.params.values())).shape[1]
+
 
 class Span(NamedTuple):
-    seed: Any
+    seed: Any  # from `seed_words`
     first: Any
     count: Any
     warmup: Any
@@ -46,8 +50,14 @@ def _scalars(info: Any) -> dict[str, Any]:
     }
 
 
+def seed_words(seed: int) -> np.ndarray:
+    return np.random.SeedSequence(seed).generate_state(2)
+
+
 def step_key(seed: Array, chain: Array, iteration: Any) -> Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), chain), iteration + 1)
+    """Threefry gives independent streams for any distinct keys, so no hashing needs to be compiled here."""
+    offsets = jnp.stack([chain, iteration + 1]).astype(jnp.uint32)
+    return jax.random.wrap_key_data(seed + offsets, impl="threefry2x32")
 
 
 def _join(parts: list[Any], chains: int) -> Any:
@@ -63,6 +73,10 @@ class Runner:
 
     def room(self, chains: int) -> int:
         return _STEPS
+
+    def grain(self, chains: int) -> int:
+        """A chunk is best a multiple of this many steps."""
+        return 1
 
     def start_program(self, seed: Array, task: tuple[Array, Array]) -> Any:
         return jax.vmap(lambda chain, theta: self.kernel.init(step_key(seed, chain, -1), as_params(self.model, theta)))(
@@ -97,7 +111,7 @@ class Runner:
         return [(group, jax.tree.map(lambda x, group=group: np.asarray(x)[group], tree)) for group in groups]
 
     def start(self, seed: int, theta: np.ndarray) -> Any:
-        return _join(self._start(np.int64(seed), self._tasks(theta)), len(theta))
+        return _join(self._start(seed_words(seed), self._tasks(theta)), len(theta))
 
     def compile(self, span: Span, state: Any, steps: int) -> None:
         self._advance.compile(span, self._tasks(state)[0])

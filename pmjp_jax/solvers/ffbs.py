@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .chain import Chain
+from .chain import Chain, on_its_own
 
 VIRTUAL = -1  # the reaction of a step on which nothing fired
 
@@ -65,5 +65,48 @@ def sample_backward(chain: Chain, history: Array, steps: Array, last: Array, uni
             candidates[choice, lanes], path.reactions.at[step].set(choice - 1), path.states.at[step].set(state)
         )
 
-    empty = Skeleton(last, jnp.full(uniforms.shape, VIRTUAL, jnp.int32), jnp.broadcast_to(last, uniforms.shape))
-    return lax.fori_loop(0, longest, retreat, empty)
+    return lax.fori_loop(0, longest, retreat, _standing_still(last, len(uniforms)))
+
+
+def checkpoint_forward(
+    chain: Chain, start: Array, terms: Array, last: Array, capacity: int, window: int
+) -> tuple[Array, Array]:
+    """Every `window`th vector, and the entry of every vector at `last` [lane]."""
+    step, lanes = chain.stepper(), jnp.arange(len(last))
+
+    def one_window(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def two_steps(pair: Array, inner: tuple[Array, Array]) -> tuple[Array, Array]:
+            # In pairs, the loop writes each vector back where it began and copies none.
+            between = on_its_own(pair >= 0, step, inner[0])
+            entries = jnp.stack([inner[0][last, lanes], between[last, lanes]])
+            arrived = lax.dynamic_update_slice_in_dim(inner[1], entries, number * window + 2 * pair, 0)
+            return on_its_own(pair >= 0, step, between), arrived
+
+        checkpoints = lax.dynamic_update_index_in_dim(carry[2], carry[0], number, 0)
+        return *lax.fori_loop(jnp.int32(0), jnp.int32(window // 2), two_steps, carry[:2]), checkpoints
+
+    empty = jnp.zeros((capacity, len(last))), jnp.zeros((capacity // window, *start.shape))
+    _, arrived, checkpoints = lax.fori_loop(0, (terms + window - 1) // window, one_window, (start, *empty))
+    return checkpoints, arrived
+
+
+def sample_backward_by_window(
+    chain: Chain, checkpoints: Array, history: Array, steps: Array, last: Array, uniforms: Array
+) -> Skeleton:
+    """What `sample_backward` draws, with the vectors rebuilt a window at a time into `history`."""
+    window = len(history)
+    windows = (steps.max() + window - 1) // window
+
+    def retreat(countdown: Array, carry: tuple[Skeleton, Array]) -> tuple[Skeleton, Array]:
+        path, first = carry[0], (windows - 1 - countdown) * window
+        history = filter_forward(chain, checkpoints[first // window], None, window, carry[1])[1]
+        own = lax.dynamic_slice_in_dim(uniforms, first, window)
+        part = sample_backward(chain, history, jnp.clip(steps - first, 0, window), path.first, own)
+        written = (lax.dynamic_update_slice_in_dim(whole, piece, first, 0) for whole, piece in zip(path[1:], part[1:]))
+        return Skeleton(part.first, *written), history
+
+    return lax.fori_loop(0, windows, retreat, (_standing_still(last, len(uniforms)), history))[0]
+
+
+def _standing_still(state: Array, steps: int) -> Skeleton:
+    return Skeleton(state, jnp.full((steps, len(state)), VIRTUAL, jnp.int32), jnp.tile(state, (steps, 1)))

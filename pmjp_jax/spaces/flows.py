@@ -76,7 +76,9 @@ class Chain:
 
     def matrix(self) -> csr_array:
         starts = np.arange(self.size + 1, dtype=np.int32) * self.columns.shape[1]
-        return csr_array((self.chances.ravel(), self.columns.ravel(), starts), (self.size, self.size))
+        matrix = csr_array((self.chances.flatten(), self.columns.flatten(), starts), (self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
 
     def log_poisson(self, terms: np.ndarray) -> np.ndarray:
         return terms * math.log(self.jumps) - self.jumps - gammaln(terms + 1)
@@ -95,7 +97,7 @@ class SeriesFlow:
         self.chain, self.matrix = chain, chain.matrix()
         self.window = max(4, math.ceil(series_length(chain.jumps) / _WINDOWS))
         self.sums: list[np.ndarray] = []
-        forward, vector, total = self.matrix.T, np.exp(log_start), np.zeros(chain.size)
+        forward, vector, total = self.matrix.T.tocsr(), np.exp(log_start), np.zeros(chain.size)
         while True:
             passed = np.zeros(chain.size)
             for weight in self._weights(len(self.sums)):

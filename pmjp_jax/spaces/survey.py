@@ -53,6 +53,7 @@ class Survey:
         self.builder = RegionBuilder(self.network)
         self.boxes: list[list[Box]] = [[] for _ in problem.tracks]
         self.regions: list[list[Region]] = [[] for _ in problem.tracks]
+        self._tried: list[set[Box]] = [set() for _ in problem.tracks]
         # Errors add up over segments, so many segments each get a smaller share.
         self.tolerance = care.tolerance / max(1.0, len(problem.segments) / 30)
 
@@ -130,6 +131,7 @@ class Survey:
                     earliest = position
                 log_future += min(0.0, *stage.log_predictive.values())
             if earliest == len(sweep):
+                self._tried[index] = set(self.boxes[index])
                 return sweep, visits[::-1]
             del sweep[earliest:], self.regions[index][earliest:]
 
@@ -151,7 +153,11 @@ class Survey:
             stage = filter_stage(self.network, track, position, regions[position], entering, parameters, precision)
             faces = self._leaking(stage)
             if faces.any() and stage.work > self.care.bounding_work:
-                faces &= self._pressed(stage, stage.smooth(dict.fromkeys(stage.log_predictive, 1.0))[0])
+                # A box that suited other parameters can wait for the backward pass, which saves a solve.
+                is_tried = boxes[position] in self._tried[index]
+                faces &= not is_tried and self._pressed(
+                    stage, stage.smooth(dict.fromkeys(stage.log_predictive, 1.0))[0]
+                )
             if faces.any():
                 self._widen(index, position, stage, faces)
                 del regions[position:]

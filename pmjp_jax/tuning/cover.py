@@ -9,6 +9,7 @@ from ..spaces.lattice import find
 from ..spaces.segments import Problem
 from ..spaces.survey import Care, Sighting, Survey
 from .modes import SMALL_WORK, needs_log_space, try_explore
+from .proposal import spread_out
 
 _CARE = Care(tolerance=1e-7, bounding_work=2e5, deep_work=0.0, depth=1e-20)
 _LOSS = 1e-7  # expected visits to dropped states, at the parameter sets that the sets are built for
@@ -25,7 +26,7 @@ class Cover(NamedTuple):
 
 def cover(problem: Problem, thetas: np.ndarray) -> Cover:
     """Built for the cloud's extremes, and widened until further members leave them with a chance below 1e-6."""
-    order = _spread_out(problem.model.position_of(thetas), 2 * thetas.shape[1] + 1)
+    order = spread_out(problem.model.position_of(thetas), 2 * thetas.shape[1] + 1)
     survey = Survey(problem, _CARE)
     sightings = [survey.explore(thetas[order[0]])]
     if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
@@ -39,18 +40,6 @@ def cover(problem: Problem, thetas: np.ndarray) -> Cover:
         fresh = [found for row in rows if (found := try_explore(survey, thetas[row], sightings[0].work)) is not None]
         if all(_visits_outside(blocks, sighting) < TOLERANCE for sighting in fresh):
             return Cover(blocks, thetas[order[0]], needs_log_space(sightings), thetas[order])
-
-
-def _spread_out(points: np.ndarray, count: int) -> list[int]:
-    """The most central point, then in turn the one farthest from all before it."""
-    points = np.nan_to_num(points, nan=0.0, posinf=1e3, neginf=-1e3)
-    white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
-    chosen = [int((white**2).sum(axis=1).argmin())]
-    gaps = np.full(len(points), np.inf)
-    for _ in range(min(count, len(points)) - 1):
-        gaps = np.minimum(gaps, ((white - white[chosen[-1]]) ** 2).sum(axis=1))
-        chosen.append(int(gaps.argmax()))
-    return chosen
 
 
 def _visits_outside(level: Level, sighting: Sighting) -> float:

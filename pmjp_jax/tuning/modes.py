@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import LimitError, ModelError
 from ..likelihood.batches import evaluate_many, lanes_of
 from ..likelihood.filter import is_rejected, total
-from ..likelihood.plan import build_plan
+from ..likelihood.plan import Plan, build_plan
 from ..limits import current_limits, resource_limits
 from ..solvers.uniformisation import Series
 from ..spaces.ladders import PosteriorLadder, is_closed
@@ -20,6 +21,12 @@ from .starts import first_possible, starting_points
 SMALL_WORK = 3e6  # below this, a closed problem is solved on all its states
 _NEGLIGIBLE = 15.0  # nats below the best mode
 _ROUNDS = 12
+
+
+class Modes(NamedTuple):
+    peaks: list[Peak]  # best first
+    objective: Objective  # compiled; right near the peaks, and too low far from them
+    whole: Plan | None  # its plan, if that holds every state
 
 
 def needs_log_space(sightings: Sequence[Sighting]) -> list[bool]:
@@ -38,8 +45,8 @@ def try_explore(survey: Survey, theta: np.ndarray, usual_work: float) -> Sightin
 
 def find_modes(
     problem: Problem, log_prior: Objective, widest: np.ndarray, announce: Callable[[str], None] = lambda _: None
-) -> list[Peak]:
-    """The peaks of the log-likelihood plus `log_prior` over positions, best first. `widest` is as for `climb`."""
+) -> Modes:
+    """The peaks of the log-likelihood plus `log_prior` over positions. `widest` is as for `climb`."""
     return _Search(problem, log_prior, widest, announce).run()
 
 
@@ -52,7 +59,7 @@ class _Search:
         self.survey = Survey(problem, TUNING)
         self.sightings: list[Sighting] = []
 
-    def run(self) -> list[Peak]:
+    def run(self) -> Modes:
         candidates = starting_points(self.problem)
         position, sighting = first_possible(self.survey, candidates)
         self.sightings, work = [sighting], sighting.work
@@ -64,11 +71,12 @@ class _Search:
             self._height(start)
 
         for attempt in range(_ROUNDS):
-            objective = self._objective(starts[0], everywhere)
+            plan, objective = self._objective(starts[0], everywhere)
             peaks = _distinct(climb(objective, np.array(starts), self.widest, 60 if everywhere else 15))
             if everywhere:
                 swapped = self._swapped(peaks, objective)[:3]
-                return _worthwhile(_distinct(peaks + (climb(objective, swapped, self.widest) if len(swapped) else [])))
+                peaks += climb(objective, swapped, self.widest) if len(swapped) else []
+                return Modes(_worthwhile(_distinct(peaks)), objective, plan)
             peaks, settled = self._resurvey(peaks, starts, objective)
             starts = [peak.position for peak in peaks]
             if settled or attempt == _ROUNDS - 1:
@@ -77,7 +85,7 @@ class _Search:
                 if not rivals or attempt >= _ROUNDS // 2:
                     break
                 starts += rivals
-        return _worthwhile(peaks)
+        return Modes(_worthwhile(peaks), objective, None)
 
     def _height(self, position: np.ndarray) -> float:
         """The true height, which also widens the state sets to suit this position."""
@@ -115,7 +123,7 @@ class _Search:
         far = np.array([x for x in found if all(distance(x, peak.position, peak.covariance) > 6 for peak in peaks)])
         return far[np.argsort(-objective(far))] if len(far) else far
 
-    def _objective(self, typical: np.ndarray, everywhere: bool) -> Objective:
+    def _objective(self, typical: np.ndarray, everywhere: bool) -> tuple[Plan, Objective]:
         problem = self.problem
         blocks = PosteriorLadder(self.survey, self.sightings, () if everywhere else (1e-5,)).blocks(0)
         plan = build_plan(problem, [blocks], self.model.theta_at(typical), Series(), needs_log_space(self.sightings))
@@ -128,7 +136,7 @@ class _Search:
             heights = total(values, problem.multiplicity) + self.log_prior(positions)
             return np.where(is_rejected(status) | np.isnan(heights), -np.inf, heights)
 
-        return objective
+        return plan, objective
 
 
 def _is_top(objective: Objective, peak: Peak) -> bool:

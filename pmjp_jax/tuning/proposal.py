@@ -83,6 +83,18 @@ def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return mean, (points - mean).T * weights @ (points - mean) / weights.sum()
 
 
+def spread_out(points: np.ndarray, count: int) -> list[int]:
+    """The most central point, then in turn the one farthest from all before it."""
+    points = np.nan_to_num(points, nan=0.0, posinf=1e3, neginf=-1e3)
+    white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
+    chosen = [int((white**2).sum(axis=1).argmin())]
+    gaps = np.full(len(points), np.inf)
+    for _ in range(min(count, len(points)) - 1):
+        gaps = np.minimum(gaps, ((white - white[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(int(gaps.argmax()))
+    return chosen
+
+
 def fit_proposal(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, modes: int = 1) -> Proposal:
     """The mixture whose size does best on the half of the points that it was not fitted to."""
     size = points.shape[1]

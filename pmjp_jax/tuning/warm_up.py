@@ -15,12 +15,11 @@ from ..limits import current_limits
 from ..model import Model
 from ..precision import in_float64
 from ..spaces.flows import log_sum
-from ..spaces.ladders import PosteriorLadder, count_states, is_closed
+from ..spaces.ladders import PosteriorLadder, count_states
 from ..spaces.segments import Problem, check_pair
 from ..spaces.survey import TUNING, Sighting, Survey
-from .modes import SMALL_WORK, find_modes, needs_log_space, try_explore
-from .newton import Peak
-from .proposal import Proposal, around, effective_size, fit_proposal, moments, normalised
+from .modes import find_modes, needs_log_space, try_explore
+from .proposal import Proposal, around, effective_size, fit_proposal, moments, normalised, spread_out
 from .starts import prior_shape, require_unknowns
 
 LOSSES = (0.04, 1e-4)  # expected visits to the states that each trimmed level drops
@@ -80,37 +79,37 @@ class _Tuner:
         self.survey = Survey(problem, TUNING)
         self.sightings: list[Sighting] = []
         self.announce("warm-up: sizing state sets")
-        self.peaks = find_modes(problem, self.model.log_prior_at, 2 * prior_shape(self.model)[1], announce)
+        self.modes = find_modes(problem, self.model.log_prior_at, 2 * prior_shape(self.model)[1], announce)
+        self.peaks = self.modes.peaks
 
     def run(self) -> Tuning:
-        self.announce("warm-up: sizing state sets")
         self.sightings.append(self.survey.explore(self.model.theta_at(self.peaks[0].position)))
-        if not self._needs_no_trimming():
-            for peak in self.peaks:
-                self._look_around(peak)
-        self._build()
-        size, work = len(self.model.unknowns), float(self.roulette.plan(0).work)
+        size, work = len(self.model.unknowns), self.sightings[0].work / 4
         count = int(np.clip(_PILOT_WORK / work, 64 * size, np.clip(512 * size, 1024, 3072)))
-        checked = int(np.clip(_PILOT_WORK / work / 16, 32, count))
-        # Pilots are wider than the fit, so that they find the tails which it lacks.
-        width = 1 + 0.9 / (size + 1)
         pilots = [around([peak.position for peak in self.peaks], [peak.covariance for peak in self.peaks])]
-        points, log_posterior, rebuilds = np.zeros((0, size)), np.zeros(0), 0
-        while True:
+        points = pilots[0].draw(self.generator, count)
+        self.announce("warm-up: fitting a proposal")
+        log_posterior, log_pilot = self.modes.objective(points), pilots[0].log_density(points)
+        if not np.isfinite(log_posterior).any():
+            raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
+        proposal = fit_proposal(points, log_posterior - log_pilot, log_posterior, len(self.peaks))
+        self._design(proposal, int(np.clip(_PILOT_WORK / 20 / work, 4, 2 * size + 2)))
+
+        for rounds in range(2, _MOST_PILOTS + 1):
             self.announce("warm-up: fitting a proposal")
+            # Pilots are wider than the fit, so that they find the tails which it lacks.
+            pilots.append(proposal.widened(1 + 0.9 / (size + 1)))
             fresh = pilots[-1].draw(self.generator, count)
             points, log_posterior = np.vstack([points, fresh]), np.append(log_posterior, self._log_posterior(0, fresh))
             # Every point counts as a draw from the average of all pilots so far.
-            log_pilot = log_sum(np.array([pilot.log_density(points) for pilot in pilots]), axis=0) - np.log(len(pilots))
-            if rebuilds < 3 and self._widen_base(points, log_posterior, log_pilot, checked):
-                log_posterior, rebuilds = self._log_posterior(0, points), rebuilds + 1
-            if not np.isfinite(log_posterior).any():
-                raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
+            log_pilot = log_sum(np.array([pilot.log_density(points) for pilot in pilots]), axis=0) - np.log(rounds)
+            checked = int(np.clip(_PILOT_WORK / work / 16, 64, count))
+            if rounds < 5 and self._widen_base(points, log_posterior, log_pilot, checked):
+                log_posterior = np.maximum(log_posterior, self._log_posterior(0, points))
             log_weights = log_posterior - log_pilot
             proposal = fit_proposal(points, log_weights, log_posterior, len(self.peaks))
-            if len(pilots) >= _MOST_PILOTS or (len(pilots) > 1 and effective_size(log_weights) > 0.3 * len(points)):
+            if effective_size(log_weights) > max(0.3 * len(points), 12 * size**2):
                 break
-            pilots.append(proposal.widened(width))
         spread = log_sum(log_weights + log_posterior - proposal.log_density(points)) - 2 * log_sum(log_weights)
         # A mixture fitted to few effective points flatters itself.
         efficiency = min(float(np.exp(-spread)) / len(points), 4 * effective_size(log_weights) / len(points), 1.0)
@@ -119,13 +118,17 @@ class _Tuner:
     def _needs_no_trimming(self) -> bool:
         """Sets that are closed and tiny have nothing to gain from it."""
         sizes = [len(region.states) for regions in self.survey.regions for region in regions]
-        return is_closed(self.survey.regions) and self.sightings[0].work < SMALL_WORK and sum(sizes) < 30 * len(sizes)
+        return self.modes.whole is not None and sum(sizes) < 30 * len(sizes)
 
-    def _look_around(self, peak: Peak) -> None:
-        variances, axes = np.linalg.eigh(peak.covariance)
-        steps = (axes * np.minimum(2 * np.sqrt(variances), 2.0)).T
-        for step in np.vstack([steps, -steps]):
-            self._look_at(peak.position + step)
+    def _design(self, proposal: Proposal, count: int) -> None:
+        """Build the ladder for the modes and for `count` points that ring the bulk of the posterior."""
+        self.announce("warm-up: sizing state sets")
+        if not self._needs_no_trimming():
+            cloud = proposal.draw(self.generator, 1000)
+            cloud = cloud[np.argsort(-proposal.log_density(cloud))[:880]]
+            for position in [*(peak.position for peak in self.peaks[1:]), *cloud[spread_out(cloud, count + 1)[1:]]]:
+                self._look_at(position)
+        self._build()
 
     def _look_at(self, position: np.ndarray) -> bool:
         sighting = try_explore(self.survey, self.model.theta_at(position), self.sightings[0].work)
@@ -134,9 +137,13 @@ class _Tuner:
         return sighting is not None
 
     def _build(self) -> None:
-        ladder = PosteriorLadder(self.survey, self.sightings, () if self._needs_no_trimming() else LOSSES)
+        whole = self.modes.whole
+        losses = LOSSES if whole is None else () if self._needs_no_trimming() else LOSSES[:1]
         typical = self.model.theta_at(self.peaks[0].position)
+        ladder = PosteriorLadder(self.survey, self.sightings, losses)
         self.roulette = Roulette(ladder, Geometric(), typical, needs_log_space(self.sightings))
+        if whole is not None and ladder.is_last(len(losses)):
+            self.roulette.reuse(len(losses), whole)
         self.announce("compiling")
         self.roulette.compile(0)
 
@@ -156,7 +163,7 @@ class _Tuner:
             return False
         missed = -np.expm1(log_base[rows] - log_wider)
         noise = normalised(log_wider - log_proposal[rows]) * missed**2 / Geometric().chance
-        if noise.sum() < 0.15:
+        if noise.sum() < 0.25:
             return False
         before = count_states(self.roulette.ladder.blocks(0))
         if not [row for row in rows[np.argsort(-noise)[:4]] if self._look_at(points[row])]:
