@@ -13,12 +13,10 @@ from ..data import Data
 from ..errors import warn
 from ..likelihood.exact import log_likelihood
 from ..likelihood.filter import is_rejected, log_endings, total
-from ..likelihood.plan import build_plan
 from ..model import Model
 from ..precision import in_float64
-from ..solvers.uniformisation import Series
 from ..spaces.segments import Problem
-from ..tuning.cover import cover
+from ..tuning.cover import covers
 from ..tuning.modes import find_modes
 from ..tuning.starts import prior_shape, require_unknowns
 
@@ -73,8 +71,7 @@ def _polish(
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """L-BFGS in units of standard errors. Returns the position, its log-likelihood, the slope and the curvature."""
     model = problem.model
-    sets = cover(problem, model.theta_at(centre)[None])
-    plan = build_plan(problem, [sets.blocks], sets.typical, Series(), sets.log_space)
+    plan = next(covers(problem, model.theta_at(centre)[None], 1e-7)).plan(problem)
 
     def loss(offset: Array) -> Array:
         position = centre + factor @ offset

@@ -85,7 +85,7 @@ class _Histories:
     def forecasts(
         self, counts: np.ndarray, times: np.ndarray, record: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
-        """From the last `counts` [draw, series, species]. Yields the series, the stop of each time, and the runs."""
+        """From the last `counts` [draw, series, species]: the series, each time's stop, and the runs."""
         ahead = np.flatnonzero(self.ends < times.max())
         size = max(1, int(_FORECAST_CELLS / (len(self.thetas) * (len(times) + 1))))
         for first in range(0, len(ahead), size):

@@ -6,17 +6,13 @@ import numpy as np
 import xarray as xr
 
 from ..data import Data
-from ..errors import LimitError
 from ..likelihood.batches import evaluate_many
-from ..likelihood.filter import is_rejected
-from ..likelihood.plan import build_plan
-from ..limits import how_to_raise
 from ..model import Model
 from ..precision import in_float64
 from ..results import add_group, check_same_data, posterior_draws
-from ..solvers.uniformisation import Series
 from ..spaces.segments import Problem
-from ..tuning.cover import cover
+from ..spaces.survey import EXACT, Survey
+from ..tuning.cover import covers
 
 
 @in_float64
@@ -31,10 +27,14 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     by_row = len(data.series) == 1
     problem = Problem(model, data, every_row=by_row)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
-    sets = cover(problem, thetas)
-    endings, status = evaluate_many(build_plan(problem, [sets.blocks], sets.typical, Series(), sets.log_space), thetas)
-    if is_rejected(status).any():
-        raise LimitError(f"At some draws the rates are undefined, or too high to evaluate. {how_to_raise('work')}")
+    endings = np.empty((len(thetas), problem.ending_count))
+    for cover in covers(problem, thetas, 1e-6):
+        if cover.log_endings is not None:
+            endings[cover.rows] = cover.log_endings
+            continue
+        endings[cover.rows], status = evaluate_many(cover.plan(problem), thetas[cover.rows])
+        for row in cover.rows[status != 0]:
+            endings[row] = Survey(problem, EXACT).explore(thetas[row]).log_endings
 
     terms: dict[int, np.ndarray] = {}
     for segment in problem.segments:

@@ -16,6 +16,7 @@ _LIMITS = {
     "work": "state updates in one likelihood",
     "jumps": "jumps in one path",
     "file_size": "bytes in an input file",
+    "memory": "bytes in one array of paths",
     "expression_depth": "levels of nesting in an expression",
 }
 _MODEL = "a model file: TOML or SBML"

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..data import Data
+from ..likelihood.filter import INVALID
 from ..model import Model
 from ..tuning.warm_up import Tuning, tune
 from .base import Info, Kernel, remembered
@@ -51,7 +52,11 @@ class Nuts(MarginalKernel):
         rate, accepted = report.acceptance_rate, (moved.position != state.position).any()
         log_scales = state.log_scales.at[1].set(jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), -3.0, 1.0))
         state = self.state_at(moved.position, state.levels, moved.logdensity, log_scales)
-        extras = {"overflow": overflow, "diverging": report.is_divergent}
+        # A trajectory ends where the model is undefined, which is no fault of the step size.
+        ends = (report.trajectory_leftmost_state, report.trajectory_rightmost_state)
+        hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
+        status = jnp.array([status, hit_wall * INVALID])
+        extras = {"overflow": overflow, "diverging": report.is_divergent & ~hit_wall}
         return state, Info.of(state.log_density, rate, accepted, levels.max(), status, **extras)
 
 

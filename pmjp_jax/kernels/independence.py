@@ -81,7 +81,7 @@ def auto(model: Model, data: Data) -> Kernel:
     tuning = tune(model, data)
     if tuning.efficiency >= _POOR_FIT:
         # Where a likelihood costs little, further tries make up for an imperfect fit.
-        wanted = 0.85 if tuning.roulette.plan(0).work < 2e6 else 0.35
+        wanted = 0.85 if tuning.roulette.plan(0).work < 2e6 else 0.75
         return independence_mh(model, data, math.ceil(wanted / tuning.efficiency))
     return remembered(
         tuning.built, auto, lambda: cycle(independence_mh(model, data, 8), cycle(roulette_mh(model, data), repeats=8))

@@ -35,8 +35,8 @@ class MarginalKernel(Kernel):
 
     def log_density(self, position: Array, levels: Array) -> tuple[Array, Array]:
         """With the status of the solve."""
-        log_prior = self.model.log_prior_at(position, jnp)
-        estimate, status = self.roulette.function(self.capacity)(self.model.theta_at(position, jnp), levels)
+        theta, log_prior = self.roulette.screen(position, jnp)
+        estimate, status = self.roulette.function(self.capacity)(theta, levels)
         value = log_prior + estimate
         return jnp.where(jnp.isnan(value), -jnp.inf, value), status
 

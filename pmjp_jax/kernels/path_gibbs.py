@@ -30,7 +30,7 @@ from ..paths.tables import Tables, build_tables, largest_exit_rates
 from ..precision import require_float64
 from ..solvers.batching import from_lanes
 from ..solvers.ffbs import VIRTUAL
-from ..spaces.bounded import NO_LIMIT, BoundedLadder, parse_limits
+from ..spaces.bounded import BoundedLadder, parse_limits
 from ..spaces.ladders import PosteriorLadder
 from ..tuning.warm_up import Tuning, tune
 from .base import Info, Kernel, Params, choose, remembered
@@ -47,10 +47,11 @@ class PathState(NamedTuple):
 
 
 class RaoTeh(Kernel):
-    def __init__(self, name: str, tuning: Tuning, roulette: Roulette, limits: np.ndarray | None = None) -> None:
-        self.name, self.tuning, self.roulette, self.limits = name, tuning, roulette, limits
+    def __init__(self, name: str, tuning: Tuning, roulette: Roulette) -> None:
+        self.name, self.tuning, self.roulette = name, tuning, roulette
         self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.ladder
-        self.exact = limits is None or bool((limits == NO_LIMIT).all())
+        self.limits = roulette.ladder.limits if isinstance(roulette.ladder, BoundedLadder) else None
+        self.exact = not (isinstance(roulette.ladder, BoundedLadder) and roulette.ladder.cuts_paths)
         self.log_space = any(tuning.roulette.log_space or ())
         self.start_level = roulette.first_level()
         self._size(roulette.capacity(), 1.0)
@@ -164,7 +165,7 @@ def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = Non
         tuned = tuning.roulette.ladder
         assert isinstance(tuned, PosteriorLadder)
         ladder = BoundedLadder(tuning.problem, bounds, tuned.regions(tuned.first_box_level))
-        return RaoTeh("gibbs", tuning, Roulette(ladder, Geometric(), tuning.roulette.typical), bounds)
+        return RaoTeh("gibbs", tuning, Roulette(ladder, Geometric(), tuning.roulette.typical))
 
     return remembered(tuning.built, (gibbs, *bounds.tolist()), build)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..errors import ModelError
+from ..errors import LimitError, ModelError
 from ..precision import require_float64
 from ..solvers.batching import from_lanes
 from ..solvers.uniformisation import Series
@@ -23,7 +23,7 @@ from ..spaces.blocks import reaches_every_ending
 from ..spaces.ladders import BoxLadder, PaperLadder
 from ..spaces.survey import TUNING, Survey
 from .batches import evaluate_many, lanes_of, prepare
-from .filter import INVALID, is_rejected, log_endings, total
+from .filter import INVALID, TOO_COSTLY, is_rejected, log_endings, total
 from .plan import Plan, build_plan
 from .stopping import StoppingLaw, levels_to_hold
 
@@ -81,6 +81,8 @@ class Roulette:
         self.typical, self.log_space = typical, log_space
         self.per_segment = isinstance(ladder, PaperLadder)
         self.shape = (len(self.problem.segments),) if self.per_segment else ()
+        # Below this log prior density a proposal's chance is exactly 0 in float64, so it needs no solve.
+        self.hopeless = -np.inf
         self._compiled_levels = 2
         self._plans: dict[int, Plan] = {}
         self._functions: dict[int, Callable[..., tuple[Array, Array]]] = {}
@@ -178,26 +180,38 @@ class Roulette:
                     values[row] = Survey(self.problem, TUNING).log_endings_in(self.ladder.regions(level), point)
                 except ModelError:
                     status[row] = INVALID
+                except LimitError:
+                    status[row] = TOO_COSTLY
         return total(values, self.problem.multiplicity), status
 
     def upper_levels(self, theta: np.ndarray, level: np.ndarray) -> Solved:
         """log F [row, level] and a status per row, each level from 1 on solved for the rows that drew it."""
-        count = self.capacity(int(level.max()) + 1)
-        values, status = np.zeros((len(theta), count)), np.zeros(len(theta), np.int32)
-        for index in range(1, count):
-            if len(rows := np.flatnonzero((level >= index) & ~is_rejected(status))):
-                values[rows, index], level_status = self.totals(index, theta[rows])
-                status[rows] |= level_status
+        values, status = np.zeros((len(theta), int(level.max()) + 1)), np.zeros(len(theta), np.int32)
+        for index in range(1, values.shape[1]):
+            if not len(rows := np.flatnonzero((level >= index) & ~is_rejected(status))):
+                continue
+            if self.ladder.is_last(index - 1):
+                return values[:, :index], status
+            values[rows, index], level_status = self.totals(index, theta[rows])
+            status[rows] |= level_status
         return values, status
 
     def estimate_many(self, theta: np.ndarray, level: np.ndarray, upper: Solved | None = None) -> Solved:
         """What `function` gives, from the host and with no capacity. `upper` is from `upper_levels`."""
         (base, base_status), (values, status) = self.totals(0, theta), upper or self.upper_levels(theta, level)
-        estimate, status = telescope(np.column_stack([base, values[:, 1:]]), level, self.law), status | base_status
-        return np.where(is_rejected(status), -np.inf, estimate), status
+        status = status | base_status
+        values = np.where(is_rejected(status)[:, None], -np.inf, np.column_stack([base, values[:, 1:]]))
+        return telescope(values, level, self.law), status
+
+    def screen(self, position: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        """The parameters and the log prior. A hopeless position gets minus infinity, and parameters that are cheap."""
+        log_prior = self.problem.model.log_prior_at(position, xp)
+        has_hope = log_prior > self.hopeless
+        theta = xp.where(has_hope[..., None], self.problem.model.theta_at(position, xp), self.typical)
+        return theta, xp.where(has_hope, log_prior, -xp.inf)
 
     def log_posterior_many(self, position: np.ndarray, level: np.ndarray, upper: Solved | None = None) -> Solved:
         """`estimate_many` at positions, plus their log prior."""
-        estimate, status = self.estimate_many(self.problem.model.theta_at(position), level, upper)
-        value = estimate + self.problem.model.log_prior_at(position)
-        return np.where(np.isnan(value), -np.inf, value), status
+        theta, log_prior = self.screen(position)
+        estimate, status = self.estimate_many(theta, level, upper)
+        return estimate + log_prior, status

@@ -37,7 +37,7 @@ class Family(NamedTuple):
 
 def _differs(xp: ModuleType, y: Any, x: Any) -> Any:
     # An expression such as X / 10 must equal the decimal that a user typed for it.
-    return xp.abs(y - x) > 1e-12 * xp.abs(y)
+    return xp.abs(y - x) > xp.minimum(1e-12 * (1 + xp.abs(y)), 0.01)
 
 
 def _poisson(xp: ModuleType, y: Any, mean: Any) -> Any:
@@ -51,8 +51,14 @@ def _binomial(xp: ModuleType, y: Any, n: Any, p: Any) -> Any:
 
 
 def _negative_binomial(xp: ModuleType, y: Any, mean: Any, k: Any) -> Any:
-    ways = log_gamma(xp, y + k) - log_gamma(xp, k) - log_gamma(xp, y + 1)
-    return ways - k * xp.log1p(mean / k) + times_log(xp, y, mean / (mean + k))
+    # log of (y + k - 1)! / ((k - 1)! k^y). For large k the two log-gammas cancel, and Stirling's series takes over.
+    small, large = xp.minimum(k, 1e3), xp.maximum(k, 1e3)
+    rising = xp.where(
+        k < 1e3,
+        log_gamma(xp, y + small) - log_gamma(xp, small) - y * xp.log(small),
+        (large + y - 0.5) * xp.log1p(y / large) - y + (1 / (large + y) - 1 / large) / 12,
+    )
+    return rising - log_gamma(xp, y + 1) - (k + y) * xp.log1p(mean / k) + times_log(xp, y, mean)
 
 
 def _normal(xp: ModuleType, y: Any, mean: Any, sd: Any) -> Any:

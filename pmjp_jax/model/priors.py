@@ -72,6 +72,14 @@ FAMILIES = {
 }
 
 
+# Densities of the position, for priors that can have mass where the value rounds to the edge of the support.
+_AT_POSITION: dict[str, Callable[..., Any]] = {
+    "gamma": lambda xp, z, a, b: a * (z + math.log(b)) - special.gammaln(a) - b * xp.exp(z),
+    "lognormal": lambda xp, z, m, s: -0.5 * ((z - m) / s) ** 2 - math.log(s) - _LOG_ROOT_TAU,
+    "beta": lambda xp, z, a, b: -a * xp.logaddexp(0.0, -z) - b * xp.logaddexp(0.0, z) - special.betaln(a, b),
+}
+
+
 class Prior(NamedTuple):
     """A prior given as a JAX function of one number. `evidence` needs it to integrate to 1 over the support."""
 
@@ -106,6 +114,9 @@ class Distribution:
 
     def log_density_at(self, position: Any, xp: ModuleType = np) -> Any:
         """The log density of the position: that of the value, plus the log Jacobian."""
+        if self.family in _AT_POSITION:
+            with np.errstate(over="ignore"):
+                return _AT_POSITION[self.family](xp, position, *self.arguments)
         value, log_jacobian = self._from_line(position, xp)
         return self.log_density(value, xp) + log_jacobian
 

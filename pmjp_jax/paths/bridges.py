@@ -16,10 +16,11 @@ from ..limits import current_limits, refusal
 from ..solvers.ffbs import VIRTUAL
 from ..spaces.network import Network
 from ..spaces.segments import Problem
-from ..tuning.cover import cover
+from ..tuning.cover import Cover, covers
 from .smoother import Clock, Drawn, Smoother
 from .tables import Tables, build_tables, largest_exit_rates
 
+TOLERANCE = 1e-5  # on the chance that a true path would have left the state sets
 _FIRST_MARGIN = 7.0  # in Poisson sds; doubled where the series proves too short
 _LONG_HISTORY = 5e5  # floats a lane; a longer one is held a window at a time
 _LOG_TOLERANCE = math.log(1e-8)
@@ -63,12 +64,18 @@ def _program(network: Network, log_space: bool, capacity: int, window: int | Non
 
 def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Generator) -> Iterator[Bridges]:
     """A path for each row of `thetas`, a few at a time and in no particular order."""
-    sets = cover(problem, thetas)
+    for cover in covers(problem, thetas, TOLERANCE):
+        yield from _draw_within(problem, cover, thetas, generator)
+
+
+def _draw_within(
+    problem: Problem, sets: Cover, thetas: np.ndarray, generator: np.random.Generator
+) -> Iterator[Bridges]:
     tables, log_space = build_tables(problem, [sets.blocks]), any(sets.log_space)
     seed, margins = np.int64(generator.integers(2**62)), np.full(len(thetas), _FIRST_MARGIN)
-    needed = float(_steps_for(1.1 * largest_exit_rates(problem, sets.blocks, sets.extremes), _FIRST_MARGIN + 2))
+    needed = float(_steps_for(1.1 * largest_exit_rates(problem, sets.blocks, sets.design), _FIRST_MARGIN + 2))
     # Lanes of like speed go together, since a batch runs as long as its slowest.
-    waiting = np.argsort(problem.model.position_of(thetas).sum(axis=1))
+    waiting = sets.rows[np.argsort(problem.model.position_of(thetas[sets.rows]).sum(axis=1))]
     while len(waiting):
         if needed > current_limits().jumps:
             raise refusal("jumps", f"One interval of a path needs {needed:.3g} jumps, virtual ones included.")
@@ -77,7 +84,7 @@ def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Gene
         capacity = math.ceil(needed / (window or 16)) * (window or 16)
         floats = (2 * window if window else capacity) * size + 2 * intervals * (capacity + size)
         lanes = lanes_for(16 * floats)
-        lanes = lanes if lanes >= 16 else 1  # fewer lanes than that do not vectorise
+        lanes = lanes if min(lanes, 2 * len(waiting)) >= 16 else 1  # fewer lanes than that do not vectorise
         program, again = _program(problem.network, log_space, capacity, window), []
         for first in range(0, len(waiting), span := lanes * worker_count() * max(1, min(8, 2**22 // floats))):
             rows = [waiting[start : start + lanes] for start in range(first, min(first + span, len(waiting)), lanes)]

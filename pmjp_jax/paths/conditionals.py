@@ -30,7 +30,7 @@ class Conditionals:
             is_scale = all(is_proportional(self.model.reactions[r].rate, name) for r in users)
             if is_scale and prior.family in ("gamma", "exponential") and not any(name in law.names for law in laws):
                 self.conjugate[index] = users
-            self.shapes_rates |= not is_scale
+            self.shapes_rates |= bool(users) and (not is_scale or prior.low < 0)
         self.others = np.array([index for index in range(len(spread)) if index not in self.conjugate], int)
         self.base = tables.up_to(0).sets
 
@@ -93,7 +93,9 @@ class Conditionals:
 
         def log_density(position: Array) -> Array:
             value = self.log_joint(parameters(position), path, counts) + model.log_prior_at(position, jnp)
-            return jnp.where(self._rates_are_valid(parameters(position)), value, jnp.nan)
+            # The state holds values, so a position whose value rounds to the edge of its support has no way back.
+            is_held = jnp.where(is_other, jnp.isfinite(model.position_of(parameters(position), jnp)), True).all()
+            return jnp.where(self._rates_are_valid(parameters(position)) & is_held, value, jnp.nan)
 
         def move(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             (position, current), (index, normals) = carry, item

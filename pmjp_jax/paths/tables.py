@@ -28,7 +28,7 @@ class Sets(NamedTuple):
     source: Any
     onward: Any  # [set, state]: the state in which the next stage begins, or -1
     initial: Any  # [set, state]
-    at_limit: Any  # [set, state]: a user's limit stops a jump from here
+    at_limit: Any  # [set, state]: a user's limit stops a jump from here, or a start beyond it
 
     def prefix(self, size: int) -> "Sets":
         def inside(links: Any) -> Any:
@@ -93,6 +93,8 @@ def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray |
     if limits is not None:
         after = sets.states[:, None, :, : len(limits)] + problem.network.species_change[None, :, None, :]
         sets.at_limit[:] = (sets.enabled & (after > limits).any(axis=3)).any(axis=1)
+        is_drawn = [isinstance(count, Law) for count in problem.model.initial.values()]
+        sets.at_limit[:] |= sets.initial & ((sets.states[..., : len(limits)] == limits) & is_drawn).any(axis=2)
     return Tables(sets, _intervals(problem), len(problem.segments), len(levels))
 
 

@@ -85,7 +85,7 @@ class LookAhead:
             (normals,) = _normals(self.kernel.normals_shape, room)(span, [np.arange(chains, dtype=np.int32)])
             normals = normals[:, : self._end - first]
             offer = self.kernel.offer(normals.reshape(-1, normals.shape[-1]), np)
-            upper = self.roulette.upper_levels(self.kernel.model.theta_at(offer.position), offer.level)
+            upper = self.roulette.upper_levels(self.roulette.screen(offer.position)[0], offer.level)
             shaped = jax.tree.map(lambda x: x.reshape(*normals.shape[:3], *x.shape[1:]), (offer, upper))
             self._window = _Window(first, *shaped)
         steps = slice(first - self._window.first, first - self._window.first + int(span.count))

@@ -100,9 +100,8 @@ def sample(
     notes = _notes(kernel, trace, options)
     if interrupted:
         notes.insert(0, f"Interrupted: the result holds the first {run.draws} of {draws} draws of each chain.")
-    is_exact = kernel.exact or ("limits" in options and not trace.stats["at_limit"].any())
     attrs: dict[str, str | int | float] = {
-        "method": name, "kernel": kernel.name, "seed": seed, "warmup": run.warmup, "exact": int(is_exact),
+        "method": name, "kernel": kernel.name, "seed": seed, "warmup": run.warmup, "exact": int(kernel.exact),
         "interrupted": int(interrupted), "sampling_seconds": run.sampling_seconds, "notes": "\n".join(notes),
     }  # fmt: skip
     stats = {key: values for key, values in trace.stats.items() if key != "overflow"}

@@ -92,4 +92,5 @@ def path_statistics(rates: Array, reactions: Array, dwell: Array) -> PathStatist
     fired = reactions == jnp.arange(len(rates)).reshape(-1, *[1] * reactions.ndim)
     exposure = jnp.where(dwell > 0, rates * dwell, 0.0).reshape(len(rates), -1).sum(axis=1)
     log_density = jnp.log(jnp.where(fired, rates, 1.0)).sum() - exposure.sum()
+    log_density = jnp.where((rates >= 0).all(), log_density, jnp.nan)
     return PathStatistics(fired.reshape(len(rates), -1).sum(axis=1), exposure, log_density)

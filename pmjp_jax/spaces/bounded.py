@@ -124,3 +124,9 @@ class BoundedLadder(BoxLadder):
     def is_last(self, level: int) -> bool:
         is_counter = np.tile(np.arange(len(self.problem.network.names)) >= len(self.limits), 2)
         return not any(region.open_faces[is_counter].any() for track in self.regions(level) for region in track)
+
+    @property
+    def cuts_paths(self) -> bool:
+        """Whether the limits leave out any path that could fit the data."""
+        is_species = np.tile(np.arange(len(self.problem.network.names)) < len(self.limits), 2)
+        return any(region.open_faces[is_species].any() for track in self.regions(0) for region in track)

@@ -1,11 +1,9 @@
 """Ladders: nested state sets, one per level, whose union is the whole space."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
-from ..errors import PmjpError
 from .blocks import Block, prune, reaches_every_ending
 from .lattice import Box, find
 from .regions import Region, RegionBuilder, readings_of
@@ -13,15 +11,6 @@ from .segments import Problem, Track
 from .survey import Sighting, Survey
 
 Level = list[list[Block]]  # per track and stage
-
-
-class Ladder(Protocol):
-    problem: Problem
-
-    def blocks(self, level: int) -> Level: ...
-
-    def is_last(self, level: int) -> bool:
-        """Whether the level holds every path that fits the data."""
 
 
 def count_states(level: Level) -> int:
@@ -54,6 +43,7 @@ class BoxLadder:
         return self._blocks[level]
 
     def is_last(self, level: int) -> bool:
+        """Whether the level holds every path that fits the data."""
         return is_closed(self.regions(level))
 
 
@@ -67,9 +57,9 @@ class PosteriorLadder(BoxLadder):
         super().__init__(survey.problem)
         surveyed = [list(regions) for regions in survey.regions]
         whole = list(map(prune, self.problem.tracks, surveyed))
-        visits = mean_visits(surveyed, sightings)
+        visits, cuts = _mean_visits(surveyed, sightings), [np.inf] * len(surveyed)
         for level, loss in enumerate(losses):
-            trimmed = trim(self.problem.tracks, surveyed, visits, loss)
+            trimmed = _trim(self.problem.tracks, surveyed, visits, loss, cuts)
             if level and is_closed(surveyed) and count_states(trimmed) > 0.6 * count_states(whole):
                 break
             self._blocks[level] = trimmed
@@ -100,7 +90,7 @@ class PaperLadder(BoxLadder):
         return Box((0,) * size, tuple(max(count or 0 for count in column) + level for column in zip(*known)))
 
 
-def mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> list[list[np.ndarray]]:
+def _mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> list[list[np.ndarray]]:
     visits = [[np.zeros(len(region.states)) for region in track] for track in regions]
     for sighting in sightings:
         for track, totals, seen in zip(regions, visits, sighting.visits):
@@ -110,17 +100,18 @@ def mean_visits(regions: list[list[Region]], sightings: Sequence[Sighting]) -> l
     return visits
 
 
-def trim(tracks: list[Track], regions: list[list[Region]], visits: list[list[np.ndarray]], loss: float) -> Level:
+def _trim(
+    tracks: list[Track], regions: list[list[Region]], visits: list[list[np.ndarray]], loss: float, cuts: list[float]
+) -> Level:
+    """Drop the least visited states. Each track's cut only ever falls, in `cuts`, so that the levels are nested."""
     ranked = np.sort(np.concatenate([counts for track in visits for counts in track] or [np.zeros(1)]))
     threshold = ranked[min(int(np.searchsorted(np.cumsum(ranked), loss)), len(ranked) - 1)]
     level = []
-    for track, track_regions, counts in zip(tracks, regions, visits):
-        # Cuts on one shared grid keep the levels nested even where a track needs a lower one.
-        for cut in (threshold, *(cut for cut in (1e-4, 1e-8, 1e-16) if cut < threshold), 0.0):
+    for index, (track, track_regions, counts) in enumerate(zip(tracks, regions, visits)):
+        for cut in (min(threshold, cuts[index]) * factor for factor in (1.0, 1e-3, 1e-8, 0.0)):
             blocks = prune(track, track_regions, [count >= cut for count in counts])
             if reaches_every_ending(blocks):
                 break
-        else:
-            raise PmjpError("The state sets hold no path that fits the data.")
+        cuts[index] = cut
         level.append(blocks)
     return level

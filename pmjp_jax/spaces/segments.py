@@ -107,6 +107,8 @@ class Problem:
 
     def _repeats(self, start: Start, reading: Reading) -> bool:
         """Whether a reading, taken at the start, says only what is already certain."""
+        if any(isinstance(count, Law) and count.names & set(self.model.covariates) for count in start):
+            return False  # the first stage must keep the first row's covariates
         state = (*start, *[0] * len(self.network.counters))
         return all(
             y is None or (law.exact_name is not None and state[coordinates.get(law.exact_name, 0)] == y and coordinates)

@@ -17,7 +17,7 @@ from .feasibility import NoPath, connect, first_box, impossible_data, initial_gu
 from .lattice import Box, describe_widest
 from .regions import Region, RegionBuilder, onward_entries
 from .segments import Problem, Track
-from .sweep import Filtered, Precision, Underflow, filter_stage
+from .sweep import Filtered, Precision, Underflow, check_no_mass_was_lost, filter_stage
 
 
 class Care(NamedTuple):
@@ -39,6 +39,10 @@ class Sighting(NamedTuple):
     work: float
     bounded: bool  # whether all leaks were small
     log_space: list[bool]  # per track: whether plain floats underflowed
+
+    def discounted(self, factor: float) -> "Sighting":
+        """With less say in which states a trimmed level keeps."""
+        return self._replace(visits=[[(states, factor * seen) for states, seen in track] for track in self.visits])
 
     def log_likelihood(self, problem: Problem) -> float:
         used = problem.multiplicity > 0
@@ -96,6 +100,7 @@ class Survey:
                 entering = sweep[-1].log_onward if sweep else None
                 precision = Precision(1e-12, 0.0, log_space)
                 sweep.append(filter_stage(self.network, track, index, region, entering, parameters, precision))
+            check_no_mass_was_lost(sweep)
             return sweep
 
         for track, track_regions in zip(self.problem.tracks, regions):
@@ -129,8 +134,9 @@ class Survey:
                 if faces.any():
                     self._widen(index, position, stage, faces)
                     earliest = position
-                log_future += min(0.0, *stage.log_predictive.values())
+                log_future += stage.least_log_predictive
             if earliest == len(sweep):
+                check_no_mass_was_lost(sweep)
                 self._tried[index] = set(self.boxes[index])
                 return sweep, visits[::-1]
             del sweep[earliest:], self.regions[index][earliest:]
@@ -178,11 +184,8 @@ class Survey:
         boxes.append(first_box(self.network, track.stages[position], likely))
 
     def _leaking(self, stage: Filtered, log_factor: float = 0.0) -> np.ndarray:
-        # A density may exceed 1, and then so may the weight of a path that leaked.
-        least = min(
-            value - stage.log_weights[reading].max(initial=0.0) for reading, value in stage.log_predictive.items()
-        )
-        return stage.region.open_faces & (stage.log_leak > math.log(self.tolerance) + least + log_factor)
+        threshold = math.log(self.tolerance) + stage.least_log_predictive + log_factor
+        return stage.region.open_faces & (stage.log_leak > threshold)
 
     def _pressed(self, stage: Filtered, visits: np.ndarray) -> np.ndarray:
         region = stage.region

@@ -44,6 +44,11 @@ class Filtered:
     log_predictive: dict[Reading, float]
 
     @property
+    def least_log_predictive(self) -> float:
+        """Relative to the largest weight, since a density may exceed 1."""
+        return min(value - self.log_weights[seen].max(initial=0.0) for seen, value in self.log_predictive.items())
+
+    @property
     def log_onward(self) -> np.ndarray:
         """The absolute log mass of each entry of the next stage."""
         reading = self.stage.onward
@@ -74,6 +79,27 @@ class Filtered:
         entry = self.region.entry
         entry_mass = np.where(entry >= 0, np.exp(self.log_entries + np.where(entry >= 0, log_future[entry], 0.0)), 0.0)
         return steps[:size] * self.chain.exit / self.chain.jumps + mass[:size], entry_mass
+
+
+def check_no_mass_was_lost(sweep: list[Filtered]) -> None:
+    """Raise Underflow if later readings favour an entry that was too small for a float.
+
+    A backward pass that knows nothing of the forward one must arrive at the same likelihood at every stage.
+    """
+    surprise = sum(stage.least_log_predictive for stage in sweep)
+    is_lost = any(((stage.log_entries < UNDERFLOW) & (stage.log_entries > -np.inf)).any() for stage in sweep)
+    if not is_lost or surprise > UNDERFLOW + 40 or isinstance(sweep[0].flow, flows.LogSeriesFlow):
+        return
+    log_later = np.zeros(1)
+    for stage in reversed(sweep):
+        log_future = np.full(stage.chain.size, -np.inf)
+        for reading, states in stage.region.compatible.items():
+            share = stage.log_weights[reading] - stage.log_predictive[reading] - math.log(len(stage.log_weights))
+            log_future[states] = np.logaddexp(log_future[states], share + log_later)
+        log_start = stage.flow.backward(log_future - log_future.max())[0] + log_future.max()
+        log_later = np.where(stage.region.entry >= 0, log_start[stage.region.entry], -np.inf)
+        if not abs(log_sum(stage.log_entries + log_later)) < 1e-8:
+            raise Underflow
 
 
 def filter_stage(
@@ -133,11 +159,15 @@ def _initial_tails(network: Network, track: Track, region: Region, parameters: d
     for axis, law in enumerate(track.start):
         if isinstance(law, Law):
             low, high = region.box.low[axis], region.box.high[axis]
-            tails[axis] = log_sum(law.log_density(np.arange(float(low)), values))
-            above = law.log_density(np.arange(high + 1.0, 4.0 * high + 1000), values)
-            missing = -np.expm1(log_sum(law.log_density(np.arange(high + 1.0), values)))
-            # The complement is lost in rounding where it is small, and there the direct sum has converged.
-            tails[size + axis] = np.log(missing) if missing > 1e-6 else log_sum(above)
+            span = 40 * math.sqrt(high) + 1000
+            below, inside, above = (
+                log_sum(law.log_density(np.arange(*ends, dtype=float), values))
+                for ends in ((max(int(low - span), 0), low), (low, high + 1), (high + 1, high + span))
+            )
+            # The complement is lost in rounding where it is small, and there the direct sums have converged.
+            missing = -np.expm1(log_sum(np.array([below, inside, above])))
+            unseen = np.log(missing) if missing > 1e-6 else -np.inf
+            tails[[axis, size + axis]] = np.logaddexp([below, above], unseen)
     return tails
 
 

@@ -1,50 +1,59 @@
-"""Fixed state sets that are accurate for a whole cloud of parameter sets."""
+"""Fixed state sets for a cloud of parameter sets, checked at every one of them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..likelihood.batches import evaluate_many
+from ..likelihood.plan import Plan, build_plan
+from ..solvers.uniformisation import Series
 from ..spaces.ladders import Level, PosteriorLadder, is_closed
-from ..spaces.lattice import find
+from ..spaces.rims import inner_and_outer
 from ..spaces.segments import Problem
-from ..spaces.survey import Care, Sighting, Survey
-from .modes import SMALL_WORK, needs_log_space, try_explore
+from ..spaces.survey import TUNING, Survey
+from .modes import SMALL_WORK, needs_log_space
 from .proposal import spread_out
 
-_CARE = Care(tolerance=1e-7, bounding_work=2e5, deep_work=0.0, depth=1e-20)
-_LOSS = 1e-7  # expected visits to dropped states, at the parameter sets that the sets are built for
-TOLERANCE = 1e-6  # and at others of the cloud
-_CHECKS = 2
+_DESIGN = 7  # parameter sets that are surveyed for one cover
 
 
 class Cover(NamedTuple):
+    rows: np.ndarray  # the parameter sets that it suits
     blocks: Level
-    typical: np.ndarray
     log_space: list[bool]
-    extremes: np.ndarray  # the parameter sets at the edge of the cloud
+    design: np.ndarray  # those that it was built for: a typical one, then extremes
+    log_endings: np.ndarray | None  # [row, ending], if checking gave them
+
+    def plan(self, problem: Problem, blocks: Level | None = None) -> Plan:
+        return build_plan(problem, [blocks or self.blocks], self.design[0], Series(), self.log_space, len(self.rows))
 
 
-def cover(problem: Problem, thetas: np.ndarray) -> Cover:
-    """Built for the cloud's extremes, and widened until further members leave them with a chance below 1e-6."""
-    order = spread_out(problem.model.position_of(thetas), 2 * thetas.shape[1] + 1)
-    survey = Survey(problem, _CARE)
-    sightings = [survey.explore(thetas[order[0]])]
-    if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
-        return Cover(PosteriorLadder(survey, sightings, ()).blocks(0), thetas[order[0]], [], thetas[order])
-    waiting = list(np.random.default_rng(0).permutation(np.setdiff1d(np.arange(len(thetas)), order)))
-    fresh = [found for row in order[1:7] if (found := try_explore(survey, thetas[row], sightings[0].work)) is not None]
-    while True:
-        sightings += fresh
-        blocks = PosteriorLadder(survey, sightings, (_LOSS,)).blocks(0)
-        rows, waiting = waiting[:_CHECKS], waiting[_CHECKS:]
-        fresh = [found for row in rows if (found := try_explore(survey, thetas[row], sightings[0].work)) is not None]
-        if all(_visits_outside(blocks, sighting) < TOLERANCE for sighting in fresh):
-            return Cover(blocks, thetas[order[0]], needs_log_space(sightings), thetas[order])
+def covers(problem: Problem, thetas: np.ndarray, tolerance: float) -> Iterator[Cover]:
+    """Each parameter set is in one cover, whose states lose less than `tolerance` of its likelihood.
 
-
-def _visits_outside(level: Level, sighting: Sighting) -> float:
-    return sum(
-        float(visits[find(block.states, states) < 0].sum())
-        for blocks, seen in zip(level, sighting.visits)
-        for block, (states, visits) in zip(blocks, seen)
-    )
+    The first is built for the extremes of the cloud; each later one for the members that those before it failed.
+    """
+    waiting = np.arange(len(thetas))
+    while len(waiting):
+        chosen = waiting[spread_out(problem.model.position_of(thetas[waiting]), _DESIGN)]
+        survey = Survey(problem, TUNING._replace(tolerance=tolerance / 30))
+        sightings = [survey.explore(thetas[chosen[0]])]
+        if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
+            yield Cover(waiting, PosteriorLadder(survey, sightings, ()).blocks(0), [], thetas[chosen], None)
+            return
+        sightings += [survey.explore(theta) for theta in thetas[chosen[1:]]]
+        inner, outer = inner_and_outer(survey, sightings, tolerance / 10)
+        cover = Cover(waiting, inner, needs_log_space(sightings), thetas[chosen], None)
+        values, suits = np.zeros((len(waiting), problem.ending_count)), np.zeros(len(waiting), bool)
+        if len(waiting) > len(chosen):
+            (narrow, _), (values, status) = (
+                evaluate_many(cover.plan(problem, blocks), thetas[waiting]) for blocks in (inner, outer)
+            )
+            with np.errstate(invalid="ignore"):
+                errors = np.abs(values - narrow)
+            suits = (status == 0) & (np.maximum(errors @ problem.multiplicity, errors.max(axis=1)) < tolerance)
+        surveyed = np.searchsorted(waiting, chosen)
+        values[surveyed], suits[surveyed] = [sighting.log_endings for sighting in sightings], True
+        yield cover._replace(rows=waiting[suits], log_endings=values[suits])
+        waiting = waiting[~suits]

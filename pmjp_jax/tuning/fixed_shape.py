@@ -17,10 +17,8 @@ from ..likelihood.roulette import differentiable
 from ..model import Model
 from ..precision import in_float64
 from ..solvers.uniformisation import Series
-from ..spaces.blocks import prune
 from ..spaces.ladders import Level, PosteriorLadder, is_closed
-from ..spaces.lattice import find, find_shifted
-from ..spaces.regions import Region
+from ..spaces.rims import inner_and_outer
 from ..spaces.segments import Problem
 from ..spaces.survey import EXACT, Sighting, Survey
 from .modes import needs_log_space, try_explore
@@ -29,7 +27,9 @@ from .warm_up import tune
 TOLERANCE = 1e-6
 _WHOLE_WORK = 3e7  # a closed problem below this keeps every state, and is right everywhere
 _RADIUS_DROP = 12.0  # the default region reaches to where the log posterior has fallen this far: about 5 sd
-_SURPRISE = 25.0  # how far a segment may fall below its worst value at the sizing points
+# How far a segment may fall below its worst value at the sizing points. Past the first, a route that neither set
+# holds may explain the data; past the second, so may a state that underflowed between two stages.
+_SURPRISE, _UNDERFLOW_SURPRISE = 25.0, 500.0
 
 
 class Likelihood:
@@ -42,22 +42,23 @@ class Likelihood:
             return build_plan(problem, [level], typical, Series(), needs_log_space(sightings))
 
         self._inner: Plan | None = None
+        worst = np.min([sighting.log_endings for sighting in sightings], axis=0)
         if is_closed(survey.regions) and sightings[0].work < _WHOLE_WORK:
             self._outer = plan_for(PosteriorLadder(survey, sightings, ()).blocks(0))
+            is_chained = any(len(track.stages) > 1 for track in problem.tracks)
+            self._least = worst - (_UNDERFLOW_SURPRISE if is_chained else np.inf)
         else:
-            ladder = PosteriorLadder(survey, sightings, (1e-8 / len(sightings), 1e-11 / len(sightings)))
-            self._inner, self._outer = plan_for(ladder.blocks(0)), plan_for(_with_rim(ladder))
-            self._least = np.min([sighting.log_endings for sighting in sightings], axis=0) - _SURPRISE
+            self._inner, self._outer = map(plan_for, inner_and_outer(survey, sightings, 1e-8))
+            self._least = worst - _SURPRISE
         self._function = differentiable(self._batched, lanes_of(self._outer))
 
     def _batched(self, theta: Array) -> tuple[Array, Array]:
         values, status = log_endings(self._outer, theta)
-        value, error = total(values, self._problem.multiplicity, jnp), jnp.zeros(len(theta))
+        value = inner = total(values, self._problem.multiplicity, jnp)
         if self._inner is not None:
             inner = total(log_endings(self._inner, lax.stop_gradient(theta))[0], self._problem.multiplicity, jnp)
-            # Far from the sizing points the data may be explained by a route that neither set holds.
-            error = jnp.where((values >= self._least).all(axis=1), jnp.abs(value - inner), jnp.inf)
-        return value, lax.stop_gradient(jnp.where((status == 0) & ~jnp.isnan(error), error, jnp.inf))
+        is_trusted = (status == 0) & (values >= self._least).all(axis=1) & jnp.isfinite(value)
+        return value, lax.stop_gradient(jnp.where(is_trusted, jnp.abs(value - inner), jnp.inf))
 
     def with_error(self, params: Mapping[str, Any]) -> tuple[Array, Array]:
         """The value on the fixed sets, and an estimate of its error: infinite where no estimate can be trusted."""
@@ -105,31 +106,3 @@ def _around_posterior(model: Model, data: Data) -> np.ndarray:
     )
     reach = np.cumprod(is_high.reshape(len(rays), -1), axis=1).sum(axis=1)
     return model.theta_at(np.vstack([centre, rays[np.arange(len(rays)), np.minimum(reach, 10)]]))
-
-
-def _with_rim(ladder: PosteriorLadder) -> Level:
-    """Level 1, and all within a few jumps of level 0: a state that no sizing point visits may matter elsewhere."""
-    problem = ladder.problem
-    steps = min(max(3, 2 * int(problem.network.reach.max())), 200)
-    wide = ladder.regions(ladder.first_box_level + 1)
-    level = []
-    for track, regions, inner, outer in zip(problem.tracks, wide, ladder.blocks(0), ladder.blocks(1)):
-        masks = [_dilated(region, block.states, steps) for region, block in zip(regions, inner)]
-        for region, mask, block in zip(regions, masks, outer):
-            mask[find(region.states, block.states)] = True
-        level.append(prune(track, regions, masks))
-    return level
-
-
-def _dilated(region: Region, states: np.ndarray, steps: int) -> np.ndarray:
-    mask = np.zeros(len(region.states) + 1, bool)
-    mask[find(region.states, states)] = True
-    # States one count apart are neighbours too, as are the initial states of a species that never changes.
-    units = np.eye(region.states.shape[1], dtype=int)
-    links = np.vstack([region.target, find_shifted(region.states, region.states, np.vstack([units, -units]))])
-    for _ in range(steps):
-        mask[-1] = False
-        before = mask[links].any(axis=0)
-        mask[links[:, mask[:-1]]] = True
-        mask[:-1] |= before
-    return mask[:-1]

@@ -91,6 +91,7 @@ def spread_out(points: np.ndarray, count: int) -> list[int]:
     gaps = np.full(len(points), np.inf)
     for _ in range(min(count, len(points)) - 1):
         gaps = np.minimum(gaps, ((white - white[chosen[-1]]) ** 2).sum(axis=1))
+        gaps[chosen] = -1.0
         chosen.append(int(gaps.argmax()))
     return chosen
 

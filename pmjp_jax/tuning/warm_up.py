@@ -22,7 +22,7 @@ from .modes import find_modes, needs_log_space, try_explore
 from .proposal import Proposal, around, effective_size, fit_proposal, moments, normalised, spread_out
 from .starts import prior_shape, require_unknowns
 
-LOSSES = (0.04, 1e-4)  # expected visits to the states that each trimmed level drops
+LOSSES = (0.03, 1e-4)  # expected visits to the states that each trimmed level drops
 _PILOT_WORK = 1e9  # in one round
 _MOST_PILOTS = 6
 _REMEMBERED = 4
@@ -51,7 +51,9 @@ class Tuning:
 
     def dispersed(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Positions spread more widely than the posterior, so that chains which have not met show it."""
-        chances = normalised(np.where(self.log_posterior > self.log_posterior.max() - 20, 0.0, -np.inf))
+        model = self.problem.model
+        has_value = np.isfinite(model.position_of(model.theta_at(self.points))).all(axis=1)
+        chances = normalised(np.where(has_value & (self.log_posterior > self.log_posterior.max() - 12), 0.0, -np.inf))
         return self.points[generator.choice(len(chances), count, p=chances)]
 
 
@@ -85,6 +87,7 @@ class _Tuner:
     def run(self) -> Tuning:
         self.sightings.append(self.survey.explore(self.model.theta_at(self.peaks[0].position)))
         size, work = len(self.model.unknowns), self.sightings[0].work / 4
+        self._is_cheap = work < 1e6
         count = int(np.clip(_PILOT_WORK / work, 64 * size, np.clip(512 * size, 1024, 3072)))
         pilots = [around([peak.position for peak in self.peaks], [peak.covariance for peak in self.peaks])]
         points = pilots[0].draw(self.generator, count)
@@ -104,11 +107,11 @@ class _Tuner:
             # Every point counts as a draw from the average of all pilots so far.
             log_pilot = log_sum(np.array([pilot.log_density(points) for pilot in pilots]), axis=0) - np.log(rounds)
             checked = int(np.clip(_PILOT_WORK / work / 16, 64, count))
-            if rounds < 5 and self._widen_base(points, log_posterior, log_pilot, checked):
+            if widened := rounds < _MOST_PILOTS and self._widen_base(points, log_posterior, log_pilot, checked):
                 log_posterior = np.maximum(log_posterior, self._log_posterior(0, points))
             log_weights = log_posterior - log_pilot
             proposal = fit_proposal(points, log_weights, log_posterior, len(self.peaks))
-            if effective_size(log_weights) > max(0.3 * len(points), 12 * size**2):
+            if not (widened and self._is_cheap) and effective_size(log_weights) > max(0.3 * len(points), 12 * size**2):
                 break
         spread = log_sum(log_weights + log_posterior - proposal.log_density(points)) - 2 * log_sum(log_weights)
         # A mixture fitted to few effective points flatters itself.
@@ -124,16 +127,20 @@ class _Tuner:
         """Build the ladder for the modes and for `count` points that ring the bulk of the posterior."""
         self.announce("warm-up: sizing state sets")
         if not self._needs_no_trimming():
-            cloud = proposal.draw(self.generator, 1000)
-            cloud = cloud[np.argsort(-proposal.log_density(cloud))[:880]]
-            for position in [*(peak.position for peak in self.peaks[1:]), *cloud[spread_out(cloud, count + 1)[1:]]]:
+            cloud = proposal.draw(self.generator, 2000)
+            cloud = cloud[np.argsort(-proposal.log_density(cloud))]
+            bulk, tails = cloud[:1760], cloud[:1990]
+            for position in [*(peak.position for peak in self.peaks[1:]), *bulk[spread_out(bulk, count + 1)[1:]]]:
                 self._look_at(position)
+            # The tails need not lie in the base, but level 1 must hold them, or no run would ever see them.
+            for position in tails[spread_out(tails, count + 1)[1:]] if self._is_cheap else ():
+                self._look_at(position, 0.01)
         self._build()
 
-    def _look_at(self, position: np.ndarray) -> bool:
+    def _look_at(self, position: np.ndarray, say: float = 1.0) -> bool:
         sighting = try_explore(self.survey, self.model.theta_at(position), self.sightings[0].work)
         if sighting is not None:
-            self.sightings.append(sighting)
+            self.sightings.append(sighting.discounted(say))
         return sighting is not None
 
     def _build(self) -> None:
@@ -142,15 +149,16 @@ class _Tuner:
         typical = self.model.theta_at(self.peaks[0].position)
         ladder = PosteriorLadder(self.survey, self.sightings, losses)
         self.roulette = Roulette(ladder, Geometric(), typical, needs_log_space(self.sightings))
+        self.roulette.hopeless = min(self.peaks[0].height, self.model.log_prior_at(self.peaks[0].position)) - 1000
         if whole is not None and ladder.is_last(len(losses)):
             self.roulette.reuse(len(losses), whole)
         self.announce("compiling")
         self.roulette.compile(0)
 
     def _log_posterior(self, level: int, positions: np.ndarray) -> np.ndarray:
-        values, status = self.roulette.totals(level, self.model.theta_at(positions))
-        values = values + self.model.log_prior_at(positions)
-        return np.where(is_rejected(status) | np.isnan(values), -np.inf, values)
+        theta, log_prior = self.roulette.screen(positions)
+        values, status = self.roulette.totals(level, theta)
+        return np.where(is_rejected(status), -np.inf, values + log_prior)
 
     def _widen_base(self, points: np.ndarray, log_base: np.ndarray, log_proposal: np.ndarray, count: int) -> bool:
         """Where level 1 finds much that level 0 misses, the estimate is noisy: add those points' states to the base."""
@@ -162,8 +170,9 @@ class _Tuner:
         if not len(rows):
             return False
         missed = -np.expm1(log_base[rows] - log_wider)
-        noise = normalised(log_wider - log_proposal[rows]) * missed**2 / Geometric().chance
-        if noise.sum() < 0.25:
+        weights = normalised(log_wider - log_proposal[rows])
+        noise = weights * missed**2 / Geometric().chance
+        if noise.sum() < (0.15 if self._is_cheap else 0.4) and not (self._is_cheap and weights @ (missed > 0.6) > 1e-3):
             return False
         before = count_states(self.roulette.ladder.blocks(0))
         if not [row for row in rows[np.argsort(-noise)[:4]] if self._look_at(points[row])]:
