@@ -102,8 +102,8 @@ class _Histories:
             repeats = len(self.thetas)
             forward = run_forward(
                 self.model, np.repeat(self.thetas, len(chosen), axis=0), counts[:, chosen].reshape(-1, counts.shape[2]),
-                np.tile(self.ends[chosen], repeats), np.tile(padded, (repeats, 1)), np.tile(covariates, (repeats, 1, 1)),
-                int(self.generator.integers(2**62)), record,
+                np.tile(self.ends[chosen], repeats), np.tile(padded, (repeats, 1)),
+                np.tile(covariates, (repeats, 1, 1)), int(self.generator.integers(2**62)), record,
             )  # fmt: skip
             yield chosen, np.array([np.searchsorted(row, times) for row in stops]), forward
 

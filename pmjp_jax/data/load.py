@@ -107,7 +107,8 @@ def _arrange(table: Table, columns: Columns, times: Times, decimal: str) -> tupl
     for series, position in np.argwhere(np.isnan(covariates[bounds[:-1]]))[:1]:
         which = "" if columns.series is None else f" in series {quoted(labels[series])}"
         raise table.error(
-            order[bounds[series]], list(columns.covariates.values())[position],
+            order[bounds[series]],
+            list(columns.covariates.values())[position],
             f"the first value of this covariate{which} is blank. "
             "Fill it in: later blanks repeat the value above, but this one has none.",
         )

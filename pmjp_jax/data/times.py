@@ -35,8 +35,9 @@ def read_times(
         for row in np.flatnonzero(times.values < times.start)[:1]:
             shown = str(start).removesuffix(" 00:00:00").removesuffix(".0")
             raise table.error(
-                row, column, f"{quoted(cells[row])} is before the model's start, {shown}. "
-                "Set an earlier start, or remove the row."
+                row,
+                column,
+                f"{quoted(cells[row])} is before the model's start, {shown}. Set an earlier start, or remove the row.",
             )
     return times
 
@@ -54,8 +55,10 @@ def _numeric(table: Table, column: int, values: np.ndarray, start: float | datet
         return _dated(table, column, [moment for moment in map(compact_date, values) if moment], start)
     if isinstance(start, datetime.datetime):
         raise table.error(
-            0, column, f"{quoted(table.columns[column][0])} is a number, but the model's start is a date. "
-            "Make both dates or both numbers. A spreadsheet shows a date as a number until the cell has a date format."
+            0,
+            column,
+            f"{quoted(table.columns[column][0])} is a number, but the model's start is a date. "
+            "Make both dates or both numbers. A spreadsheet shows a date as a number until the cell has a date format.",
         )
     return Times(values, start)
 
@@ -66,8 +69,10 @@ def _dated(
     first = min(moments)
     if isinstance(start, float):
         raise table.error(
-            0, column, f"{quoted(table.columns[column][0])} is a date, but the model's start is the number {start:g}. "
-            f"Write it as a date too, such as start = {first.date()}."
+            0,
+            column,
+            f"{quoted(table.columns[column][0])} is a date, but the model's start is the number {start:g}. "
+            f"Write it as a date too, such as start = {first.date()}.",
         )
     offset = first.utcoffset()
     zone = None if offset is None else datetime.timezone(offset)

@@ -40,7 +40,7 @@ def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tu
     """`filter.log_endings` for any number of rows of theta."""
     lanes = lanes or lanes_of(plan)
     # A batch runs as long as its slowest lane, so lanes of like cost go together; the dearest start first.
-    order = np.argsort(-_cost(plan, theta), kind="stable")
+    order = np.argsort(-_relative_cost(plan, theta), kind="stable")
     batches = -(-len(theta) // lanes)
     rows = order[np.minimum(np.arange(batches * lanes), len(theta) - 1)].reshape(batches, lanes)
     rounds = 1 if worker_count() == 1 else 4 * worker_count()
@@ -53,10 +53,17 @@ def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tu
     return values, status
 
 
-def _cost(plan: Plan, theta: np.ndarray) -> np.ndarray:
+def _relative_cost(plan: Plan, theta: np.ndarray) -> np.ndarray:
+    """Roughly proportional to the length of the series, for each row."""
     parameters = dict(plan.formulas.constants) | dict(zip(plan.formulas.unknowns, theta.T))
     cost = np.zeros(len(theta))
     with np.errstate(all="ignore"):
         for scale, pace in zip(plan.formulas.scales, plan.pace):
             cost += np.abs(evaluate(scale, parameters)) * pace
     return cost
+
+
+def is_dear(plan: Plan, theta: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """The rows that would take very much longer than a typical one. Warm-up, which only tunes, may pass them over."""
+    dearer = _relative_cost(plan, theta) / max(_relative_cost(plan, typical[None])[0], 1e-300)
+    return (dearer > max(40.0, 2e7 / plan.work)) & any(group.series for group in plan.groups)

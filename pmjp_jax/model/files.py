@@ -14,7 +14,7 @@ from .model import TABLES, Model, check_table
 
 _SETTINGS = ("start", "covariates", "sbml")
 _DECLARED_ENCODING = re.compile(rb"<\?xml[^>]{0,80}encoding=[\"']((?!utf)[\w.-]+)", re.IGNORECASE)
-_STRAIGHT_QUOTES = str.maketrans("“”„‘’", "\"\"\"''")
+_STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _BARE_KEY = re.compile(r"^([ \t]*)(\w+)(?=[ \t]*=)", re.MULTILINE)
 
 

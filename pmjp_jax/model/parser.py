@@ -24,7 +24,10 @@ def parse_expression(text: str, where: str, names: Collection[str]) -> Expressio
 
 
 def parse_call(
-    text: str, where: str, signatures: dict[str, tuple[str, ...]], names: Collection[str],
+    text: str,
+    where: str,
+    signatures: dict[str, tuple[str, ...]],
+    names: Collection[str],
     reactions: Collection[str] | None = None,
 ) -> tuple[str, tuple[Expression, ...]]:
     """A prior or a law, such as `gamma(1, 10)`. With `reactions`, arguments may count their firings."""

@@ -32,7 +32,7 @@ class Run:
     state: Any = None
     overflows: list[int] = field(default_factory=list)  # the enlargements that the state has been through
     traces: list[Trace] = field(default_factory=list)  # after warm-up
-    sampling_seconds: float = 0.0
+    sampling_seconds: float = 0.0  # spent on steps, those of warm-up included
 
     @property
     def draws(self) -> int:
@@ -100,7 +100,7 @@ def advance(
             )
         kept = [trace] if run.iteration >= run.warmup else []
         run.state, run.iteration, run.traces = state, run.iteration + trace.length, run.traces + kept
-        run.sampling_seconds += seconds * len(kept)
+        run.sampling_seconds += seconds
         after_chunk(run)
         count = agree(int(np.clip(count * _CHUNK_SECONDS / seconds, 1, 64 * count)))
 

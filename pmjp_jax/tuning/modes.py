@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import LimitError, ModelError
-from ..likelihood.batches import evaluate_many, lanes_of
+from ..likelihood.batches import evaluate_many, is_dear, lanes_of
 from ..likelihood.filter import is_rejected, total
 from ..likelihood.plan import Plan, build_plan
 from ..limits import current_limits, resource_limits
@@ -26,7 +26,8 @@ _ROUNDS = 12
 class Modes(NamedTuple):
     peaks: list[Peak]  # best first
     objective: Objective  # compiled; right near the peaks, and too low far from them
-    whole: Plan | None  # its plan, if that holds every state
+    plan: Plan
+    is_whole: bool  # whether the plan holds every state
 
 
 def needs_log_space(sightings: Sequence[Sighting]) -> list[bool]:
@@ -74,18 +75,19 @@ class _Search:
             plan, objective = self._objective(starts[0], everywhere)
             peaks = _distinct(climb(objective, np.array(starts), self.widest, 60 if everywhere else 15))
             if everywhere:
-                swapped = self._swapped(peaks, objective)[:3]
+                swapped = self._swapped(peaks, plan, objective)[:3]
                 peaks += climb(objective, swapped, self.widest) if len(swapped) else []
-                return Modes(_worthwhile(_distinct(peaks)), objective, plan)
+                return Modes(_worthwhile(_distinct(peaks)), objective, plan, True)
             peaks, settled = self._resurvey(peaks, starts, objective)
             starts = [peak.position for peak in peaks]
             if settled or attempt == _ROUNDS - 1:
-                affordable = self._swapped(peaks, objective)[: int(np.clip(1e7 / self.sightings[0].work, 1, 6))]
+                work = self.sightings[0].work
+                affordable = self._swapped(peaks, plan, objective)[: int(np.clip(1e7 / work, work < 5e7, 4))]
                 rivals = [start for start in affordable if self._height(start) > peaks[0].height - _NEGLIGIBLE]
                 if not rivals or attempt >= _ROUNDS // 2:
                     break
                 starts += rivals
-        return Modes(_worthwhile(peaks), objective, None)
+        return Modes(_worthwhile(peaks), objective, plan, False)
 
     def _height(self, position: np.ndarray) -> float:
         """The true height, which also widens the state sets to suit this position."""
@@ -110,7 +112,7 @@ class _Search:
                 kept.append(peak._replace(height=height))
         return sorted(kept, key=lambda peak: -peak.height), settled
 
-    def _swapped(self, peaks: list[Peak], objective: Objective) -> np.ndarray:
+    def _swapped(self, peaks: list[Peak], plan: Plan, objective: Objective) -> np.ndarray:
         """Hidden steps in a row can often trade their rates, which makes a second mode that no climb would find."""
         theta, found = self.model.theta_at(peaks[0].position), []
         least_prior = self.log_prior(peaks[0].position[None])[0] - _NEGLIGIBLE
@@ -118,7 +120,8 @@ class _Search:
             traded = theta.copy()
             traded[pair] = theta[pair[::-1]]
             position = self.model.position_of(traded)
-            if np.isfinite(position).all() and self.log_prior(position[None])[0] > least_prior:
+            is_plausible = np.isfinite(position).all() and self.log_prior(position[None])[0] > least_prior
+            if is_plausible and not is_dear(plan, traded[None], theta)[0]:
                 found.append(position)
         far = np.array([x for x in found if all(distance(x, peak.position, peak.covariance) > 6 for peak in peaks)])
         return far[np.argsort(-objective(far))] if len(far) else far

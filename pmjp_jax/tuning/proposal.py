@@ -14,6 +14,7 @@ _FREEDOM = 16  # of the fitted components
 # One wide component keeps the weights bounded. Its share and its scale are the pair of these that fits best.
 _GUARDS, _GUARD_FREEDOM = ((0.03, 1.3), (0.1, 1.3), (0.2, 1.7)), 4
 _MOST_COMPONENTS = 6
+_FITTED_POINTS = 4000
 
 
 class Proposal(NamedTuple):
@@ -24,6 +25,10 @@ class Proposal(NamedTuple):
 
     def widened(self, factor: float) -> "Proposal":
         return self._replace(factors=self.factors * factor)
+
+    def mixed_with(self, other: "Proposal", share: float) -> "Proposal":
+        both = Proposal(*(np.concatenate(pair) for pair in zip(self, other)))
+        return both._replace(shares=np.append((1 - share) * self.shares, share * other.shares))
 
     @property
     def normals_needed(self) -> int:
@@ -128,11 +133,14 @@ def _guarded(proposal: Proposal, share: float, scale: float) -> Proposal:
 def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
     """Expectation-maximisation, with each scale matrix drawn a little towards the pooled one."""
     size = points.shape[1]
-    points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
+    generator = np.random.default_rng(0)
+    # Light points are thinned at random, and those that remain stand for the others.
+    least = weights.sum() / _FITTED_POINTS
+    kept = weights > least * generator.random(len(weights))
+    points, weights = points[kept], np.maximum(weights[kept], least) / np.maximum(weights[kept], least).sum()
     mean, overall = moments(points, weights)
     overall += 1e-9 * np.diag(points.var(axis=0) + 1e-12)
     white = np.linalg.solve(np.linalg.cholesky(overall), (points - mean).T).T
-    generator = np.random.default_rng(0)
     seeds = [int(generator.choice(len(points), p=weights))]
     for _ in range(components - 1):
         chances = weights * (((white[:, None] - white[seeds]) ** 2).sum(axis=2).min(axis=1) + 1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data import Data
 from ..errors import ModelError
+from ..likelihood.batches import is_dear
 from ..likelihood.filter import is_rejected
 from ..likelihood.roulette import Roulette
 from ..likelihood.stopping import Geometric
@@ -86,9 +87,9 @@ class _Tuner:
 
     def run(self) -> Tuning:
         self.sightings.append(self.survey.explore(self.model.theta_at(self.peaks[0].position)))
-        size, work = len(self.model.unknowns), self.sightings[0].work / 4
+        size, work = len(self.model.unknowns), float(self.modes.plan.work) / 2
         self._is_cheap = work < 1e6
-        count = int(np.clip(_PILOT_WORK / work, 64 * size, np.clip(512 * size, 1024, 3072)))
+        count = int(np.clip(_PILOT_WORK / work, 64 * size, min(512 * size, 3072) * (3 if work < 2e5 else 1)))
         pilots = [around([peak.position for peak in self.peaks], [peak.covariance for peak in self.peaks])]
         points = pilots[0].draw(self.generator, count)
         self.announce("warm-up: fitting a proposal")
@@ -96,12 +97,13 @@ class _Tuner:
         if not np.isfinite(log_posterior).any():
             raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
         proposal = fit_proposal(points, log_posterior - log_pilot, log_posterior, len(self.peaks))
-        self._design(proposal, int(np.clip(_PILOT_WORK / 20 / work, 4, 2 * size + 2)))
+        self._design(proposal, int(np.clip(_PILOT_WORK / 5 / self.sightings[0].work, 4, 2 * size + 2)))
 
         for rounds in range(2, _MOST_PILOTS + 1):
             self.announce("warm-up: fitting a proposal")
-            # Pilots are wider than the fit, so that they find the tails which it lacks.
-            pilots.append(proposal.widened(1 + 0.9 / (size + 1)))
+            # Pilots are wider than the fit, and partly much wider, so that they find the tails which it lacks.
+            near, far = proposal.widened(1 + 0.9 / (size + 1)), proposal.widened(1.3 + 2.8 / (size + 1))
+            pilots.append(near.mixed_with(far, 0.5 if work < 2e5 else 0.15))
             fresh = pilots[-1].draw(self.generator, count)
             points, log_posterior = np.vstack([points, fresh]), np.append(log_posterior, self._log_posterior(0, fresh))
             # Every point counts as a draw from the average of all pilots so far.
@@ -111,7 +113,7 @@ class _Tuner:
                 log_posterior = np.maximum(log_posterior, self._log_posterior(0, points))
             log_weights = log_posterior - log_pilot
             proposal = fit_proposal(points, log_weights, log_posterior, len(self.peaks))
-            if not (widened and self._is_cheap) and effective_size(log_weights) > max(0.3 * len(points), 12 * size**2):
+            if not (widened and self._is_cheap) and effective_size(log_weights) > max(0.25 * len(points), 12 * size**2):
                 break
         spread = log_sum(log_weights + log_posterior - proposal.log_density(points)) - 2 * log_sum(log_weights)
         # A mixture fitted to few effective points flatters itself.
@@ -121,7 +123,7 @@ class _Tuner:
     def _needs_no_trimming(self) -> bool:
         """Sets that are closed and tiny have nothing to gain from it."""
         sizes = [len(region.states) for regions in self.survey.regions for region in regions]
-        return self.modes.whole is not None and sum(sizes) < 30 * len(sizes)
+        return self.modes.is_whole and sum(sizes) < 30 * len(sizes)
 
     def _design(self, proposal: Proposal, count: int) -> None:
         """Build the ladder for the modes and for `count` points that ring the bulk of the posterior."""
@@ -144,21 +146,21 @@ class _Tuner:
         return sighting is not None
 
     def _build(self) -> None:
-        whole = self.modes.whole
-        losses = LOSSES if whole is None else () if self._needs_no_trimming() else LOSSES[:1]
+        losses = () if self._needs_no_trimming() else LOSSES[:1] if self.modes.is_whole else LOSSES
         typical = self.model.theta_at(self.peaks[0].position)
         ladder = PosteriorLadder(self.survey, self.sightings, losses)
         self.roulette = Roulette(ladder, Geometric(), typical, needs_log_space(self.sightings))
         self.roulette.hopeless = min(self.peaks[0].height, self.model.log_prior_at(self.peaks[0].position)) - 1000
-        if whole is not None and ladder.is_last(len(losses)):
-            self.roulette.reuse(len(losses), whole)
+        if self.modes.is_whole and ladder.is_last(len(losses)):
+            self.roulette.reuse(len(losses), self.modes.plan)
         self.announce("compiling")
         self.roulette.compile(0)
 
     def _log_posterior(self, level: int, positions: np.ndarray) -> np.ndarray:
         theta, log_prior = self.roulette.screen(positions)
-        values, status = self.roulette.totals(level, theta)
-        return np.where(is_rejected(status), -np.inf, values + log_prior)
+        skipped = is_dear(self.roulette.plan(level), theta, self.roulette.typical)
+        values, status = self.roulette.totals(level, np.where(skipped[:, None], self.roulette.typical, theta))
+        return np.where(is_rejected(status) | skipped, -np.inf, values + log_prior)
 
     def _widen_base(self, points: np.ndarray, log_base: np.ndarray, log_proposal: np.ndarray, count: int) -> bool:
         """Where level 1 finds much that level 0 misses, the estimate is noisy: add those points' states to the base."""

@@ -88,8 +88,11 @@ def _check_features(model: Any) -> None:
                 "Put it into the stoichiometries."
             )
     groups = (
-        model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters(),
-        model.getListOfReactions(), model.getListOfFunctionDefinitions(),
+        model.getListOfCompartments(),
+        model.getListOfSpecies(),
+        model.getListOfParameters(),
+        model.getListOfReactions(),
+        model.getListOfFunctionDefinitions(),
     )
     seen = set()
     for element in (element for group in groups for element in group):

@@ -135,7 +135,7 @@ class _Network:
         if directions is None:
             raise ModelError(
                 f"Reaction '{key}' is reversible, but its law {to_text(law)[:80]} cannot be split into a forward "
-                "less a backward rate. Write it as two reactions, or mark it reversible=\"false\" if it runs one way."
+                'less a backward rate. Write it as two reactions, or mark it reversible="false" if it runs one way.'
             )
         if not directions.backward:
             return {key: _reaction_text(reactants, products, law)}

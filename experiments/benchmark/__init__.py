@@ -1,0 +1,1 @@
+"""The benchmark. Every figure is a ratio of times taken within one run."""

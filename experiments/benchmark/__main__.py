@@ -1,0 +1,57 @@
+"""Run the benchmark and print its table. Each section gets a fresh process, on one core unless it says otherwise."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Sequence
+from importlib import import_module, metadata
+from pathlib import Path
+
+from ..tables import print_header
+
+# name: (module, cores or None for all)
+SECTIONS = {
+    "throughput": ("rivals", 1),
+    "paper_samplers": ("rivals", 1),
+    "particle_mcmc": ("rivals", 1),
+    "scipy": ("rivals", 1),
+    "command": ("whole_runs", None),
+    "cores": ("whole_runs", None),
+    "chains": ("whole_runs", None),
+    "paths": ("whole_runs", None),
+    "influenza": ("whole_runs", None),
+    "gradient": ("engine", 1),
+    "inner_loop": ("engine", 1),
+    "rows_and_series": ("engine", 1),
+    "growth": ("engine", 1),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
+    parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the folder of cases/ and yardstick.py")
+    parser.add_argument("--quick", action="store_true", help="the inner loop alone, which needs no other file")
+    parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args(arguments)
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    if options.inside:
+        from .harness import keep_to
+
+        module, cores = SECTIONS[options.sections[0]]
+        keep_to(cores)
+        getattr(import_module(f"{__package__}.{module}"), options.sections[0])(options.shared)
+        return
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {metadata.version('jax')}"
+    )
+    print_header("measure", "case", "pmjp_jax", "against", "ratio")
+    for section in ["inner_loop"] if options.quick else options.sections or SECTIONS:
+        subprocess.run([sys.executable, "-m", __package__, section, "--inside", "--shared", options.shared], check=True)
+
+
+if __name__ == "__main__":
+    main()

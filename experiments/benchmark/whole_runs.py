@@ -1,0 +1,120 @@
+"""Whole runs as users make them: the command, several cores, many chains, paths, and a large hidden space."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import pmjp_jax as pmjp
+from pmjp_jax.likelihood.batches import evaluate_many
+from pmjp_jax.likelihood.plan import build_plan
+from pmjp_jax.solvers.uniformisation import Series
+from pmjp_jax.spaces.ladders import BoxLadder, count_states
+from pmjp_jax.spaces.lattice import Box
+from pmjp_jax.tuning.warm_up import tune
+
+from ..tables import print_row
+from .harness import case, interleaved, peak_gigabytes, timed, yardstick
+
+
+def _pmjp(folder: str, *arguments: object, cores: int | None = None) -> float:
+    pinned = sorted(os.sched_getaffinity(0))[:cores]
+    command = [sys.executable, "-m", "pmjp_jax", *map(str, arguments)]
+    environment = os.environ | {"PMJP_CACHE_DIR": folder, "PMJP_NO_CACHE": ""}
+    return timed(
+        lambda: subprocess.run(
+            command,
+            env=environment,
+            check=True,
+            capture_output=True,
+            preexec_fn=lambda: os.sched_setaffinity(0, pinned),
+        )
+    )[0]
+
+
+def _files(shared: Path, name: str) -> tuple[Path, Path]:
+    return shared / "cases" / name / "model.toml", shared / "cases" / name / "data.csv"
+
+
+def command(shared: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        result = Path(folder) / "out.nc"
+        first, *later = (_pmjp(folder, "sample", *_files(shared, "eyam")) for _ in range(3))
+        _pmjp(folder, "sample", *_files(shared, "eyam"), "-o", result)
+        demo = _pmjp(f"{folder}/cold", "demo", "--report", f"{folder}/demo.html")
+        memory = peak_gigabytes(resource.RUSAGE_CHILDREN)
+        needed = float(pmjp.summary(pmjp.load_result(result))["ess_bulk"].min() / yardstick(shared, "eyam"))
+    for label, seconds in (("first", first), ("later", float(np.mean(later)))):
+        print_row(
+            f"seconds of a {label} `pmjp sample`, against the yardstick to the same ESS",
+            "eyam",
+            seconds,
+            needed,
+            seconds / needed,
+        )
+    print_row(f"seconds of a first `pmjp demo`, with its report (peak {memory})", "eyam", demo, "", "")
+
+
+def cores(shared: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def rate(cores: int) -> float:
+            _pmjp(folder, "sample", *_files(shared, "lv20"), "--draws", 2000, "-o", f"{folder}/out.nc", cores=cores)
+            return float(8000 / pmjp.load_result(f"{folder}/out.nc").attrs["sampling_seconds"])
+
+        print_row("draws/s on two cores, against one", "lv20", *interleaved(lambda: rate(2), lambda: rate(1)))
+
+
+def chains(shared: Path) -> None:
+    pair = case(shared, "lotka_volterra")
+    rates = []
+    for count, draws in ((4, 25_000), (1024, 1000)):
+        result = pmjp.sample(*pair, chains=count, draws=draws, progress=False)
+        rates.append(count * draws / float(result.attrs["sampling_seconds"]))
+    label = f"draws/s of 1,024 chains (peak {peak_gigabytes()}), against 4"
+    print_row(label, "lotka_volterra", rates[1], rates[0], rates[1] / rates[0])
+
+
+def paths(shared: Path) -> None:
+    """First calls of both, so each pays for its own state sets and compilation."""
+    for name in ("eyam", "lotka_volterra", "cav_panel", "sir_incidence"):
+        pair = case(shared, name)
+        sampling, result = timed(lambda pair=pair: pmjp.sample(*pair, progress=False))
+        drawing, _ = timed(lambda pair=pair, result=result: pmjp.sample_paths(*pair, result, draws=1000))
+        label = f"seconds for 1,000 paths, against 4,000 draws (peak so far {peak_gigabytes()})"
+        print_row(label, name, drawing, sampling, drawing / sampling)
+
+
+class _PlainBox(BoxLadder):
+    def boxes(self, level: int) -> list[list[Box]]:
+        return [[Box((0, 0, 0), (762, 420, 763))] * len(track.stages) for track in self.problem.tracks]
+
+
+def influenza(shared: Path) -> None:
+    model, data = case(shared, "influenza")
+    seconds, result = timed(lambda: pmjp.sample(model, data, draws=200, progress=False))
+    ess = pmjp.summary(result)["ess_bulk"].min()
+    print_row(
+        f"seconds for 800 draws, warm-up included (ESS {ess:.0f}, peak {peak_gigabytes()})",
+        "influenza",
+        seconds,
+        "",
+        "",
+    )
+
+    roulette = tune(model, data).roulette
+    blocks = _PlainBox(roulette.problem).blocks(0)
+    plain, pair = (
+        build_plan(roulette.problem, [blocks], roulette.typical, Series(), uses=1),
+        np.tile(roulette.typical, (2, 1)),
+    )
+    evaluate_many(plain, pair * 1e-3, 1)  # compiles
+    theirs = 2 / timed(lambda: evaluate_many(plain, pair, 1))[0]
+    # One estimate in 32 also solves level 1.
+    ours = 512 / timed(lambda: roulette.estimate_many(np.tile(roulette.typical, (512, 1)), np.arange(512) // 496))[0]
+    sizes = f"{count_states(roulette.ladder.blocks(0)) / 14:,.0f} states a day against {len(blocks[0][5].states):,}"
+    print_row(f"likelihood estimates/s, against a plain box ({sizes})", "influenza", ours, theirs, ours / theirs)
