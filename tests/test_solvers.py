@@ -54,7 +54,7 @@ def test_solves_and_their_gradients(dense):
 
         return jax.grad(weighed, has_aux=True)(params)
 
-    # The longest takes about 3,000 steps, which is more than the derivative's checkpoints hold windows.
+    # The longest takes about 3,000 steps, so several windows lie between the derivative's checkpoints.
     for time in (0.0, 0.01, 1.0, 120.0):
         slopes, end = solve(PARAMS, time)
 

@@ -13,7 +13,7 @@ from ..model.laws import Law
 from ..solvers.squaring import LARGEST_RATE
 from ..solvers.uniformisation import Series
 from ..spaces.blocks import Block
-from ..spaces.flows import dense_work, series_length, sparse_work
+from ..spaces.flows import dense_work, sparse_work
 from ..spaces.segments import Problem
 from .packing import Packing, pack
 from .tiles import Formulas, Placed, Tiles, TileWriter
@@ -92,7 +92,6 @@ def build_plan(
             work += packing.work
             most_jumps = _affordable_work(packing.work) / (packing.tile_size + 32) / len(packing.jumps)
             most_jumps = max(most_jumps, 2 * packing.jumps.max())
-            solver = dataclasses.replace(solver, memory=_derivative_memory(packing))
         groups.append(Group(tiles, np.float64(most_jumps), solver, packing.sizes))
         outputs.append(ending_ids.ravel())
     found = np.concatenate([*outputs, np.zeros(0, int)])
@@ -110,8 +109,3 @@ def _dense_pays(sizes: list[int], jumps: np.ndarray) -> bool:
 def _affordable_work(typical: float) -> float:
     """One wild proposal holds up its whole batch, so cheap problems get a share of the limit."""
     return current_limits().work * min(max(300 * typical / Limits().work, 0.02), 1.0)
-
-
-def _derivative_memory(packing: Packing) -> int:
-    needed = series_length(1.3 * float(packing.jumps.max()))
-    return 64 * max(1, int(min(needed / 64 + 1, 8, 2**16 / packing.tile_size)))

@@ -49,7 +49,7 @@ def differentiable(batched: Callable[..., tuple[Array, Any]], lanes: int) -> Cal
         values, pull_back, extras = jax.vjp(lambda x: batched(x, *others), theta, has_aux=True)
         return (values, extras), pull_back(jnp.ones_like(values))[0]
 
-    # The derivative holds many more vectors a lane than the value does.
+    # The derivative holds more vectors a lane than the value does.
     value, value_and_slope = from_lanes(batched, lanes), from_lanes(with_slopes, max(1, lanes // 2))
 
     @jax.custom_jvp

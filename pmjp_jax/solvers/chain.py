@@ -47,9 +47,9 @@ class Chain:
         rates = rates if backwards else jax.vmap(take)(rates, neighbours)
         return neighbours, self.math.from_plain(jnp.where(links[..., None] >= 0, rates, 0.0))
 
-    def stepper(self, backwards: bool = False) -> Callable[[Array], Array]:
-        """v -> v P, or backwards P v."""
-        ops, (neighbours, flows) = self.math, self.flows(backwards)
+    def stepper(self) -> Callable[[Array], Array]:
+        """v -> v P."""
+        ops, (neighbours, flows) = self.math, self.flows()
 
         def step(vector: Array) -> Array:
             total = ops.multiply(self.stay, vector)

@@ -12,7 +12,7 @@ from .chain import Chain, on_its_own
 from .generator import Generator, safe_log, take
 
 _UNROLLED = 4  # steps between two tests for convergence
-_CHECKPOINTS = 16
+_CHECKPOINTS, _WINDOW = 16, 32  # the vectors that the derivative holds, however long the series
 _LOG_TINY = math.log(1e-300)
 
 
@@ -24,19 +24,31 @@ class Series:
     tolerance: Any = 1e-11  # on the error of each wanted entry, relative to that entry
     lower_bound: Any = False  # stop once terms are small, with no guarantee but that the sum is too low
     log_space: bool = dataclasses.field(default=False, metadata={"static": True})  # slower, but nothing underflows
-    memory: int = dataclasses.field(default=128, metadata={"static": True})  # vectors that the derivative holds
+
+
+def _stride(rate: Array) -> Array:
+    """The windows between two checkpoints. A series that runs longer than expected only costs more to rebuild."""
+    longest = jnp.where(rate < jnp.inf, rate, 0.0).max()
+    return jnp.ceil((longest + 8 * jnp.sqrt(longest) + 16) / (_CHECKPOINTS * _WINDOW)).astype(int)
 
 
 def _sum_series(
-    series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The wanted entries in logarithms, and the last term that each lane took."""
+    series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array, remember: bool = False
+) -> tuple[Array, Array, Any]:
+    """The wanted entries in logarithms, the last term that each lane took, and checkpoints if asked to remember."""
     chain = Chain(generator, rate, series.log_space)
     ops, step = chain.math, chain.stepper()
     start = jnp.broadcast_to(ops.from_log(log_start), chain.stay.shape)
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        term, vector, total, last = carry
+    spacing = _stride(rate) * _WINDOW
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        term, vector, total, last, checkpoints = carry
+        if remember:
+            # Between checkpoints, the write goes to a spare slot.
+            slot, offset = jnp.divmod(term.astype(int) - 1, spacing)
+            slot = jnp.where(offset == 0, jnp.minimum(slot, _CHECKPOINTS), _CHECKPOINTS)
+            checkpoints = lax.dynamic_update_index_in_dim(checkpoints, vector, slot, 0)
         # A lane stops by its own test, so that its value does not depend on its neighbours.
         log_weights = jnp.where(last < term, -jnp.inf, chain.log_weight(term + jnp.arange(_UNROLLED)[:, None]))
         for weight in ops.from_log(log_weights):
@@ -57,12 +69,13 @@ def _sum_series(
                 is_due & (settled | (log_tail < (-jnp.inf if series.log_space else _LOG_TINY))), taken, last
             )
 
-        return term + _UNROLLED, vector, total, lax.cond(is_due.any(), stop_settled_lanes, lambda: last)
+        return term + _UNROLLED, vector, total, lax.cond(is_due.any(), stop_settled_lanes, lambda: last), checkpoints
 
     first = ops.multiply(ops.from_log(-rate), take(start, wanted))
-    carry: tuple[Array, ...] = (jnp.ones(()), start, first, jnp.where(rate < jnp.inf, jnp.inf, 0.0))
-    _, _, total, last = lax.while_loop(lambda carry: (carry[3] == jnp.inf).any(), advance, carry)
-    return ops.to_log(total), last
+    checkpoints = jnp.zeros((_CHECKPOINTS + 1, *start.shape)) if remember else None
+    carry: tuple[Any, ...] = (jnp.ones(()), start, first, jnp.where(rate < jnp.inf, jnp.inf, 0.0), checkpoints)
+    _, _, total, last, checkpoints = lax.while_loop(lambda carry: (carry[3] == jnp.inf).any(), advance, carry)
+    return ops.to_log(total), last, checkpoints
 
 
 @jax.custom_vjp
@@ -75,12 +88,12 @@ def uniformise(series: Series, generator: Generator, rate: Array, log_start: Arr
 
 
 def _forward(series: Series, generator: Generator, rate: Array, log_start: Array, wanted: Array) -> tuple[Array, tuple]:
-    log_end, last = _sum_series(series, generator, rate, log_start, wanted)
-    return log_end, (series, generator, rate, log_start, wanted, log_end, last)
+    log_end, last, checkpoints = _sum_series(series, generator, rate, log_start, wanted, remember=True)
+    return log_end, (series, generator, rate, log_start, wanted, log_end, last, checkpoints)
 
 
 def _backward(saved: tuple, cotangent: Array) -> tuple:
-    series, generator, rate, log_start, wanted, log_end, last = saved
+    series, generator, rate, log_start, wanted, log_end, last, checkpoints = saved
     chain = Chain(generator, rate, series.log_space)
 
     def pull_back(weights: Array) -> tuple[Array, Array]:
@@ -91,7 +104,7 @@ def _backward(saved: tuple, cotangent: Array) -> tuple:
         else:
             ratio = jnp.where(log_end > _LOG_TINY, weights * jnp.exp(-log_end), 0.0)
             future = jnp.zeros(chain.stay.shape).at[wanted].add(ratio)
-        return _adjoint(chain, series.memory, log_start, future, last)
+        return _adjoint(chain, checkpoints, log_start, future, last)
 
     if series.log_space:  # logarithms carry no sign
         both = jax.lax.map(pull_back, jnp.stack([jnp.maximum(cotangent, 0.0), jnp.maximum(-cotangent, 0.0)]))
@@ -109,56 +122,54 @@ def _sum_to(slope: Array, like: Array) -> Array:
     return slope if slope.shape == like.shape else slope.sum(axis=-1, keepdims=True)
 
 
-def _adjoint(chain: Chain, memory: int, log_start: Array, future: Array, last: Array) -> tuple[Array, Array]:
+def _adjoint(chain: Chain, checkpoints: Array, log_start: Array, future: Array, last: Array) -> tuple[Array, Array]:
     """The slopes of future . series in the rates [reaction, state, lane] and in the log start.
 
     It needs the forward vectors in reverse order. They are rebuilt a window at a time from a fixed number of
     checkpoints, so memory does not grow with the length of the series.
     """
-    ops, forward, backward = chain.math, chain.stepper(), chain.stepper(backwards=True)
-    target = chain.generator.target
-    stays_inside, neighbour = target[:, :, None] >= 0, jnp.maximum(target, 0).astype(jnp.uint32)
+    ops, forward, target = chain.math, chain.stepper(), chain.generator.target
+    neighbours, flows = chain.flows(backwards=True)
     start = jnp.broadcast_to(ops.from_log(log_start), future.shape)
     terms = last.max().astype(int)
-    windows = (terms + memory - 1) // memory
-    stride = (windows + _CHECKPOINTS - 1) // _CHECKPOINTS
+    windows = (terms + _WINDOW - 1) // _WINDOW
+    stride = _stride(chain.rate)
 
     def skip(count: Array, vector: Array) -> Array:
-        return lax.fori_loop(0, count * memory, lambda _, v: forward(v), vector)
+        return lax.fori_loop(0, count * _WINDOW, lambda _, v: forward(v), vector)
 
     def weighted_future(term: Array) -> Array:
         log_weight = jnp.where(term <= last, chain.log_weight(term.astype(float)), -jnp.inf)
         return ops.multiply(ops.from_log(log_weight), future)
 
-    checkpoints = lax.fori_loop(
-        1,
-        (windows + stride - 1) // jnp.maximum(stride, 1),
-        lambda slot, saved: saved.at[slot].set(skip(stride, saved[slot - 1])),
-        jnp.broadcast_to(start, (_CHECKPOINTS, *start.shape)),
-    )
-
     def through_window(countdown: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         window = windows - 1 - countdown
-        length = jnp.minimum(terms - window * memory, memory)
+        length = jnp.minimum(terms - window * _WINDOW, _WINDOW)
 
         def remember(offset: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             vector, buffer = pair
             return forward(vector), lax.dynamic_update_index_in_dim(buffer, vector, offset, 0)
 
-        first = skip(window % stride, checkpoints[window // stride])
+        slot = jnp.minimum(window // stride, _CHECKPOINTS - 1)
+        first = skip(window - slot * stride, checkpoints[slot])
         _, buffer = lax.fori_loop(0, length, remember, (first, carry[2]))
 
         def retreat(countdown: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             adjoint, slopes = pair
             offset = length - 1 - countdown
             vector = lax.dynamic_index_in_dim(buffer, offset, 0, keepdims=False)
-            arrives = jnp.where(stays_inside, ops.to_plain(ops.multiply(vector, take(adjoint, neighbour))), 0.0)
+            # Fetched once, behind a branch, for both of its uses.
+            ahead = lax.cond(offset >= 0, lambda: take(adjoint, neighbours), lambda: jnp.zeros_like(slopes))
+            arrives = jnp.where(target[:, :, None] >= 0, ops.to_plain(ops.multiply(vector, ahead)), 0.0)
             slopes = slopes + (arrives - ops.to_plain(ops.multiply(vector, adjoint)))
-            return ops.add(backward(adjoint), weighted_future(window * memory + offset)), slopes
+            total = ops.add(ops.multiply(chain.stay, adjoint), weighted_future(window * _WINDOW + offset))
+            for flow, scale, value in zip(flows, chain.scales, ahead):
+                total = ops.add(total, ops.multiply(ops.multiply(flow, scale), value))
+            return total, slopes
 
         return *lax.fori_loop(0, length, retreat, carry[:2]), buffer
 
-    carry = (weighted_future(terms), jnp.zeros((len(target), *future.shape)), jnp.zeros((memory, *future.shape)))
+    carry = (weighted_future(terms), jnp.zeros((len(target), *future.shape)), jnp.zeros((_WINDOW, *future.shape)))
     adjoint, slopes, _ = lax.fori_loop(0, windows, through_window, carry)
     return slopes / chain.rate, ops.to_plain(ops.multiply(start, adjoint))
 
