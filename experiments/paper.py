@@ -102,7 +102,7 @@ def draws_of(result: Any, model: pmjp.Model) -> np.ndarray:
 
 
 def scale_reduction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gelman and Rubin's PSRF, as in the paper, on the second half of ever longer runs: lengths and [length, unknown]."""
+    """Gelman and Rubin's PSRF on the second half of ever longer runs: the lengths, and [length, unknown]."""
     lengths = np.unique(np.geomspace(4, draws.shape[1], 80).astype(int))
     factors = []
     for length in lengths:

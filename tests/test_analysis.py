@@ -104,3 +104,30 @@ def test_inspection():
         reactions={"birth": "N -> 2 N @ N * max(0, 1 - N / 20)", "death": "N -> 0 @ N"},
     )
     assert inspect_problem(*capped).unbounded == ()
+
+
+def test_terms_hold_at_every_draw_of_a_long_ridge():
+    model, data = problem(
+        {"time": [1], "y": [2]},
+        start=0,
+        species={"X": 0},
+        parameters={"k": "lognormal(1, 1)", "p": "beta(1, 2)"},
+        reactions={"arrive": "0 -> X @ k"},
+        observations={"y": "binomial(X, p)"},
+    )
+    k, p = np.exp(np.random.default_rng(0).normal([1, -1.5], [1, 0.4], (400, 2))).T
+    terms = pmjp.add_log_likelihood(model, data, fixed_result(model, 400, k=k, p=p))["log_likelihood"]["readings"]
+    np.testing.assert_allclose(terms.values.ravel(), stats.poisson.logpmf(2, k * p), atol=1e-5, rtol=0)
+
+
+def test_evidence_keeps_prior_mass_at_rates_that_round_to_zero():
+    pair = problem(
+        {"time": [0, 1], "X": [3, 3]},
+        species={"X": 3},
+        parameters={"k": "gamma(0.001, 0.001)"},
+        reactions={"die": "X -> 0 @ k * X"},
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmjp.PmjpWarning)
+        value, error = pmjp.evidence(*pair)
+    assert error < 0.02 and abs(value - 0.001 * math.log(0.001 / 3.001)) < 4 * error

@@ -21,7 +21,9 @@ def load(text, species=None, options=None, **tables):
 def test_series_are_sorted_stably_and_covariates_filled_within_them():
     model, data = load(
         "note,dose,y,X,time,series a,,7,,3,10 b,2,1,9,1,10 c,,,4,0,9 d,5,3,,3,10 e,1,2,6,-1,9",
-        {"X": "data", "H": "poisson(3)", "Z": 2}, observations={"y": "poisson(X)"}, covariates=["dose"],
+        {"X": "data", "H": "poisson(3)", "Z": 2},
+        observations={"y": "poisson(X)"},
+        covariates=["dose"],
     )
     nine, ten = data.series
     assert (data.columns, data.ignored, data.used) == (("X", "y"), ("note",), ("dose", "y", "X", "time", "series"))

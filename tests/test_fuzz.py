@@ -42,8 +42,27 @@ EXPRESSION = [*"Xk+-*/^(),. 019e²", "**", "exp(", "log(", "max(", "count(", "1e
 REACTION = [*EXPRESSION, "->", "<->", "→", "∅", " @ ", "2 X", " + X", "99999999999"]
 TOML = [*REACTION, *"\"'[]{}=#\n\\", "nan", "inf", "true", "1979-05-27", "07:32:00", "[[species]]", "sbml", "9" * 400]
 CELLS = [
-    *"0123-,;\t\"# ", "", "NA", "1.5", "1,5", "1,234", "1e308", "-1e308", "1e999", "time", "X", "Total", "\n", "\0",
-    "2020-03-01", "01/02/2020", "31.12.99", "0001-01-01T00:00+14:00", "9999-12-31T23:00-11:00", "20200301", "1 Mar 20",
+    *'0123-,;\t"# ',
+    "",
+    "NA",
+    "1.5",
+    "1,5",
+    "1,234",
+    "1e308",
+    "-1e308",
+    "1e999",
+    "time",
+    "X",
+    "Total",
+    "\n",
+    "\0",
+    "2020-03-01",
+    "01/02/2020",
+    "31.12.99",
+    "0001-01-01T00:00+14:00",
+    "9999-12-31T23:00-11:00",
+    "20200301",
+    "1 Mar 20",
 ]
 MODEL_FILE = """start = 0
 covariates = ["u"]
@@ -62,8 +81,10 @@ TABLE = "series,time,X,y,u\na,0,5,,1\na,1.5,4,2.5,\nb,0,7,1,2\n"
 MODEL = Model({"X": "data"}, {}, {"r": "X -> 0 @ u * X"}, {"y": "normal(X, 1)"}, covariates=["u"])
 TREES = st.recursive(
     st.sampled_from([Name("X"), Name("k")]) | st.sampled_from([-2.0, 0.0, 0.5, 3.0, 1e-7]).map(Number),
-    lambda inner: st.builds(Operation, st.sampled_from(["negate", "exp", "abs"]), st.tuples(inner))
-    | st.builds(Operation, st.sampled_from([*"+-*/^", "min"]), st.tuples(inner, inner)),
+    lambda inner: (
+        st.builds(Operation, st.sampled_from(["negate", "exp", "abs"]), st.tuples(inner))
+        | st.builds(Operation, st.sampled_from([*"+-*/^", "min"]), st.tuples(inner, inner))
+    ),
     max_leaves=8,
 )
 
@@ -114,7 +135,12 @@ def test_model_files(tmp_path_factory, content):
 @given(
     st.sampled_from(["species", "parameters", "reactions", "observations", "start", "covariates"]),
     st.one_of(
-        st.floats(), st.integers(), st.booleans(), st.dates(), st.times(), st.lists(st.integers() | st.text()),
+        st.floats(),
+        st.integers(),
+        st.booleans(),
+        st.dates(),
+        st.times(),
+        st.lists(st.integers() | st.text()),
         st.builds("{}({}, {})".format, st.sampled_from(["gamma", "loguniform", "beta"]), st.floats(), st.floats()),
     ),
 )

@@ -204,3 +204,48 @@ def test_pure_functions_refuse_float32():
     with pytest.raises(pmjp.PmjpError, match="jax_enable_x64"):
         loglik({"k": 4.0, "mu": 1.2})
     assert jnp.zeros(1).dtype == jnp.float32
+
+
+def test_a_state_too_unlikely_for_a_float_can_win_later():
+    readings = [5.0, 5.7, 5.7, 5.7, 5.7]
+    model, data = problem(
+        {"time": np.arange(1, 6), "y": readings},
+        start=0,
+        species={"X": 10},
+        reactions={"die": "X -> 0 @ 0.15 * X"},
+        observations={"y": "normal(X, 0.025)"},
+    )
+    counts = np.arange(11)
+    log_step, log_mass = (
+        stats.binom.logpmf(counts, counts[:, None], math.exp(-0.15)),
+        np.where(counts == 10, 0, -np.inf),
+    )
+    for y in readings:
+        log_mass = np.logaddexp.reduce(log_mass[:, None] + log_step) + stats.norm.logpdf(y, counts, 0.025)
+    assert pmjp.log_likelihood(model, data) == pytest.approx(np.logaddexp.reduce(log_mass), abs=1e-7)
+
+
+@pytest.mark.parametrize("k", [999.0, 1001.0, 1e9, 1e16])
+def test_negative_binomial_near_its_poisson_limit(k):
+    law = {"y": f"negative_binomial(X, {k})"}
+    pair = problem({"time": [0], "y": [8]}, species={"X": 10}, reactions={"die": "X -> 0 @ X"}, observations=law)
+    expected = stats.nbinom.logpmf(8, k, k / (k + 10)) if k < 1e4 else stats.poisson.logpmf(8, 10)
+    assert pmjp.log_likelihood(*pair) == pytest.approx(expected, abs=1e-8)
+
+
+def test_huge_counts_are_told_apart():
+    reactions = {"up": "0 -> X @ 2", "down": "X -> 0 @ 2"}
+    pair = problem({"time": [0, 1], "X": [10**13, 10**13 + 1]}, species={"X": "data"}, reactions=reactions)
+    assert pmjp.log_likelihood(*pair) == pytest.approx(stats.skellam.logpmf(1, 2, 2), abs=1e-8)
+
+
+def test_an_initial_law_reads_the_first_covariate():
+    table = {"time": [0, 0, 1], "c": [1, 5, 5], "X": [None, None, 2]}
+    pair = problem(table, covariates=["c"], species={"X": "poisson(c)"}, reactions={"die": "X -> 0 @ X"})
+    assert pmjp.log_likelihood(*pair) == pytest.approx(stats.poisson.logpmf(2, math.exp(-1)), abs=1e-8)
+
+
+def test_a_table_of_initial_counts_alone(x64):
+    pair = problem({"time": [0], "X": [3]}, species={"X": 3}, parameters=UNKNOWN_RATE, reactions=DEATH)
+    assert pmjp.log_likelihood(*pair, {"mu": 1.0}) == 0
+    assert pmjp.build_likelihood(*pair, at={"mu": 1.0})({"mu": 1.0}) == 0

@@ -144,14 +144,35 @@ def test_a_poor_proposal_brings_in_local_moves(monkeypatch):
     assert kernels.auto(*isomers()).name == "cycle(independence_mh, cycle(roulette_mh))"
 
 
-def test_undefined_proposals_are_rejected_counted_and_reported():
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("roulette_gibbs", "nuts"))]
+)
+def test_undefined_proposals_are_rejected_counted_and_reported(method):
     pair = problem(
         {"time": [0, 1], "X": [0, 0]}, species={"X": 0}, parameters={"k": "normal(1, 1)"}, reactions={"a": "0 -> X @ k"}
     )
     with pytest.warns(pmjp.PmjpWarning, match="rejected because a rate was negative"):
-        result = pmjp.sample(*pair, chains=16, draws=400, progress=False)
+        result = pmjp.sample(*pair, method, chains=16, draws=800, progress=False)
     assert result["sample_stats"]["invalid"].sum() > 0
     assert_posterior(result, ({"k": (stats.halfnorm.mean(), stats.halfnorm.std())},))
+
+
+def test_a_kernel_for_other_data_is_refused():
+    with pytest.raises(pmjp.PmjpError, match="built for another"):
+        pmjp.sample(*queue(), kernels.auto(*isomers()))
+
+
+@pytest.mark.slow
+def test_limits_that_cut_an_initial_law_are_reported():
+    pair = problem(
+        {"time": [1], "X": [10]},
+        start=0,
+        species={"X": "poisson(30)"},
+        parameters={"k": "gamma(2, 2)"},
+        reactions={"die": "X -> 0 @ k * X"},
+    )
+    with pytest.warns(pmjp.PmjpWarning, match="posterior is truncated"):
+        assert pmjp.sample(*pair, "gibbs", limits=20, draws=100, progress=False).attrs["exact"] == 0
 
 
 def test_gibbs_needs_limits_on_an_open_model():
@@ -159,6 +180,10 @@ def test_gibbs_needs_limits_on_an_open_model():
         pmjp.sample(*queue(), "gibbs", progress=False)
     with pytest.raises(pmjp.PmjpError, match="No path within the limits"):
         pmjp.sample(*queue(), "gibbs", limits={"X": 3}, progress=False)
+
+
+@pytest.mark.slow
+def test_paths_that_press_against_limits_are_reported():
     with pytest.warns(pmjp.PmjpWarning, match="posterior is truncated"):
         result = pmjp.sample(*queue(), "gibbs", limits={"X": 5}, draws=50, warmup=10, progress=False)
     assert result.attrs["exact"] == 0

@@ -91,8 +91,14 @@ def test_saved_form_reads_as_the_clean_table(load, form):
 def test_sources_in_memory():
     frame = pd.read_csv(io.StringIO(CLEAN))
     for source in (
-        frame, frame.set_index("time"), frame.convert_dtypes(), frame.astype(str), frame.to_dict("list"),
-        frame.set_index("time").to_xarray(), io.StringIO(CLEAN), io.BytesIO(CLEAN.encode()),
+        frame,
+        frame.set_index("time"),
+        frame.convert_dtypes(),
+        frame.astype(str),
+        frame.to_dict("list"),
+        frame.set_index("time").to_xarray(),
+        io.StringIO(CLEAN),
+        io.BytesIO(CLEAN.encode()),
     ):
         assert_is_the_clean_table(load_data(source, MODEL))
 

@@ -45,9 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         keep_to(cores)
         getattr(import_module(f"{__package__}.{module}"), options.sections[0])(options.shared)
         return
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {metadata.version('jax')}"
-    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {metadata.version('jax')}")
     print_header("measure", "case", "pmjp_jax", "against", "ratio")
     for section in ["inner_loop"] if options.quick else options.sections or SECTIONS:
         subprocess.run([sys.executable, "-m", __package__, section, "--inside", "--shared", options.shared], check=True)

@@ -75,13 +75,13 @@ def ess_per_second(model: pmjp.Model, data: pmjp.Data, **options: Any) -> Callab
 def _yardstick(shared: Path) -> Any:
     specification = importlib.util.spec_from_file_location("yardstick", shared / "yardstick.py")
     assert specification is not None and specification.loader is not None
-    module = importlib.util.module_from_spec(specification)
+    module: Any = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
-    module.box = cache_boxes(module.box)
+    module.box = _cache_boxes(module.box)
     return module
 
 
-def cache_boxes(build: Callable[..., Any]) -> Callable[..., Any]:
+def _cache_boxes(build: Callable[..., Any]) -> Callable[..., Any]:
     """The yardstick's untimed set-up takes longer than its timed run, so it is done once."""
     built: dict[tuple, Any] = {}
 

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +83,9 @@ def chains(shared: Path) -> None:
 def paths(shared: Path) -> None:
     """First calls of both, so each pays for its own state sets and compilation."""
     for name in ("eyam", "lotka_volterra", "cav_panel", "sir_incidence"):
-        pair = case(shared, name)
-        sampling, result = timed(lambda pair=pair: pmjp.sample(*pair, progress=False))
-        drawing, _ = timed(lambda pair=pair, result=result: pmjp.sample_paths(*pair, result, draws=1000))
+        model, data = case(shared, name)
+        sampling, result = timed(partial(pmjp.sample, model, data, progress=False))
+        drawing, _ = timed(partial(pmjp.sample_paths, model, data, result, draws=1000))
         label = f"seconds for 1,000 paths, against 4,000 draws (peak so far {peak_gigabytes()})"
         print_row(label, name, drawing, sampling, drawing / sampling)
 

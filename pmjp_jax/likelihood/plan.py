@@ -15,7 +15,7 @@ from ..solvers.uniformisation import Series
 from ..spaces.blocks import Block
 from ..spaces.flows import dense_work, sparse_work
 from ..spaces.segments import Problem
-from .packing import Packing, pack
+from .packing import pack
 from .tiles import Formulas, Placed, Tiles, TileWriter
 
 
@@ -40,10 +40,11 @@ class Plan:
     @property
     def largest_tile(self) -> int:
         """The floats that one lane of a tile holds, about."""
-        return max(
+        sizes = [
             group.tiles.block.shape[1] ** (2 if group.series is None else 1) + group.tiles.endings.wanted.shape[1] // 8
             for group in self.groups
-        )
+        ]
+        return max(sizes, default=1)
 
 
 def build_plan(

@@ -9,8 +9,6 @@ from jax import Array
 from ..solvers.ffbs import VIRTUAL, Skeleton
 from .smoother import Clock, Smoother
 
-_RATE_FACTOR = 1.5  # the grid's rate over the largest exit rate; at 1, jumps out of that state could never move
-
 # Bits of `Info.overflow`. Bit 0 is for the roulette's levels.
 GRID_OVERFLOW, JUMP_OVERFLOW = 2, 4
 
@@ -92,7 +90,9 @@ def _grid_rate(smoother: Smoother) -> tuple[Array, Array, Array]:
     exit_rates = smoother.exit_rates()
     invalid = ~jnp.isfinite(exit_rates).all(axis=(0, 1))
     exit_rates = jnp.where(invalid, 0.0, exit_rates)
-    return exit_rates, _RATE_FACTOR * exit_rates.max(axis=1) + 0.1, invalid
+    # The rate must exceed every exit rate, and paths mix well if it is about twice a typical one.
+    typical = exit_rates.sum(axis=1) / jnp.maximum((exit_rates > 0).sum(axis=1), 1)
+    return exit_rates, jnp.maximum(1.05 * exit_rates.max(axis=1), 1.7 * typical) + 0.1, invalid
 
 
 def update_paths(smoother: Smoother, keys: Array, path: Path, level_needed: Array, capacity: int) -> Update:

@@ -18,7 +18,7 @@ from ..model import Model
 from ..precision import in_float64
 from ..results import build_result, convergence_problems
 from ..spaces.bounded import parse_limits, require_bounded
-from ..spaces.segments import Problem
+from ..spaces.segments import Problem, check_pair
 from ..tuning.warm_up import tune
 from . import driver
 from .checkpoint import Checkpoint
@@ -112,6 +112,7 @@ def sample(
 
 
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
+    check_pair(model, data)
     if isinstance(method, str) and method not in METHODS:
         raise PmjpError(f"There is no method '{method}'.{suggest(method, METHODS)}")
     for option in options:
@@ -120,6 +121,9 @@ def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]
             raise PmjpError(f"sample has no option '{option}'.{suggest(option, inspect.signature(sample).parameters)}")
         if method not in takers:
             raise PmjpError(f"The option '{option}' is for method {' or '.join(takers)} only.")
+    built_for = getattr(getattr(method, "state_space", None), "problem", None)
+    if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
+        raise PmjpError("This kernel was built for another model or table.")
     if method == "gibbs":
         problem = Problem(model, data)
         require_bounded(problem, parse_limits(problem, options.get("limits")))

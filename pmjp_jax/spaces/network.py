@@ -52,6 +52,16 @@ class Network:
         # The farthest that one jump moves each coordinate.
         self.reach = np.maximum(np.abs(self.change((True,) * len(self.counters))).max(axis=0), 1)
 
+    def _identity(self) -> tuple:
+        return self.model.fingerprint, self.columns, tuple(self.known.items())
+
+    def __eq__(self, other: object) -> bool:
+        """Equal networks share compiled programs."""
+        return isinstance(other, Network) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
     def change(self, counting: Sequence[bool]) -> np.ndarray:
         """[reaction, coordinate]. A counter that nobody will read stays at 0."""
         ticks = np.zeros((len(self.reactants), len(self.counters)), int)

@@ -120,7 +120,7 @@ class Problem:
         seen = ~np.isnan(series.readings)
         counting, carried = self._counter_use(seen)
         in_force = series.covariates[np.maximum(np.arange(len(seen)) - 1, 0)]
-        informative = np.count_nonzero(seen, axis=1).astype(bool)
+        informative = seen.sum(axis=1) > 0
         time = series.start
         for row in range(int(np.flatnonzero(informative).max(initial=-1)) + 1):
             if not informative[row]:

@@ -16,6 +16,7 @@ from ..limits import current_limits, refusal
 from .feasibility import NoPath, connect, first_box, impossible_data, initial_guess
 from .lattice import Box, describe_widest
 from .regions import Region, RegionBuilder, onward_entries
+from .scale import along_the_drift, check_noisy_moves
 from .segments import Problem, Track
 from .sweep import Filtered, Precision, Underflow, check_no_mass_was_lost, filter_stage
 
@@ -71,6 +72,8 @@ class Survey:
             raise
 
     def _explore(self, parameters: dict[str, float]) -> Sighting:
+        if not any(self.boxes):
+            check_noisy_moves(self.problem, parameters)
         log_endings = np.full(self.problem.ending_count, -np.inf)
         visits, work, bounded, log_space = [], 0.0, True, []
         for index in range(len(self.problem.tracks)):
@@ -166,6 +169,8 @@ class Survey:
                 )
             if faces.any():
                 self._widen(index, position, stage, faces)
+                if stage.work > 1e6 and stage.log_leak.max() > math.log(0.5):
+                    boxes[position] = boxes[position].joined(along_the_drift(self.network, stage, parameters))
                 del regions[position:]
             else:
                 sweep.append(stage)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
-from ..model.expressions import Name
-from ..spaces.network import Reading
+from ..spaces.scale import read_off
 from ..spaces.segments import Problem
 from ..spaces.survey import Sighting, Survey
 from .newton import climb
@@ -83,8 +82,7 @@ def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray,
         track = problem.tracks[segment.track]
         before = np.array([count if isinstance(count, int) else 1 for count in track.start], float)
         for stage in track.stages:
-            seen = _read_off(problem, stage.onward or segment.last)[:species]
-            after = np.where(np.isnan(seen), before, seen)
+            after = read_off(network, stage.onward or segment.last, np.resize(before, len(network.names)))[:species]
             states.append(np.maximum((before + after) / 2, network.reactants.max(axis=0)))
             covariates.append(stage.interval.covariates)
             durations.append(stage.interval.duration)
@@ -94,13 +92,3 @@ def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray,
     changes = (np.sum(moves, axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)
     values = network.state_values(np.array(states), np.array(covariates).T)
     return values, np.array(durations), np.maximum(changes, len(durations) / 2)
-
-
-def _read_off(problem: Problem, reading: Reading) -> np.ndarray:
-    counts = np.array([np.nan if count is None else count for count in reading.known], float)
-    for y, law, coordinates in zip(reading.values, problem.network.laws, problem.network.coordinates_of):
-        centre = law.arguments[0]
-        if y is not None and isinstance(centre, Name) and centre.name in coordinates:
-            axis = coordinates[centre.name]
-            counts[axis] = max(y, 0.0) if np.isnan(counts[axis]) else counts[axis]
-    return counts
