@@ -132,7 +132,7 @@ def assert_posterior(result, truth, precision=0.05):
         draws = result["posterior"][name].values
         error = assert_mean(draws.mean(axis=1), mean, f"mean of {name}")
         assert_mean(((draws - mean) ** 2).mean(axis=1), sd**2, f"variance of {name}")
-        assert error < precision * sd
+        assert error < precision * sd, f"too few draws to tell: the error of {name} is {error / sd:.3f} sd"
 
 
 def fixed_result(model, draws=2000, **params):

@@ -29,7 +29,7 @@ BUILDERS = {
     "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", t, t.roulette)),
     "nuts": lambda t: holding(Nuts(t)),
     "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
-    "mixture": lambda t: kernels.mixture(holding(Nuts(t)), holding(RandomWalk(t, t.roulette)), weights=[1, 3]),
+    "mixture": lambda t: kernels.mixture(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
 }
 PROBLEMS = {"queue": (queue, queue_truth), "hidden": (hidden_queue, hidden_queue_truth)}
 
@@ -57,7 +57,7 @@ def test_the_base_alone_gives_a_wrong_posterior(name):
 )
 def test_kernel_under_a_tight_truncation(kernel, name):
     make, truth = PROBLEMS[name]
-    draws = 400 if kernel == "nuts" else 1200
+    draws = {"nuts": 400, "roulette_mh": 4000, "mixture": 2000}.get(kernel, 1200)
     result = pmjp.sample(
         *make(), BUILDERS[kernel](tight_tuning(make)), chains=32, draws=draws, warmup=300, progress=False
     )

@@ -14,7 +14,6 @@ from tight import tight_tuning
 
 import pmjp_jax as pmjp
 from pmjp_jax import kernels
-from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
 from pmjp_jax.sampling import driver
 from pmjp_jax.tuning.warm_up import tune
@@ -72,21 +71,32 @@ def test_looking_ahead_gives_the_draws_of_stepping_the_kernel():
     np.testing.assert_allclose(draws_of(*queue(), Stepped, warmup=5), draws_of(*queue(), kernel, warmup=5), rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["levels", pytest.param("paths", marks=pytest.mark.slow)])
-def test_outgrowing_a_buffer_changes_no_draw(name):
+def assert_same_draws(pair, small, large):
+    options = {"chains": 2, "draws": 60, "warmup": 10}
+    np.testing.assert_allclose(draws_of(*pair, small, **options), draws_of(*pair, large, **options), rtol=1e-9)
+
+
+def test_outgrowing_the_levels_changes_no_draw():
     tuning = tight_tuning(queue)
-    if name == "levels":
-        large = RandomWalk(tuning, tuning.roulette)
-        large.capacity, small = 3, copy.copy(large)
-        small.capacity = 2
-    else:
-        large = RaoTeh("roulette_gibbs", tuning, tuning.roulette)
-        small = copy.copy(large)
-        small._size(2, 0.1, slots=8)
-        small.grids = [16] * len(small.grids)
-    options = {"chains": 2, "draws": 60 if name == "levels" else 300, "warmup": 10}
-    np.testing.assert_allclose(draws_of(*queue(), small, **options), draws_of(*queue(), large, **options), rtol=1e-9)
+    small, large = RandomWalk(tuning, tuning.roulette), RandomWalk(tuning, tuning.roulette)
+    small.capacity, large.capacity = 1, 3
+    assert_same_draws(queue(), small, large)
     assert vars(small)["_enlarged"]
+
+
+@pytest.mark.slow
+def test_outgrowing_a_path_changes_no_draw():
+    large = kernels.gibbs(*isomers())
+    small = copy.copy(large)
+    small.slots, small.grids = 8, [16]
+    assert_same_draws(isomers(), small, large)
+    assert any(key[0] == id(small) for key in vars(small)["_enlarged"])
+
+
+@pytest.mark.slow
+def test_room_for_more_levels_and_jumps_changes_no_path():
+    kernel = kernels.roulette_gibbs(*queue())
+    assert_same_draws(queue(), kernel, kernel.enlarged(7))
 
 
 def test_a_users_own_kernel():
