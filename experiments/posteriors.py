@@ -56,7 +56,7 @@ def convergence(model: pmjp.Model, draws: np.ndarray) -> Figure:
 
 def draw(name: str, options: argparse.Namespace) -> None:
     model, data = paper.load(name, options.data)
-    method, length = ("auto", 40) if options.quick else ("roulette_gibbs", 1250)
+    method, length = ("auto", 40) if options.quick else ("roulette_gibbs", 400 if name == "toggle" else 1250)
     result = pmjp.sample(model, data, method, draws=length, warmup=0, progress=False, init=paper.prior_draws(model, 4))
     draws, settled = paper.draws_of(result, model), slice(length // 5, None)
     figures = {

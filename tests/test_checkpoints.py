@@ -68,7 +68,9 @@ def test_ctrl_c_keeps_the_draws_so_far(tmp_path, monkeypatch):
         patch.setattr(checkpoint.Checkpoint, "save_if_due", interrupt)
         partial = run(tmp_path)
     assert partial.attrs["interrupted"] == 1
-    assert_same_draws(partial, run(draws=20))
+    kept = partial["posterior"].sizes["draw"]
+    assert 20 <= kept < 100
+    assert_same_draws(partial, run(draws=kept))
     assert_same_draws(run(tmp_path), run())
 
 

@@ -66,7 +66,7 @@ def test_kernel_under_a_tight_truncation(kernel, name):
 
 
 def test_gibbs_on_a_finite_model():
-    result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=600, warmup=100, progress=False)
+    result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=1500, warmup=100, progress=False)
     assert_posterior(result, isomers_truth(), precision=0.03)
     assert result.attrs["exact"] == 1
 

@@ -82,7 +82,7 @@ def growth(_: Path) -> None:
 def inner_loop(_: Path) -> None:
     """A step reads four vectors and writes one; NumPy's addition, the simplest streaming loop, reads two."""
     model = pmjp.Model({"X": 400}, {"k": "gamma(1, 1)"}, {"up": "0 -> X @ k", "down": "X -> 0 @ k"})
-    problem, theta = Problem(model, pmjp.load_data({"time": [0, 1], "X": [400, 400]}, model)), np.array([4000.0])
+    problem, theta = Problem(model, pmjp.load_data({"time": [0, 1], "X": [400, 400]}, model)), np.array([2000.0])
     survey = Survey(problem, TUNING)
     blocks = PosteriorLadder(survey, [survey.explore(theta)], ()).blocks(0)
     plan = build_plan(problem, [blocks], theta, Series(), log_space=None)

@@ -66,7 +66,7 @@ class RaoTeh(Kernel):
         self.tiers = [self.tables.up_to(level) for level in self.tier_levels]
         thetas = self.model.theta_at(self.tuning.dispersed(np.random.default_rng(0), 8))
         fastest = [largest_exit_rates(self.problem, blocks[level], thetas) for level in self.tier_levels]
-        self.grids = [_room_for(2.0 * grid_factor * rate) for rate in fastest]
+        self.grids = [_room_for(2.4 * grid_factor * rate) for rate in fastest]
         self.slots = slots or _room_for(0.7 * fastest[0])
         self.conditionals = Conditionals(self.problem.network, self.tables, np.sqrt(self.tuning.moments[1].diagonal()))
         floats = self.grids[-1] * (self.tables.sets.level.shape[1] + 16 * len(self.tables.intervals.set))

@@ -92,7 +92,7 @@ def _grid_rate(smoother: Smoother) -> tuple[Array, Array, Array]:
     exit_rates = jnp.where(invalid, 0.0, exit_rates)
     # The rate must exceed every exit rate, and paths mix well if it is about twice a typical one.
     typical = exit_rates.sum(axis=1) / jnp.maximum((exit_rates > 0).sum(axis=1), 1)
-    return exit_rates, jnp.maximum(1.05 * exit_rates.max(axis=1), 1.7 * typical) + 0.1, invalid
+    return exit_rates, jnp.maximum(1.05 * exit_rates.max(axis=1), 2 * typical) + 0.1, invalid
 
 
 def update_paths(smoother: Smoother, keys: Array, path: Path, level_needed: Array, capacity: int) -> Update:
