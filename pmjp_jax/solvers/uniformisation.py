@@ -138,21 +138,20 @@ def _adjoint(chain: Chain, checkpoints: Array, log_start: Array, future: Array, 
     def skip(count: Array, vector: Array) -> Array:
         return lax.fori_loop(0, count * _WINDOW, lambda _, v: forward(v), vector)
 
-    def weighted_future(term: Array) -> Array:
-        log_weight = jnp.where(term <= last, chain.log_weight(term.astype(float)), -jnp.inf)
-        return ops.multiply(ops.from_log(log_weight), future)
+    def weights_of(term: Array) -> Array:
+        return ops.from_log(jnp.where(term <= last, chain.log_weight(term.astype(float)), -jnp.inf))
 
     def through_window(countdown: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         window = windows - 1 - countdown
         length = jnp.minimum(terms - window * _WINDOW, _WINDOW)
 
-        def remember(offset: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            vector, buffer = pair
-            return forward(vector), lax.dynamic_update_index_in_dim(buffer, vector, offset, 0)
+        def remember(offset: Array, buffer: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(buffer, forward(take(buffer, offset)), offset + 1, 0)
 
         slot = jnp.minimum(window // stride, _CHECKPOINTS - 1)
         first = skip(window - slot * stride, checkpoints[slot])
-        _, buffer = lax.fori_loop(0, length, remember, (first, carry[2]))
+        buffer = lax.fori_loop(0, length - 1, remember, carry[2].at[0].set(first))
+        weights = weights_of(window * _WINDOW + jnp.arange(_WINDOW)[:, None])
 
         def retreat(countdown: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             adjoint, slopes = pair
@@ -162,14 +161,18 @@ def _adjoint(chain: Chain, checkpoints: Array, log_start: Array, future: Array, 
             ahead = lax.cond(offset >= 0, lambda: take(adjoint, neighbours), lambda: jnp.zeros_like(slopes))
             arrives = jnp.where(target[:, :, None] >= 0, ops.to_plain(ops.multiply(vector, ahead)), 0.0)
             slopes = slopes + (arrives - ops.to_plain(ops.multiply(vector, adjoint)))
-            total = ops.add(ops.multiply(chain.stay, adjoint), weighted_future(window * _WINDOW + offset))
+            total = ops.add(ops.multiply(chain.stay, adjoint), ops.multiply(take(weights, offset), future))
             for flow, scale, value in zip(flows, chain.scales, ahead):
                 total = ops.add(total, ops.multiply(ops.multiply(flow, scale), value))
             return total, slopes
 
         return *lax.fori_loop(0, length, retreat, carry[:2]), buffer
 
-    carry = (weighted_future(terms), jnp.zeros((len(target), *future.shape)), jnp.zeros((_WINDOW, *future.shape)))
+    carry = (
+        ops.multiply(weights_of(terms), future),
+        jnp.zeros((len(target), *future.shape)),
+        jnp.zeros((_WINDOW, *future.shape)),
+    )
     adjoint, slopes, _ = lax.fori_loop(0, windows, through_window, carry)
     return slopes / chain.rate, ops.to_plain(ops.multiply(start, adjoint))
 
