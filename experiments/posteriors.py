@@ -14,6 +14,8 @@ from . import paper
 def pairs(model: pmjp.Model, draws: np.ndarray, truth: dict[str, float]) -> Figure:
     """The first four rates. Dashed lines are priors and red ones the true values."""
     names, points = model.unknowns[:4], draws.reshape(-1, draws.shape[-1])
+    unit, suffix = (1e-4, " × 10⁴") if points.max() < 0.01 else (1.0, "")
+    points, labels = points / unit, [name + suffix for name in names]
     figure = Figure(figsize=(5.5, 5), layout="constrained")
     for (row, column), panel in np.ndenumerate(figure.subplots(4, 4, sharex="col")):
         if column > row:
@@ -22,13 +24,12 @@ def pairs(model: pmjp.Model, draws: np.ndarray, truth: dict[str, float]) -> Figu
         if row == column:
             grid = np.linspace(0, points[:, row].max(), 200)[1:]
             panel.hist(points[:, row], 30, density=True)
-            panel.plot(grid, np.exp(model.priors[names[row]].log_density(grid)), "k--", linewidth=1)
-            panel.axvline(truth[names[row]], color="red", linewidth=1)
+            panel.plot(grid, unit * np.exp(model.priors[names[row]].log_density(unit * grid)), "k--", linewidth=1)
+            panel.axvline(truth[names[row]] / unit, color="red", linewidth=1)
             panel.set_yticks([])
         else:
             panel.plot(points[:, column], points[:, row], ",", alpha=0.5)
-        panel.ticklabel_format(scilimits=(-2, 3))
-        panel.set(xlabel=names[column] if row == 3 else None, ylabel=names[row] if column == 0 else None)
+        panel.set(xlabel=labels[column] if row == 3 else None, ylabel=labels[row] if column == 0 else None)
     return figure
 
 
@@ -37,7 +38,8 @@ def paths(model: pmjp.Model, data: pmjp.Data, result: object, count: int) -> Fig
     figure = Figure(figsize=(5.5, 3.4), layout="constrained")
     for panel, name, readings in zip(figure.subplots(2, 1, sharex=True), data.columns, series.readings.T):
         for _, path in events.groupby(["chain", "draw"]):
-            panel.step(path["time"], path[name], where="post", linewidth=0.6, alpha=0.7)
+            times, counts = [*path["time"], series.times[-1]], [*path[name], readings[-1]]
+            panel.step(times, counts, where="post", linewidth=0.6, alpha=0.7)
         panel.plot(series.times, readings, "ko", markersize=3)
         panel.set_ylabel(name)
     panel.set_xlabel("time")

@@ -68,9 +68,6 @@ class Spread:
         leaves, structure = jax.tree.flatten((shared, task))
         return structure, tuple((np.shape(leaf), str(np.result_type(leaf))) for leaf in leaves)
 
-    def is_compiled(self, shared: Any, task: Any) -> bool:
-        return self._signature(shared, task) in self._programs
-
     @in_float64
     def compile(self, shared: Any, task: Any) -> Any:
         signature = self._signature(shared, task)
