@@ -20,7 +20,7 @@ from ..simulation import run_forward
 from ..spaces.segments import Problem
 
 _DEFAULT_TIMES = 200
-_FORECAST_CELLS = 2e6  # runs times stops, in one call of the simulator
+_FORECAST_CELLS = 5e5  # runs times stops, in one call of the simulator
 
 
 class _Jumps(NamedTuple):
@@ -142,8 +142,10 @@ def sample_paths(
     names = [*model.species, *(f"firings_{reaction.name}" for reaction in model.reactions if firings)]
     too_early = asked < histories.starts[:, None]
     variables = {}
+    # The result can be large, so times that are already in order get a view and not a copy.
+    order = slice(len(grid)) if np.array_equal(grid, asked) else place
     for axis, name in enumerate(names):
-        counts = values[:, :, place, axis].reshape(histories.chains, -1, shape[1], len(asked))
+        counts = values[:, :, order, axis].reshape(histories.chains, -1, shape[1], len(asked))
         variables[name] = (
             ("chain", "draw", "series", "time"),
             np.where(too_early, np.nan, counts) if too_early.any() else counts,

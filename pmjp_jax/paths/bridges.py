@@ -22,7 +22,7 @@ from .tables import Tables, build_tables, largest_exit_rates
 
 TOLERANCE = 1e-5  # on the chance that a true path would have left the state sets
 _FIRST_MARGIN = 7.0  # in Poisson sds; doubled where the series proves too short
-_LONG_HISTORY = 5e5  # floats a lane; a longer one is held a window at a time
+_LONG_HISTORY = 1e6  # floats a lane; a longer one is held a window at a time
 _LOG_TOLERANCE = math.log(1e-8)
 
 
