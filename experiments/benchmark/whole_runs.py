@@ -82,7 +82,7 @@ def chains(shared: Path) -> None:
 
 def paths(shared: Path) -> None:
     """First calls of both, so each pays for its own state sets and compilation."""
-    for name in ("eyam", "lotka_volterra", "cav_panel", "sir_incidence"):
+    for name in ("eyam", "lotka_volterra", "lotka_volterra_noisy", "sir_incidence", "cav_panel"):
         model, data = case(shared, name)
         sampling, result = timed(partial(pmjp.sample, model, data, progress=False))
         drawing, _ = timed(partial(pmjp.sample_paths, model, data, result, draws=1000))

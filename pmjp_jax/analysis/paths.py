@@ -134,7 +134,8 @@ def sample_paths(
         np.add.at(values, (jumps.draw, jumps.series, np.searchsorted(grid, jumps.time)), effects[jumps.reaction])
     species = len(model.species)
     values[:, :, 0, :species] += histories.initial
-    np.cumsum(values, axis=2, out=values)
+    for path in values:  # all at once, the sum would copy the whole array
+        np.cumsum(path, axis=1, out=path)
     for chosen, stop, forward in histories.forecasts(values[:, :, -1, :species], grid, record=False):
         fired = forward.firings.reshape(shape[0], len(chosen), *forward.firings.shape[1:])
         values[:, chosen, :-1] += fired[:, np.arange(len(chosen))[:, None], stop] @ effects

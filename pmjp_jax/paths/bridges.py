@@ -21,8 +21,8 @@ from .smoother import Clock, Drawn, Smoother
 from .tables import Tables, build_tables, largest_exit_rates
 
 TOLERANCE = 1e-5  # on the chance that a true path would have left the state sets
-_FIRST_MARGIN = 7.0  # in Poisson sds; doubled where the series proves too short
-_LONG_HISTORY = 1e6  # floats a lane; a longer one is held a window at a time
+_FIRST_MARGIN = 8.5  # in Poisson sds; doubled where the series proves too short
+_LONG_HISTORY = 5e5  # floats a lane; a longer one is held a window at a time
 _LOG_TOLERANCE = math.log(1e-8)
 
 
@@ -86,7 +86,7 @@ def _draw_within(
         lanes = lanes_for(16 * floats)
         lanes = lanes if min(lanes, 2 * len(waiting)) >= 16 else 1  # fewer lanes than that do not vectorise
         program, again = _program(problem.network, log_space, capacity, window), []
-        for first in range(0, len(waiting), span := lanes * worker_count() * max(1, min(8, 2**22 // floats))):
+        for first in range(0, len(waiting), span := lanes * worker_count() * max(1, min(8, 2**19 // floats))):
             rows = [waiting[start : start + lanes] for start in range(first, min(first + span, len(waiting)), lanes)]
             tasks = [(seed, full, thetas[full], margins[full]) for full in (np.resize(row, lanes) for row in rows)]
             for row, (drawn, wanted, is_complete) in zip(rows, program(tables, tasks)):
