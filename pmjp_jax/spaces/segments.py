@@ -139,7 +139,7 @@ class Problem:
         for index, counter in enumerate(network.counters):
             coordinate = len(self.model.species) + index
             readers = [column for column, used in enumerate(network.coordinates_of) if coordinate in used.values()]
-            read = seen[:, readers].any(axis=1)
+            read = seen[:, readers].sum(axis=1) > 0
             counting[:, index] = read if counter.column is None else np.cumsum(read[::-1])[::-1] > 0
             carried[:, index] = counting[:, index] & ~read
         return counting, carried
