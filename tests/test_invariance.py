@@ -1,5 +1,7 @@
 """Each kernel against quadrature, under a truncation tight enough that a wrong rule fails."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from problems import assert_posterior, hidden_queue, hidden_queue_truth, isomers, isomers_truth, queue, queue_truth
@@ -11,6 +13,7 @@ from pmjp_jax.kernels.hamiltonian import Nuts
 from pmjp_jax.kernels.independence import Independence
 from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
+from pmjp_jax.tuning.warm_up import tune
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 slow = pytest.mark.slow
@@ -23,10 +26,17 @@ def holding(kernel, levels=7):
     return kernel
 
 
+def off_centre(tuning):
+    """With a proposal so poor that draws from it, wrongly weighed, would show."""
+    shift = np.sqrt(tuning.moments[1].diagonal())
+    return dataclasses.replace(tuning, proposal=tuning.proposal._replace(centres=tuning.proposal.centres + shift))
+
+
 BUILDERS = {
     "independence": lambda t: Independence(t, 2),
     "roulette_mh": lambda t: holding(RandomWalk(t, t.roulette)),
-    "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", t, t.roulette)),
+    "algorithm_2": lambda t: holding(RaoTeh("roulette_gibbs", t, t.roulette)),
+    "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", off_centre(t), t.roulette, proposals=3)),
     "nuts": lambda t: holding(Nuts(t)),
     "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
     "mixture": lambda t: kernels.mixture(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
@@ -69,6 +79,16 @@ def test_gibbs_on_a_finite_model():
     result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=1500, warmup=100, progress=False)
     assert_posterior(result, isomers_truth(), precision=0.03)
     assert result.attrs["exact"] == 1
+
+
+@slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_offers_to_a_path_update_with_a_ceiling_that_bars_many(name):
+    make, truth = PROBLEMS[name]
+    tuning = tune(*make())
+    kernel = holding(RaoTeh("roulette_gibbs", off_centre(tuning), tuning.roulette, proposals=7), 5)
+    kernel.ceiling = kernel.ceiling / 3
+    assert_posterior(pmjp.sample(*make(), kernel, chains=32, draws=1000, progress=False), truth(), precision=0.03)
 
 
 @slow

@@ -2,10 +2,13 @@ import math
 
 import numpy as np
 import pytest
-from problems import assert_mean, fixed_result, problem, queue, queue_transition
-from scipy import stats
+from problems import QUEUE_REACTIONS, assert_mean, fixed_result, problem, queue, queue_transition
+from scipy import linalg, stats
 
 import pmjp_jax as pmjp
+from pmjp_jax.analysis import histories
+from pmjp_jax.paths import layout
+from pmjp_jax.tuning import cover
 
 ARRIVALS = {"species": {"X": 0}, "parameters": {"k": "gamma(2, 1)"}, "reactions": {"arrive": "0 -> X @ k"}}
 
@@ -22,11 +25,11 @@ def assert_law(counts, chances):
 
 def test_arrivals_between_two_counts_are_binomial_whatever_the_rate():
     model, data = problem({"time": [0, 2], "X": [0, 10]}, **ARRIVALS)
-    result = fixed_result(model, 3000, k=np.geomspace(0.02, 30, 3000))
+    result = fixed_result(model, 30_000, k=np.geomspace(0.02, 30, 30_000))
     paths = pmjp.sample_paths(model, data, result, times=[1, 0, 2, 0.2])["X"]
     assert paths.dims == ("chain", "draw", "series", "time")
     assert (paths.sel(time=0) == 0).all() and (paths.sel(time=2) == 10).all()
-    for half in (slice(0, 1499), slice(1500, None)):
+    for half in (slice(0, 14_999), slice(15_000, None)):
         assert_law(paths.sel(time=1, draw=half), stats.binom.pmf(np.arange(11), 10, 0.5))
     assert_law(paths.sel(time=0.2), stats.binom.pmf(np.arange(11), 10, 0.1))
 
@@ -77,6 +80,71 @@ def test_unreported_cases_and_an_unknown_start():
     assert_law(paths["Y"].sel(series="a", time=0) - 2, stats.poisson.pmf(counts, 2))
     assert_law(paths["Y"].sel(series="b", time=0), stats.poisson.pmf(counts, 4))
     assert_law(paths["X"].sel(series="b", time=2), stats.poisson.pmf(counts, 8))
+
+
+def noisy_queue_laws(k, mu, readings):
+    """The count at times 0, 0.25, ..., by forward and backward passes with a dense exponential."""
+    counts = np.arange(400)
+    generator = np.diag(np.full(399, k), 1) + np.diag(mu * counts[1:], -1) - np.diag(k + mu * counts)
+    step = np.maximum(linalg.expm(generator / 4), 0)
+    weights = [np.ones(400) if y is None else stats.binom.pmf(y, counts, 0.3) for y in readings]
+    forward, backward = [stats.poisson.pmf(counts, 60) * weights[0]], [np.ones(400)]
+    for early, late in zip(weights[1:], weights[:0:-1]):
+        forward.append(forward[-1] @ step * early)
+        backward.append(step @ (late * backward[-1]))
+    laws = np.array(forward) * backward[::-1]
+    return laws / laws.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("route", ["steps", "windows", "logarithms", "matrices", "second survey"])
+def test_every_route_to_a_hidden_count(route, monkeypatch):
+    monkeypatch.setattr(histories, "matrices_pay", lambda *_: route == "matrices")
+    monkeypatch.setattr(layout, "_SHORT_HISTORY", 0 if route == "windows" else 1e9)
+    if route == "logarithms":
+        monkeypatch.setattr(cover, "needs_log_space", lambda _: [True])
+    if route == "second survey":  # sets that are built for one of the two rates are far too small for the other
+        monkeypatch.setattr(cover, "_DESIGN", 1)
+    model, data = problem(
+        {"time": [0.5, 1, 1.5], "seen": [15, 31, 20]},
+        start=0,
+        species={"X": "poisson(60)"},
+        parameters={"k": "gamma(2, 0.02)", "mu": 0.8},
+        reactions=QUEUE_REACTIONS,
+        observations={"seen": "binomial(X, 0.3)"},
+    )
+    rates = [5.0, 260.0] if route == "second survey" else [40.0, 70.0]
+    result = fixed_result(model, 1600, k=np.tile(rates, 800))
+    paths = pmjp.sample_paths(model, data, result, times=[0, 0.75, 1, 1.75])["X"].values[0, :, 0]
+    for first, k in enumerate(rates):
+        laws = noisy_queue_laws(k, 0.8, [None, None, 15, None, 31, None, 20, None])[[0, 3, 4, 7]]
+        for counts, law in zip(paths[first::2].T, laws):
+            assert_mean(counts, mean := law @ np.arange(400))
+            assert_mean((counts - mean) ** 2, law @ (np.arange(400) - mean) ** 2)
+
+
+def test_a_stiff_model_has_counts_though_its_jumps_are_too_many():
+    model, data = problem(
+        {"time": [0, 2], "X": [0, 10], "A": [1, 0]},
+        species={"X": 0, "A": 1, "B": 0},
+        parameters={"k": "gamma(2, 1)"},
+        reactions={"arrive": "0 -> X @ k", "flip": "A -> B @ 1e6", "flop": "B -> A @ 3e6"},
+    )
+    result = fixed_result(model, k=4.0)
+    with pmjp.resource_limits(jumps=1e5):
+        paths = pmjp.sample_paths(model, data, result, times=[0.5, 1, 2])
+        with pytest.raises(pmjp.LimitError, match="jumps"):
+            pmjp.sample_events(model, data, result)
+    assert_law(paths["X"].sel(time=1), stats.binom.pmf(np.arange(11), 10, 0.5))
+    assert_law(paths["X"].sel(time=1) - paths["X"].sel(time=0.5), stats.binom.pmf(np.arange(11), 10, 0.25))
+    assert_law(paths["A"].sel(time=1), [0.25, 0.75])
+    assert (paths["X"].sel(time=2) == 10).all() and (paths["B"].sel(time=2) == 1).all()
+
+
+def test_a_reading_that_takes_far_more_jumps_than_expected():
+    model, data = problem({"time": [0, 2], "X": [0, 300]}, **ARRIVALS)
+    paths = pmjp.sample_paths(model, data, fixed_result(model, 600, k=0.5), times=[1], firings=True)
+    assert_mean(paths["X"].values.ravel(), 150)
+    assert_mean((paths["X"].values.ravel() - 150) ** 2, 75)
 
 
 def test_a_forecast_carries_the_uncertainty_of_the_rate():

@@ -76,21 +76,25 @@ def assert_same_draws(pair, small, large):
     np.testing.assert_allclose(draws_of(*pair, small, **options), draws_of(*pair, large, **options), rtol=1e-9)
 
 
+def was_enlarged(kernel):
+    return any(isinstance(kept, kernels.Kernel) for kept in kernel._kept.values())
+
+
 def test_outgrowing_the_levels_changes_no_draw():
     tuning = tight_tuning(queue)
     small, large = RandomWalk(tuning, tuning.roulette), RandomWalk(tuning, tuning.roulette)
     small.capacity, large.capacity = 1, 3
     assert_same_draws(queue(), small, large)
-    assert vars(small)["_enlarged"]
+    assert was_enlarged(small)
 
 
 @pytest.mark.slow
 def test_outgrowing_a_path_changes_no_draw():
     large = kernels.gibbs(*isomers())
     small = copy.copy(large)
-    small.slots, small.grids = 8, [16]
+    small.size(1, grid_factor=0.01, slots=8)
     assert_same_draws(isomers(), small, large)
-    assert any(key[0] == id(small) for key in vars(small)["_enlarged"])
+    assert was_enlarged(small)
 
 
 @pytest.mark.slow

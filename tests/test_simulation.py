@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.simulation import run_forward
+from pmjp_jax.simulation import run_forward, stream_jumps
 
 QUEUE = {
     "species": {"X": 10},
@@ -129,9 +129,11 @@ def test_events_rebuild_the_counts_at_the_stops(runs):
     theta = np.column_stack([np.linspace(0, 60, runs), np.full(runs, 0.5)])
     start = np.linspace(0, 1, runs)
     stops = start[:, None] + [0, 1, 1, 4]
-    result = run_forward(queue(), theta, np.full((runs, 1), 10), start, stops, np.zeros((runs, 4, 0)), 1, True)
-    run, time, reaction = result.events
-    np.testing.assert_array_equal(np.lexsort((time, run)), np.arange(len(run)))
+    arguments = queue(), theta, np.full((runs, 1), 10), start, stops, np.zeros((runs, 4, 0)), 1
+    result = run_forward(*arguments)
+    with jax.enable_x64(True):
+        run, _, time, reaction = map(np.concatenate, zip(*stream_jumps(*arguments)))
+    np.testing.assert_array_equal(np.lexsort((time, run)), np.argsort(run, kind="stable"))
     for index in (0, runs // 2, runs - 1):
         for place, stop in enumerate(stops[index]):
             fired = np.bincount(reaction[(run == index) & (time <= stop)], minlength=2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -94,6 +95,15 @@ class Kernel:
         """Pad a state, or a batch of them, from before `enlarged`."""
         return state
 
+    @functools.cached_property
+    def _kept(self) -> dict[Any, Any]:
+        """What the driver builds for this kernel, so that compiled programs last as long as the kernel does."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy is made to be changed, and must not inherit the programs.
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
 
 class _Foreign(Kernel):
     def __init__(self, kernel: Any) -> None:
@@ -123,3 +133,7 @@ def remembered(store: dict[Any, Any], key: Any, build: Callable[[], Tree]) -> Tr
     if key not in store:
         store[key] = build()
     return store[key]
+
+
+def kept_with(kernel: Kernel, key: Any, build: Callable[[], Tree]) -> Tree:
+    return remembered(kernel._kept, key, build)

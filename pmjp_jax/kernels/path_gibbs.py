@@ -3,11 +3,13 @@
 Algorithm 2 draws a truncation independently of the path, and makes a Rao-Teh update inside it wherever the current
 path lies inside. Each such update leaves the exact posterior invariant, so no acceptance step is needed. The plain
 Gibbs sampler is the case of a single truncation that holds everything.
+
+Given a path with many jumps the rates are all but fixed, so that alone mixes slowly. At level 0, `roulette_gibbs`
+therefore offers each path update a few parameter sets from the warm-up's proposal.
 """
 
 import copy
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -18,15 +20,18 @@ from jax import Array, lax
 
 from ..data import Data
 from ..devices import lanes_for
+from ..errors import PmjpError, require_count
 from ..likelihood.arguments import as_params, as_vector
 from ..likelihood.roulette import Roulette
 from ..likelihood.stopping import Geometric, levels_to_hold
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
 from ..paths.conditionals import Conditionals
-from ..paths.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW, Path, Update, first_paths, update_paths
+from ..paths.layout import Layout, lay_out
+from ..paths.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW, Offers, Path, Update, first_paths, grid_rate, update_paths
 from ..paths.smoother import Smoother
-from ..paths.tables import Tables, build_tables, largest_exit_rates
+from ..paths.stages import Setting, Stages
+from ..paths.tables import Tables, build_tables, exit_rates
 from ..precision import require_float64
 from ..solvers.batching import from_lanes
 from ..solvers.ffbs import VIRTUAL
@@ -37,6 +42,8 @@ from .base import Info, Kernel, Params, choose, remembered
 from .estimator import choose_roulette
 
 LEVEL_OVERFLOW = 1
+_PROPOSALS = 7  # with the current parameters, they fill a vector register
+_SIZING_POINTS = 24
 
 
 class PathState(NamedTuple):
@@ -46,38 +53,49 @@ class PathState(NamedTuple):
     init_overflow: Array
 
 
-class RaoTeh(Kernel):
-    def __init__(self, name: str, tuning: Tuning, roulette: Roulette) -> None:
-        self.name, self.tuning, self.roulette = name, tuning, roulette
-        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.ladder
-        self.limits = roulette.ladder.limits if isinstance(roulette.ladder, BoundedLadder) else None
-        self.exact = not (isinstance(roulette.ladder, BoundedLadder) and roulette.ladder.cuts_paths)
-        self.log_space = any(tuning.roulette.log_space or ())
-        self.start_level = roulette.first_level()
-        self._size(roulette.capacity(), 1.0)
+class Tier(NamedTuple):
+    """The levels up to some one, with a program of their size."""
 
-    def _size(self, levels: int, grid_factor: float, slots: int | None = None) -> None:
-        self.levels, self.grid_factor = levels, grid_factor
-        blocks = [self.roulette.ladder.blocks(level) for level in range(levels)]
-        self.tables = build_tables(self.problem, blocks, self.limits)
-        # Most steps draw a low level, and get a program of its size.
-        usual = (levels_to_hold(self.roulette.law) // 2,) if self.roulette.per_segment else (0, 1)
-        self.tier_levels = sorted({min(level, levels - 1) for level in (*usual, levels)})
-        self.tiers = [self.tables.up_to(level) for level in self.tier_levels]
-        thetas = self.model.theta_at(self.tuning.dispersed(np.random.default_rng(0), 8))
-        fastest = [largest_exit_rates(self.problem, blocks[level], thetas) for level in self.tier_levels]
-        self.grids = [_room_for(2.4 * grid_factor * rate) for rate in fastest]
-        self.slots = slots or _room_for(0.7 * fastest[0])
+    tables: Tables
+    layout: Layout
+
+
+class RaoTeh(Kernel):
+    def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
+        self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
+        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.ladder
+        self.exact, self.warmup = not roulette.ladder.cuts_paths, 100 if proposals else Kernel.warmup
+        self.setting = Setting(self.problem.network, any(tuning.roulette.log_space or ()))
+        self.start_level = roulette.first_level()
+        self.size(roulette.capacity(), 1.0)
+
+    def size(self, levels: int, grid_factor: float, slots: int | None = None) -> None:
+        """Set the buffers. No draw depends on them."""
+        self.levels, self.grid_factor, ladder = levels, grid_factor, self.roulette.ladder
+        self.tables = build_tables(self.problem, [ladder.blocks(level) for level in range(levels)], ladder.limits)
+        usual = levels_to_hold(self.roulette.law) // 2 if self.roulette.per_segment else 0
+        tables = [self.tables.up_to(level) for level in sorted({min(usual, levels - 1), levels - 1})]
+        rates = [self._highest_grid_rates(tier) for tier in tables]
+        rooms = [_room_for(grid_factor * rate) for rate in rates]
+        if (longest := rooms[-1].max()) > current_limits().jumps:
+            raise refusal("jumps", f"{self.name} needs a grid of {longest:.3g} jumps in one interval; try auto.")
+        self.tiers = [Tier(tier, lay_out(tier, room, tier.levels - 1)) for tier, room in zip(tables, rooms)]
+        self.ceiling = rates[0][self.tables.intervals.set]
+        self.slots = slots or int(_room_for(0.3 * rates[0].max()))
         self.conditionals = Conditionals(self.problem.network, self.tables, np.sqrt(self.tuning.moments[1].diagonal()))
-        floats = self.grids[-1] * (self.tables.sets.level.shape[1] + 16 * len(self.tables.intervals.set))
-        if self.grids[-1] > current_limits().jumps:
-            raise refusal("jumps", f"{self.name} needs a grid of {self.grids[-1]:.3g} jumps in one interval; try auto.")
+        floats = max((1 + self.proposals) * _floats(self.tiers[0].layout), _floats(self.tiers[-1].layout))
         require_memory(floats, f"The filter of {self.name}", "use lower limits, or method auto")
-        self.lanes = lanes_for(24 * floats)
+        self.lanes = lanes_for(12 * floats)
+
+    def _highest_grid_rates(self, tables: Tables) -> np.ndarray:
+        """Per set, over the posterior and a little beyond."""
+        thetas = self.model.theta_at(self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS))
+        rates = [grid_rate(exit_rates(self.problem, tables, theta, tables.levels - 1).T, np) for theta in thetas]
+        return 1.15 * np.nan_to_num(rates, posinf=0.0).max(axis=0)
 
     def enlarged(self, overflow: int) -> Self:
         larger = copy.copy(self)
-        larger._size(
+        larger.size(
             self.roulette.capacity(self.levels + max(1, self.levels // 5))
             if overflow & LEVEL_OVERFLOW
             else self.levels,
@@ -89,49 +107,72 @@ class RaoTeh(Kernel):
     def adopt(self, state: PathState) -> PathState:
         return state._replace(path=state.path.padded(self.slots))
 
-    def _smoother(self, tables: Tables, theta: Array, level: Array) -> Smoother:
-        return Smoother(self.problem.network, tables, self.model.values(theta), level.T, self.log_space)
+    def _smoother(self, tier: Tier, level: Array, theta: Array, repeats: int) -> Smoother:
+        level = jnp.repeat(level.T, repeats, axis=1) if tier.tables.levels > 1 else jnp.zeros_like(level[:1].T)
+        return Smoother(Stages(self.setting, tier.tables, theta, level), tier.layout)
 
     def init(self, key: Array, params: Params) -> PathState:
         theta, intervals = as_vector(self.model, params), len(self.tables.intervals.set)
-        tier = next(index for index, level in enumerate(self.tier_levels) if level >= self.start_level)
+        tier = next(tier for tier in self.tiers if tier.tables.levels > self.start_level)
         shape = (intervals, self.slots)
         empty = Path(jnp.zeros(shape, jnp.int32), jnp.ones(shape), jnp.full(shape, VIRTUAL, jnp.int32))
 
         def attempt(keys: Array, theta: Array, path: Path, extra_steps: Array) -> Update:
-            smoother = self._smoother(self.tiers[tier], theta, jnp.full((len(theta), intervals), self.start_level))
-            return first_paths(smoother, keys, path, extra_steps, self.grids[tier])
+            level = jnp.full((len(theta), intervals), self.start_level)
+            return first_paths(functools.partial(self._smoother, tier, level), keys, theta, path, extra_steps)
 
         def lengthen(carry: tuple[Array, Update]) -> tuple[Array, Update]:
             return 2 * carry[0], from_lanes(attempt, self.lanes)(key, theta, empty, carry[0])
 
         def is_short(carry: tuple[Array, Update]) -> Array:
             # A path never needs more jumps than there are states.
-            could_help = carry[0] <= 4 * self.tables.sets.level.shape[1] + 8
-            return ~carry[1].moved.all() & (carry[1].overflow == 0) & ~carry[1].invalid & could_help
+            could_help = carry[0] <= 4 * self.tables.size + 8
+            return ~carry[1].moved.all() & (carry[1].overflow == 0) & (carry[1].invalid == 0) & could_help
 
-        unset = Update(empty, jnp.zeros(self.tables.segments, bool), jnp.int32(0), jnp.bool_(False))
+        unset = Update(theta, empty, jnp.zeros(self.tables.segments, bool), jnp.int32(0), jnp.int32(0))
         found = lax.while_loop(is_short, lengthen, (jnp.int32(4), unset))[1]
         return PathState(
             as_params(self.model, theta), found.path, found.moved.all() & (found.overflow == 0), found.overflow
         )
 
-    def _update(self, keys: Array, theta: Array, path: Path, level: Array) -> Update:
+    def _offers(self, key: Array, theta: Array) -> Offers:
+        if not self.proposals:
+            return Offers(theta[None], jnp.zeros(1))
+        proposal = self.tuning.proposal
+        drawn = proposal.transform(jax.random.normal(key, (self.proposals, proposal.normals_needed)), jnp)
+        thetas = jnp.vstack([theta, self.model.theta_at(drawn, jnp)])
+        # From the values, so that one which rounds to the edge of its support has no weight.
+        positions = self.model.position_of(thetas, jnp)
+        return Offers(thetas, self.model.log_prior_at(positions, jnp) - proposal.log_density(positions, jnp))
+
+    def _update(self, keys: Array, offers: Offers, path: Path, level: Array) -> Update:
         needed = jnp.asarray(self.tables.sets.level)[self.tables.intervals.set[:, None], path.states].max(axis=2)
 
-        def within(tables: Tables, capacity: int) -> Update:
-            return update_paths(self._smoother(tables, theta, level), keys, path, needed, capacity)
+        def within(tier: Tier, offers: Offers, is_wanted: Array) -> Update:
+            smoother_for = functools.partial(self._smoother, tier, jnp.minimum(level, tier.tables.levels - 1))
+            return update_paths(smoother_for, keys, offers, path, (needed <= level) & is_wanted[:, None], self.ceiling)
 
-        tier = (level.max() > np.array(self.tier_levels[:-1], int)).sum()
-        return lax.switch(tier, [functools.partial(within, *pair) for pair in zip(self.tiers, self.grids)])
+        is_high = level.max(axis=1) >= self.tiers[0].tables.levels
+        usual = within(self.tiers[0], offers, ~is_high)
+        if len(self.tiers) == 1:
+            return usual
+
+        def with_high_levels() -> Update:
+            high = within(self.tiers[1], Offers(offers.theta[:, :1], offers.log_weight[:, :1]), is_high)
+            return jax.vmap(choose)(is_high, high, usual)
+
+        return lax.cond(is_high.any(), with_high_levels, lambda: usual)
 
     def step(self, key: Array, state: PathState) -> tuple[PathState, Info]:
         require_float64()
-        level_key, path_key, parameter_key = jax.random.split(key, 3)
-        theta, drawn = as_vector(self.model, state.params), self.roulette.draw_levels(level_key)
+        level_key, offer_key, path_key, parameter_key = jax.random.split(key, 4)
+        offers, drawn = (
+            self._offers(offer_key, as_vector(self.model, state.params)),
+            self.roulette.draw_levels(level_key),
+        )
         level = jnp.broadcast_to(drawn, (self.tables.segments,))[self.tables.intervals.segment]
-        update = from_lanes(self._update, self.lanes)(path_key, theta, state.path, jnp.minimum(level, self.levels - 1))
-        theta, undefined = self.conditionals.update(parameter_key, theta, update.path)
+        update = from_lanes(self._update, self.lanes)(path_key, offers, state.path, jnp.minimum(level, self.levels - 1))
+        theta, undefined = self.conditionals.update(parameter_key, update.theta, update.path)
         overflow = update.overflow | LEVEL_OVERFLOW * self.roulette.overflows(drawn, self.levels)
         moved = state._replace(params=as_params(self.model, theta), path=update.path)
         lp = self.conditionals.log_joint(theta, update.path) + self._log_prior(theta)
@@ -152,8 +193,13 @@ class RaoTeh(Kernel):
         return sum(prior.log_density(value, jnp) for prior, value in zip(self.model.priors.values(), theta))
 
 
-def _room_for(mean: float) -> int:
-    return 16 * math.ceil((mean + 6 * math.sqrt(mean) + 16) / 16)
+def _room_for(mean: Any) -> Any:
+    return np.ceil(mean + 6 * np.sqrt(mean) + 12)
+
+
+def _floats(layout: Layout) -> int:
+    """What one lane holds, about."""
+    return layout.rows + len(layout.room) * (8 * layout.capacity + 2 * layout.size)
 
 
 def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = None) -> Kernel:
@@ -170,8 +216,19 @@ def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = Non
     return remembered(tuning.built, (gibbs, *bounds.tolist()), build)
 
 
-def roulette_gibbs(model: Model, data: Data, stopping: str = "geometric", a: float | None = None) -> Kernel:
-    """Algorithm 2 of the paper, with a corrected rule. `stopping` and `a` are as for `roulette_mh`."""
+def roulette_gibbs(
+    model: Model, data: Data, stopping: str = "geometric", a: float | None = None, proposals: int | None = None
+) -> Kernel:
+    """Algorithm 2 of the paper, with a corrected rule. `stopping` and `a` are as for `roulette_mh`.
+
+    Each path update may also move to one of `proposals` other parameter sets. With 0, as always under the paper's
+    stopping law, the parameters move only given the path.
+    """
     tuning = tune(model, data)
     roulette = choose_roulette(tuning, stopping, a)
-    return remembered(tuning.built, (roulette_gibbs, roulette), lambda: RaoTeh("roulette_gibbs", tuning, roulette))
+    default = 0 if roulette.per_segment else _PROPOSALS
+    count = default if proposals is None else require_count("proposals", proposals, 0)
+    if count and roulette.per_segment:
+        raise PmjpError("roulette_gibbs takes no proposals under the paper's stopping law.")
+    key = (roulette_gibbs, roulette, count)
+    return remembered(tuning.built, key, lambda: RaoTeh("roulette_gibbs", tuning, roulette, count))

@@ -1,112 +1,195 @@
-"""Exact draws of the paths between the first and the last reading, for many parameter sets."""
+"""Exact draws of the paths between the first and the last reading, for many parameter sets.
+
+Each path is drawn on inner sets with a finite series. The same program first computes the likelihood on wider sets
+with a longer series, and the share of it that the inner ones miss is the chance that the path is wrong.
+"""
 
 import functools
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from scipy.special import gammaln
 
 from ..devices import Spread, lanes_for, worker_count
 from ..errors import PmjpError
-from ..limits import current_limits, refusal
+from ..limits import current_limits, refusal, require_memory
 from ..solvers.ffbs import VIRTUAL
-from ..spaces.network import Network
+from ..solvers.generator import Generator
 from ..spaces.segments import Problem
-from ..tuning.cover import Cover, covers
-from .smoother import Clock, Drawn, Smoother
-from .tables import Tables, build_tables, largest_exit_rates
+from ..tuning.cover import Cloud, survey_cloud
+from .layout import Layout, lay_out
+from .smoother import EXTRA_UNIFORMS, Clock, Filtered, Smoother
+from .stages import Setting, Stages
+from .tables import Tables, build_tables, exit_rates
 
-TOLERANCE = 1e-5  # on the chance that a true path would have left the state sets
-_FIRST_MARGIN = 8.5  # in Poisson sds; doubled where the series proves too short
-_LONG_HISTORY = 5e5  # floats a lane; a longer one is held a window at a time
-_LOG_TOLERANCE = math.log(1e-8)
+TOLERANCE = 1e-5  # on that chance, averaged over the draws
+NO_PATH = "At one of the draws no path fits the data. Is this result from this model and table?"
+_FIRST_DEPTH = 17.0  # a series stops where its Poisson tail is below exp(-depth), unless that proves too short
+_DEPTH_OF_CHECK = 1.6  # times that of the draw
+_ROOM_OF_CHECK = 8  # it keeps nothing, so this only stops a draw that is far dearer than those surveyed
+_MOST_DEPTH = 1e6
 
 
 class Bridges(NamedTuple):
-    """For some of the parameter sets: where each interval starts, and every jump in order of draw and interval."""
+    """For some of the parameter sets: where each interval starts and ends, and every jump, by draw and interval."""
 
     draws: np.ndarray
     first: np.ndarray  # [draw, interval, species]
+    last: np.ndarray
     draw: np.ndarray  # [jump]: an index into `draws`
     interval: np.ndarray
     fraction: np.ndarray  # of its interval
     reaction: np.ndarray
 
 
-def _steps_for(rate: Array | float, margin: Array | float) -> Array | float:
-    return rate + margin * rate**0.5 + margin**2 / 4
+class _Shared(NamedTuple):
+    tables: Tables
+    layout: Layout
+    depth: Any
+    log_factorials: Any
 
 
-def _draw(
-    network: Network, log_space: bool, capacity: int, window: int | None, tables: Tables, task: tuple
-) -> tuple[Drawn, Array, Array]:
-    """With, per lane, the capacity that it needs and whether its series were long enough."""
-    seed, numbers, theta, margin = task
-    level = jnp.zeros((len(tables.intervals.set), len(theta)), jnp.int32)
-    smoother = Smoother(network, tables, network.model.values(theta), level, log_space)
-    rate = jnp.maximum(smoother.exit_rates().max(axis=1), 1e-3)
-    steps = jnp.ceil(_steps_for(rate, margin))
-    keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(seed), number))(numbers)
-    clock = Clock(rate, jnp.where(steps < capacity, steps, 0).astype(jnp.int32))
-    drawn = smoother.draw(keys, clock, capacity, poisson=True, window=window)
-    log_tail = steps - rate + steps * jnp.log(rate / steps)  # Chernoff's bound
-    return drawn, steps.max(axis=0) + 1, (log_tail < _LOG_TOLERANCE + drawn.log_chance).all(axis=0)
+class _Drawn(NamedTuple):
+    """Every array ends in lanes."""
+
+    first: Any  # [interval]
+    last: Any  # [interval]
+    steps: Any  # [interval]
+    reactions: Any  # [interval, step from the end]
+    log_likelihood: Any  # of the check, then of the draw; NaN where a rate is invalid or the steps have no room
+    found: Any
+
+
+def _steps_for(rate: Any, depth: Any, xp: ModuleType = np) -> Any:
+    """Newton's method on Chernoff's bound, from Bernstein's. Every iterate is long enough."""
+    steps = rate + xp.sqrt(2 * rate * depth) + 2 * depth / 3
+    for _ in range(2):
+        steps = (depth + steps - rate) / xp.log(steps / rate)
+    return xp.ceil(steps)
+
+
+def _draw(setting: Setting, shared: _Shared, task: tuple[Array, Array]) -> _Drawn:
+    (tables, layout, depth, log_factorials), (theta, uniforms) = shared, task
+
+    def smoother(level: Array | int) -> Smoother:
+        stages = Stages(setting, tables, theta, jnp.full((len(uniforms), 1), level, jnp.int32))
+        return Smoother(stages, layout, log_factorials)
+
+    @jax.jit
+    def run(is_draw: Array, tape: Array) -> Filtered:
+        def clock_of(index: Array, generator: Generator) -> Clock:
+            rate = generator.uniformisation_rate()
+            steps = _steps_for(rate, depth * jnp.where(is_draw, 1.0, _DEPTH_OF_CHECK), jnp)
+            has_room = steps < layout.room[index] * jnp.where(is_draw, 1, _ROOM_OF_CHECK)
+            return Clock(jnp.where(has_room, rate, jnp.nan), jnp.where(has_room, steps, 0).astype(jnp.int32))
+
+        return smoother(jnp.where(is_draw, 0, tables.levels - 1)).filter(clock_of, tape, is_draw)
+
+    def check_then_draw(turn: Array, carry: tuple[Filtered, Array]) -> tuple[Filtered, Array]:
+        filtered = run(turn == 1, carry[0].tape)
+        total = jnp.where(jnp.isnan(filtered.clock.rate), jnp.nan, filtered.log_predictive).sum(axis=0)
+        return filtered, carry[1].at[turn].set(total)
+
+    tape = smoother(0).blank_tape()
+    blank = jax.tree.map(jnp.zeros_like, run.eval_shape(jnp.bool_(True), tape))._replace(tape=tape)
+    filtered, log_likelihood = lax.fori_loop(0, 2, check_then_draw, (blank, jnp.zeros((2, len(theta)))))
+    path, found = smoother(0).draw(filtered, uniforms)
+    narrow = np.min_scalar_type(-1 - len(setting.network.model.reactions))
+    reactions = path.reactions.astype(narrow)
+    return _Drawn(path.first, path.states[:, 0], path.steps, reactions, log_likelihood, found.all(axis=0))
 
 
 @functools.lru_cache(maxsize=8)
-def _program(network: Network, log_space: bool, capacity: int, window: int | None) -> Spread:
-    return Spread(functools.partial(_draw, network, log_space, capacity, window))
+def _program(setting: Setting) -> Spread:
+    return Spread(functools.partial(_draw, setting))
 
 
-def draw_bridges(problem: Problem, thetas: np.ndarray, generator: np.random.Generator) -> Iterator[Bridges]:
-    """A path for each row of `thetas`, a few at a time and in no particular order."""
-    for cover in covers(problem, thetas, TOLERANCE):
-        yield from _draw_within(problem, cover, thetas, generator)
-
-
-def _draw_within(
-    problem: Problem, sets: Cover, thetas: np.ndarray, generator: np.random.Generator
+def draw_bridges(
+    problem: Problem,
+    thetas: np.ndarray,
+    waiting: np.ndarray,
+    generator: np.random.Generator,
+    first: Cloud | None = None,
 ) -> Iterator[Bridges]:
-    tables, log_space = build_tables(problem, [sets.blocks]), any(sets.log_space)
-    seed, margins = np.int64(generator.integers(2**62)), np.full(len(thetas), _FIRST_MARGIN)
-    needed = float(_steps_for(1.1 * largest_exit_rates(problem, sets.blocks, sets.design), _FIRST_MARGIN + 2))
-    # Lanes of like speed go together, since a batch runs as long as its slowest.
-    waiting = sets.rows[np.argsort(problem.model.position_of(thetas[sets.rows]).sum(axis=1))]
+    """A path for each `waiting` row of `thetas`, a few at a time and in no order. `first` is a survey of those rows."""
+    depth = _FIRST_DEPTH + math.log(len(problem.segments))
+    # Each draw has half the tolerance to itself, and the other half is pooled for the few that need more.
+    pool = TOLERANCE / 2 * len(waiting)
     while len(waiting):
-        if needed > current_limits().jumps:
-            raise refusal("jumps", f"One interval of a path needs {needed:.3g} jumps, virtual ones included.")
-        size, intervals = tables.sets.level.shape[1], len(tables.intervals.set)
-        window = 2 * math.ceil(math.sqrt(needed) / 2) if needed * size > _LONG_HISTORY else None
-        capacity = math.ceil(needed / (window or 16)) * (window or 16)
-        floats = (2 * window if window else capacity) * size + 2 * intervals * (capacity + size)
-        lanes = lanes_for(16 * floats)
-        lanes = lanes if min(lanes, 2 * len(waiting)) >= 16 else 1  # fewer lanes than that do not vectorise
-        program, again = _program(problem.network, log_space, capacity, window), []
-        for first in range(0, len(waiting), span := lanes * worker_count() * max(1, min(8, 2**19 // floats))):
-            rows = [waiting[start : start + lanes] for start in range(first, min(first + span, len(waiting)), lanes)]
-            tasks = [(seed, full, thetas[full], margins[full]) for full in (np.resize(row, lanes) for row in rows)]
-            for row, (drawn, wanted, is_complete) in zip(rows, program(tables, tasks)):
-                if not np.isfinite(wanted).all():
-                    raise PmjpError("At one of the draws a rate is negative or not finite, so it has no path.")
-                fits, is_complete = wanted[: len(row)] <= capacity, is_complete[: len(row)]
-                margins[row[fits & ~is_complete]] *= 2
-                needed = max(needed, 1.3 * wanted.max()) if not fits.all() else needed
-                again.append(row[~(fits & is_complete)])
-                yield _jumps(problem, tables, drawn, row, np.flatnonzero(fits & is_complete), generator)
-        waiting = np.concatenate(again)
-        if len(waiting) and margins.max() > 4096:
-            raise PmjpError("At one of the draws no path fits the data. Is this result from this model and table?")
+        cloud, first = first or survey_cloud(problem, thetas[waiting], TOLERANCE), None
+        tables = build_tables(problem, cloud.levels)
+        setting = Setting(problem.network, any(cloud.log_space))
+        surveyed = np.full(len(thetas), np.nan)
+        surveyed[waiting[cloud.chosen]] = [sighting.log_likelihood(problem) for sighting in cloud.sightings]
+        # A surveyed draw can fail only by too short a series. The others may need other sets.
+        while (design := waiting[~np.isnan(surveyed[waiting])]).size:
+            if depth > _MOST_DEPTH:
+                raise PmjpError(NO_PATH)
+            shared, failed = _prepare(problem, tables, thetas[waiting], thetas[design], depth), []
+            for rows, drawn in _batches(setting, shared, thetas, waiting, generator):
+                wider, inner = drawn.log_likelihood[:, : len(rows)]
+                with np.errstate(invalid="ignore"):
+                    missed = np.where(np.isnan(surveyed[rows]), wider, surveyed[rows]) - inner
+                excess = np.maximum(missed - TOLERANCE / 2, 0.0)
+                is_good = drawn.found[: len(rows)] & (excess <= pool / max(len(rows), 8))
+                pool -= excess[is_good].sum()
+                failed.append(rows[~is_good])
+                yield _jumps(problem, tables, drawn, rows, np.flatnonzero(is_good), generator)
+            waiting = np.sort(np.concatenate(failed))
+            if np.isin(design, waiting).any():
+                # A tail that is small beside the likelihood itself is enough, whatever the readings.
+                least = min(sighting.log_endings[problem.segment_endings].min() for sighting in cloud.sightings)
+                depth = max(2 * depth, _FIRST_DEPTH - least)
+
+
+def _prepare(problem: Problem, tables: Tables, thetas: np.ndarray, design: np.ndarray, depth: float) -> _Shared:
+    """With room for the surveyed draws, and for those that are extreme in one parameter."""
+    fastest = [exit_rates(problem, tables, theta, 0).max(axis=1) for theta in design]
+    if not np.isfinite(fastest).all():
+        raise PmjpError("At one of the draws a rate is negative or not finite, so it has no path.")
+    for row in {*thetas.argmin(axis=0), *thetas.argmax(axis=0)} if thetas.size else ():
+        fastest.append(np.nan_to_num(exit_rates(problem, tables, thetas[row], 0).max(axis=1), posinf=0.0))
+    room = _steps_for(1.1 * np.max(fastest, axis=0) + 1e-3, depth) + 1
+    if room.max() > current_limits().jumps:
+        raise refusal("jumps", f"One interval of a path needs {room.max():.3g} jumps, virtual ones included.")
+    log_factorials = gammaln(np.arange(1, _ROOM_OF_CHECK * room.max() + 1))
+    return _Shared(tables, lay_out(tables, room, 0, shared=True), np.float64(depth), log_factorials)
+
+
+def _batches(
+    setting: Setting, shared: _Shared, thetas: np.ndarray, rows: np.ndarray, generator: np.random.Generator
+) -> Iterator[tuple[np.ndarray, _Drawn]]:
+    layout = shared.layout
+    shape = len(layout.room), EXTRA_UNIFORMS + layout.capacity
+    floats = layout.rows + shape[0] * (2 * shape[1] + 4 * layout.size)
+    require_memory(floats, "The filter of one path", "ask for fewer series")
+    # Tiny sets need many lanes to outweigh the fixed cost of a step. Fewer than 8 lanes do not vectorise.
+    preferred = 16 if layout.size > 256 else 64 if layout.size > 32 else 128
+    lanes = min(lanes_for(16 * floats, preferred), 2 ** math.ceil(math.log2(len(rows))))
+    lanes = lanes if lanes >= 8 else 1
+    # Lanes of like speed go together, since a batch runs as long as its slowest.
+    rows = rows[np.argsort(setting.network.model.position_of(thetas[rows]).sum(axis=1), kind="stable")]
+    batches = [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
+    span = worker_count() * int(np.clip(2**22 // (lanes * math.prod(shape)), 1, 8))
+    for first in range(0, len(batches), span):
+        some = batches[first : first + span]
+        tasks = [(thetas[np.resize(batch, lanes)], generator.random((*shape, lanes))) for batch in some]
+        yield from zip(some, _program(setting)(shared, tasks))
 
 
 def _jumps(
-    problem: Problem, tables: Tables, drawn: Any, rows: np.ndarray, lanes: np.ndarray, generator: np.random.Generator
+    problem: Problem, tables: Tables, drawn: _Drawn, rows: np.ndarray, lanes: np.ndarray, generator: np.random.Generator
 ) -> Bridges:
-    reactions, steps = np.moveaxis(drawn.path.reactions[..., lanes], -1, 0), drawn.steps.T[lanes]
-    draw, interval, step = np.nonzero(reactions != VIRTUAL)
+    steps = drawn.steps.T[lanes]
+    reactions = np.moveaxis(drawn.reactions[:, : steps.max(initial=0)], -1, 0)[lanes, :, ::-1]
+    draw, interval, place = np.nonzero(reactions != VIRTUAL)
+    step = steps[draw, interval] - reactions.shape[2] + place
     # The steps fall at sorted uniform times. Sums of Gamma gaps give those of the real jumps alone.
     group = draw * steps.shape[1] + interval
     opens = np.diff(group, prepend=-1) != 0
@@ -115,7 +198,7 @@ def _jumps(
     elapsed -= (elapsed - gaps)[opens][member]
     closes = np.diff(group, append=-1) != 0
     whole = elapsed[closes] + generator.standard_gamma(steps[draw, interval][closes] - step[closes])
-    first = tables.sets.states[tables.intervals.set, drawn.path.first.T[lanes], : len(problem.model.species)]
-    return Bridges(
-        rows[lanes], first.astype(np.int64), draw, interval, elapsed / whole[member], reactions[draw, interval, step]
-    )
+    counts = tables.sets.states[..., : len(problem.model.species)].astype(np.int64)
+    first, last = (counts[tables.intervals.set, states.T[lanes]] for states in (drawn.first, drawn.last))
+    reaction = reactions[draw, interval, place].astype(np.int32)
+    return Bridges(rows[lanes], first, last, draw, interval, elapsed / whole[member], reaction)

@@ -1,13 +1,19 @@
-"""The path update of Rao and Teh: add virtual jumps to the current path, then redraw the states on that grid."""
+"""The path update of Rao and Teh: add virtual jumps to the current path, then redraw the states on that grid.
 
-from typing import NamedTuple
+Other parameter sets may be on offer. If the grid's rate suits all of them alike, the grid favours none, and one can be
+chosen by its likelihood on the grid, with the states summed out (after Zhang and Rao).
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..solvers.ffbs import VIRTUAL, Skeleton
-from .smoother import Clock, Smoother
+from ..solvers.ffbs import VIRTUAL, Skeleton, pick
+from .smoother import EXTRA_UNIFORMS, Clock, Filtered, Smoother
 
 # Bits of `Info.overflow`. Bit 0 is for the roulette's levels.
 GRID_OVERFLOW, JUMP_OVERFLOW = 2, 4
@@ -29,11 +35,28 @@ class Path(NamedTuple):
         return Path(*(jnp.pad(field, widths, mode="edge") for field in self))
 
 
+class Offers(NamedTuple):
+    """The current parameters come first."""
+
+    theta: Array  # [chain, offer, unknown]
+    log_weight: Array  # [chain, offer]: the prior over the density that they were drawn from
+
+
 class Update(NamedTuple):
+    theta: Array
     path: Path
     moved: Array  # [segment]
     overflow: Array
-    invalid: Array
+    invalid: Array  # the parameter sets at which a rate or a law was undefined
+
+
+SmootherFor = Callable[[Array, int], Smoother]  # from theta [lane, unknown] and the number of lanes to a chain
+
+
+def grid_rate(exit_rates: Any, xp: ModuleType = jnp) -> Any:
+    """From [state, ...]. It must exceed every exit rate, and paths mix well if it is about twice a typical one."""
+    typical = exit_rates.sum(axis=0) / xp.maximum((exit_rates > 0).sum(axis=0), 1)
+    return xp.maximum(1.05 * exit_rates.max(axis=0), 2 * typical) + 0.1
 
 
 def _grid(path: Path, idle_rate: Array, exponentials: Array) -> tuple[Array, Array]:
@@ -53,64 +76,111 @@ def _grid(path: Path, idle_rate: Array, exponentials: Array) -> tuple[Array, Arr
 def _drop_virtual(skeleton: Skeleton, grid: Array, slots: int) -> tuple[Path, Array]:
     """One interval's path, and its number of jumps, which may be more than it can hold."""
     is_real = skeleton.reactions != VIRTUAL
-    place = jnp.where(is_real, jnp.cumsum(is_real) - 1, slots)
-    states = jnp.full(slots, skeleton.states[-1]).at[0].set(skeleton.first)
+    jumps, times = is_real.sum(), grid[skeleton.steps - 1 - jnp.arange(len(grid))]
+    place = jnp.where(is_real, jumps - jnp.cumsum(is_real), slots)
+    states = jnp.full(slots, skeleton.states[0]).at[0].set(skeleton.first)
     return Path(
         states.at[place + 1].set(skeleton.states, mode="drop"),
-        jnp.ones(slots).at[place].set(grid, mode="drop"),
+        jnp.ones(slots).at[place].set(times, mode="drop"),
         jnp.full(slots, VIRTUAL, jnp.int32).at[place].set(skeleton.reactions, mode="drop"),
-    ), is_real.sum()
+    ), jumps
+
+
+def _by_steps(sampler: Callable[..., Array], keys: Array, steps: int, intervals: int) -> Array:
+    """[chain, step, interval]. Steps first: a longer buffer extends each interval's stream and changes none of it."""
+    return jax.vmap(lambda key: sampler(key, (steps, intervals)))(keys)
+
+
+def _everywhere(smoother: Smoother, flags: Array) -> Array:
+    """From [chain, interval] to [chain, segment]."""
+    tables = smoother.stages.tables
+    return jax.ops.segment_min(flags.T.astype(jnp.int32), tables.intervals.segment, tables.segments).T > 0
+
+
+def _rates(smoother: Smoother, states: Array) -> tuple[Array, Array]:
+    """The grid rate that each lane needs [lane, interval], and each chain's exit rates in `states` of its path."""
+
+    def one_interval(item: tuple[Array, Array]) -> tuple[Array, Array]:
+        exit_rates = smoother.stages.generator(item[0]).exit_rates(checked=True)
+        current = exit_rates[:, :: smoother.stages.lanes // len(states)]
+        return grid_rate(exit_rates), jnp.take_along_axis(current.T, item[1], axis=1, mode="clip")
+
+    needed, along_path = lax.map(one_interval, (smoother.stages.indices, states.swapaxes(0, 1)))
+    return needed.T, along_path.swapaxes(0, 1)
+
+
+def _filter(smoother: Smoother, rate: Array, steps: Array, allowed: Array) -> tuple[Filtered, Array]:
+    """For arguments [chain, interval]. With whether each chain's grid was too long."""
+    too_long = (allowed & (steps >= smoother.layout.room)).any(axis=1)
+    steps = jnp.where(allowed & ~too_long[:, None], steps, 0)
+    rate, steps = (jnp.repeat(x.T, smoother.stages.lanes // len(x), axis=1) for x in (rate, steps))
+    return smoother.filter(lambda index, _: Clock(rate[index], steps[index]), smoother.blank_tape()), too_long
 
 
 def _redraw(
-    smoother: Smoother, keys: Array, path: Path, clock: Clock, grid: Array, allowed: Array, invalid: Array
-) -> Update:
-    """Replace the paths of those segments in which every interval is `allowed` [lane, interval]."""
-    capacity, slots, segment = grid.shape[-1], path.times.shape[-1], smoother.intervals.segment
-    count = smoother.segments
-
-    def everywhere(flags: Array) -> Array:
-        return jax.ops.segment_min(flags.T.astype(jnp.int32), segment, count).T > 0
-
-    allowed = everywhere(allowed & ~invalid[:, None])[:, segment]
-    too_long = (allowed & (capacity <= clock.steps.T)).any(axis=1)
-    steps = jnp.where(allowed & ~too_long[:, None], clock.steps.T, 0).T
-    drawn = smoother.draw(keys, Clock(clock.rate, steps), capacity, poisson=False)
-    skeleton = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), drawn.path)
+    smoother: Smoother, filtered: Filtered, keys: Array, path: Path, grid: Array, allowed: Array
+) -> tuple[Path, Array, Array]:
+    """Replace the paths of the `allowed` segments. With those that moved, and whether a path has too many jumps."""
+    slots, segment = path.times.shape[-1], smoother.stages.tables.intervals.segment
+    uniforms = _by_steps(jax.random.uniform, keys, EXTRA_UNIFORMS + grid.shape[-1], len(segment))
+    skeleton, found = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), smoother.draw(filtered, uniforms.T))
     fresh, jumps = jax.vmap(jax.vmap(lambda bones, times: _drop_virtual(bones, times, slots)))(skeleton, grid)
     # Whether the filter underflows depends on the grid alone, so keeping the path then is still a valid move.
-    moved = everywhere(allowed & jnp.isfinite(drawn.log_chance.T)) & ~too_long[:, None]
+    moved = _everywhere(smoother, allowed & found)
     replaced = moved[:, segment]
-    overflow = GRID_OVERFLOW * too_long + JUMP_OVERFLOW * (replaced & (jumps >= slots)).any(axis=1)
     path = jax.tree.map(lambda new, old: jnp.where(replaced[..., None], new, old), fresh, path)
-    return Update(path, moved, overflow.astype(jnp.int32), invalid)
+    return path, moved, (replaced & (jumps >= slots)).any(axis=1)
 
 
-def _grid_rate(smoother: Smoother) -> tuple[Array, Array, Array]:
-    exit_rates = smoother.exit_rates()
-    invalid = ~jnp.isfinite(exit_rates).all(axis=(0, 1))
-    exit_rates = jnp.where(invalid, 0.0, exit_rates)
-    # The rate must exceed every exit rate, and paths mix well if it is about twice a typical one.
-    typical = exit_rates.sum(axis=1) / jnp.maximum((exit_rates > 0).sum(axis=1), 1)
-    return exit_rates, jnp.maximum(1.05 * exit_rates.max(axis=1), 2 * typical) + 0.1, invalid
+def _overflow(too_long: Array, too_many: Array) -> Array:
+    return (GRID_OVERFLOW * too_long + JUMP_OVERFLOW * too_many).astype(jnp.int32)
 
 
-def update_paths(smoother: Smoother, keys: Array, path: Path, level_needed: Array, capacity: int) -> Update:
-    """One update per lane. A segment whose path needs a higher level than the smoother's keeps its path."""
-    exit_rates, rate, invalid = _grid_rate(smoother)
-    along_path = jnp.take_along_axis(jnp.moveaxis(exit_rates, -1, 0), path.states, axis=2, mode="clip")
-    grid_keys, state_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-    # Steps first: a longer buffer then extends each interval's stream and changes none of it.
-    exponentials = jax.vmap(lambda key: jax.random.exponential(key, (capacity, smoother.count)).T)(grid_keys)
-    grid, steps = jax.vmap(jax.vmap(_grid))(path, rate.T[..., None] - along_path, exponentials)
-    return _redraw(smoother, state_keys, path, Clock(rate, steps.T), grid, level_needed <= smoother.level.T, invalid)
+def update_paths(
+    smoother_for: SmootherFor, keys: Array, offers: Offers, path: Path, is_inside: Array, ceiling: Any = None
+) -> Update:
+    """One update per chain. A segment keeps its path unless that `is_inside` the sets, in every interval.
+
+    An offer competes if the whole path is inside, and if neither it nor the current parameters need a grid rate above
+    `ceiling` [interval]. Those conditions read the same from whichever parameters are chosen.
+    """
+    (chains, count, unknowns), intervals = offers.theta.shape, is_inside.shape[1]
+    smoother = smoother_for(offers.theta.reshape(chains * count, unknowns), count)
+    grid_keys, choice_keys, state_keys = jax.vmap(lambda key: jax.random.split(key, 3), out_axes=1)(keys)
+    needed, along_path = _rates(smoother, path.states)
+    needed = needed.reshape(chains, count, intervals)
+    invalid = ~jnp.isfinite(needed).all(axis=2)
+    allowed = _everywhere(smoother, is_inside & ~invalid[:, :1])[:, smoother.stages.tables.intervals.segment]
+    rate = needed[:, 0]
+    if count > 1:
+        competes = (needed <= ceiling).all(axis=2) & jnp.isfinite(offers.log_weight)
+        competes &= competes[:, :1] & allowed.all(axis=1, keepdims=True)
+        rate = jnp.maximum(rate, jnp.where(competes[..., None], needed, 0.0).max(axis=1))
+
+    exponentials = _by_steps(jax.random.exponential, grid_keys, smoother.layout.capacity, intervals).swapaxes(1, 2)
+    grid, steps = jax.vmap(jax.vmap(_grid))(path, rate[..., None] - along_path, exponentials)
+    filtered, too_long = _filter(smoother, rate, steps, allowed)
+    theta = offers.theta[:, 0]
+    if count > 1:
+        log_likelihood = filtered.log_predictive.sum(axis=0).reshape(chains, count)
+        invalid |= competes & jnp.isnan(log_likelihood)
+        competes &= jnp.isfinite(log_likelihood) & jnp.isfinite(log_likelihood[:, :1])
+        chances = jax.nn.softmax(offers.log_weight + log_likelihood, axis=1, where=competes)
+        chosen = jnp.where(competes[:, 0], pick(chances.T, jax.vmap(jax.random.uniform)(choice_keys)), 0)
+        theta, lanes = offers.theta[jnp.arange(chains), chosen], jnp.arange(chains) * count + chosen
+        smoother, filtered = smoother_for(theta, 1), jax.tree.map(lambda x: x[..., lanes], filtered)
+    path, moved, too_many = _redraw(smoother, filtered, state_keys, path, grid, allowed & ~too_long[:, None])
+    return Update(theta, path, moved, _overflow(too_long, too_many), invalid.sum(axis=1, dtype=jnp.int32))
 
 
-def first_paths(smoother: Smoother, keys: Array, path: Path, extra_steps: Array, capacity: int) -> Update:
-    """Paths that fit the data, from an even grid of the expected length plus `extra_steps` [lane]."""
-    _, rate, invalid = _grid_rate(smoother)
-    steps = jnp.where(smoother.intervals.duration[:, None] > 0, jnp.minimum(rate, 1e9) + extra_steps, 0).astype(
-        jnp.int32
-    )
-    grid = jnp.minimum((jnp.arange(capacity) + 1.0) / (steps.T[..., None] + 1), 1.0)
-    return _redraw(smoother, keys, path, Clock(rate, steps), grid, jnp.ones(steps.T.shape, bool), invalid)
+def first_paths(smoother_for: SmootherFor, keys: Array, theta: Array, path: Path, extra_steps: Array) -> Update:
+    """Paths that fit the data, from an even grid of the expected length plus `extra_steps` [chain]."""
+    smoother = smoother_for(theta, 1)
+    rate = _rates(smoother, path.states)[0]
+    allowed = jnp.broadcast_to(jnp.isfinite(rate).all(axis=1, keepdims=True), rate.shape)
+    steps = jnp.minimum(rate, 1e9) + extra_steps[:, None]
+    steps = jnp.where(allowed & (smoother.stages.tables.intervals.duration > 0), steps, 0).astype(jnp.int32)
+    grid = jnp.minimum((jnp.arange(smoother.layout.capacity) + 1.0) / (steps[..., None] + 1), 1.0)
+    filtered, too_long = _filter(smoother, rate, steps, allowed)
+    path, moved, too_many = _redraw(smoother, filtered, keys, path, grid, allowed & ~too_long[:, None])
+    return Update(theta, path, moved, _overflow(too_long, too_many), (~allowed[:, 0]).astype(jnp.int32))

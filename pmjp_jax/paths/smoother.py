@@ -11,138 +11,96 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.expressions import evaluate, split_factors
 from ..solvers.chain import Chain
-from ..solvers.ffbs import (
-    Skeleton,
-    checkpoint_forward,
-    filter_forward,
-    pick,
-    sample_backward,
-    sample_backward_by_window,
-)
-from ..solvers.generator import Generator
-from ..spaces.network import Network
-from . import terms
-from .tables import Intervals, Sets, Tables
+from ..solvers.ffbs import Horner, Skeleton, pick_among_many, relative
+from ..solvers.generator import Generator, take
+from .layout import Layout
+from .stages import Stages
+
+EXTRA_UNIFORMS = 2  # per interval, beyond one a step
 
 
 class Clock(NamedTuple):
-    rate: Array  # [interval, lane]: the uniformisation rate times the duration
-    steps: Array  # [interval, lane]: their number, or for a Poisson clock the most that are considered
+    rate: Array  # [lane]: the uniformisation rate times the duration
+    steps: Array  # [lane]: their number, or for a Poisson clock the most that are considered
 
 
-class Drawn(NamedTuple):
-    path: Skeleton  # with a leading axis of intervals
-    steps: Array  # [interval, lane]
-    log_chance: Array  # [interval, lane]: of the end state, given the start law; -inf or NaN if no path was found
+class Filtered(NamedTuple):
+    """Every array ends in lanes, and all but the tape begin with intervals."""
+
+    tape: Array
+    clock: Clock
+    start: Array  # the law of the state before the interval
+    end: Array  # and after it, given its reading
+    log_predictive: Array  # of the reading; the sum over intervals is the log-likelihood under the clock
 
 
 class Smoother:
-    """`level` [interval, lane] masks the states. `parameters` holds one value per lane."""
+    """With `log_factorials`, a table that is longer than any series, clocks are Poisson."""
 
-    def __init__(
-        self, network: Network, tables: Tables, parameters: dict[str, Any], level: Array, log_space: bool
-    ) -> None:
-        self.network, self.parameters, self.level, self.log_space = network, parameters, level, log_space
-        self.is_chained, self.segments = tables.is_chained, tables.segments
-        self.sets, self.intervals = jax.tree.map(jnp.asarray, (tables.sets, tables.intervals))
-        self.is_layered = tables.levels > 1
-        self.count, self.lanes = level.shape
-        self.size = self.sets.level.shape[1]
+    def __init__(self, stages: Stages, layout: Layout, log_factorials: Array | None = None) -> None:
+        self.stages, self.layout, self.log_factorials = stages, jax.tree.map(jnp.asarray, layout), log_factorials
 
-    def _at(self, index: Array) -> tuple[Sets, Intervals, Array]:
-        interval = jax.tree.map(lambda x: x[index], self.intervals)
-        states = jax.tree.map(lambda x: x[interval.set], self.sets)
-        return states, interval, states.level[:, None] <= self.level[index]
+    def _horner(self, index: Array, generator: Generator, clock: Clock, start: Array) -> Horner:
+        chain = Chain(generator, clock.rate, self.stages.log_space)
 
-    def generator(self, index: Array) -> Generator:
-        """With rates per interval. A masked state has no outflow and no weight, so mass that enters it is lost."""
-        states, interval, active = self._at(index)
-        values = terms.rate_values(self.network, self.parameters, states.states[:, None], interval.covariates)
-        rates, scales = [], []
-        for reaction, enabled in zip(self.network.model.reactions, states.enabled):
-            scale, rest = split_factors(reaction.rate, self.parameters.keys())
-            rate = jnp.where(enabled[:, None], evaluate(rest, values, jnp) * interval.duration, 0.0)
-            rates.append(jnp.where(active, rate, 0.0) if self.is_layered else rate)
-            scales.append(jnp.broadcast_to(evaluate(scale, self.parameters, jnp), (self.lanes,)))
-        return Generator(jnp.stack(jnp.broadcast_arrays(*rates)), jnp.stack(scales), states.target, states.source)
+        def weight(j: Array) -> Array:
+            if self.log_factorials is None:
+                return chain.math.from_plain((j == clock.steps).astype(float))
+            log_weight = j * chain.log_rate - clock.rate - take(self.log_factorials, j)
+            return chain.math.from_log(jnp.where(j <= clock.steps, log_weight, -jnp.inf))
 
-    def exit_rates(self) -> Array:
-        """[interval, state, lane]; infinite where a rate is invalid."""
-        return lax.map(lambda index: self.generator(index).exit_rates(checked=True), jnp.arange(self.count))
+        return Horner(chain, start, weight, self.stages.size(index), self.stages.tables.chunk)
 
-    def _log_start(self, index: Array, entering: Array) -> Array:
-        states, interval, active = self._at(index)
-        laws = terms.log_initial(self.network, self.parameters, states.states[:, None], interval.covariates)
-        initial = jnp.where(states.initial[:, None], jnp.where(interval.has_unknown_start, laws, 0.0), -jnp.inf)
-        log_start = jnp.where(active, jnp.where(interval.is_first, initial, entering), -jnp.inf)
-        return log_start - jax.nn.logsumexp(log_start, axis=0)
+    def blank_tape(self) -> Array:
+        return jnp.full((self.layout.rows, self.stages.lanes), self.stages.math.zero)
 
-    def _log_weight(self, index: Array) -> Array:
-        states, interval, active = self._at(index)
-        arguments = states.states[:, None], interval.reading, interval.reading_covariates
-        return jnp.where(active, terms.log_reading(self.network, self.parameters, *arguments), -jnp.inf)
+    def filter(self, clock_of: Callable[[Array, Generator], Clock], tape: Array, keeps: Any = True) -> Filtered:
+        """`tape` is blank, or an earlier filter's. Each clock's steps must be below the layout's room.
 
-    def draw(self, keys: Array, clock: Clock, capacity: int, poisson: bool, window: int | None = None) -> Drawn:
-        """`keys` [lane]. Each lane's steps must be below `capacity`, on which no draw depends.
-
-        With `window`, a divisor of it, only that many vectors are held at once, at the price of one more pass.
+        Unless it `keeps` checkpoints, only the likelihood is of use, and neither room nor level is bounded.
         """
+        stages, layout = self.stages, self.layout
 
-        def setting(index: Array) -> tuple[Chain, Callable[[Array], Array], Array]:
-            chain = Chain(self.generator(index), clock.rate[index], self.log_space)
-            return chain, _step_law(chain, clock.steps[index], poisson), clock.steps[index].max() + 1
+        def forward(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], tuple]:
+            generator, (start, log_mass) = stages.generator(index), stages.start(index, carry[1])
+            clock = clock_of(index, generator)
+            horner, highest = self._horner(index, generator, clock, start), clock.steps.max()
+            address = layout.address(index, horner.size, highest, 2, keeps)
+            tape = horner.filter(carry[0], address, jnp.where(layout.repeats[index], -1, highest), 0)
+            arrived = lax.dynamic_slice_in_dim(tape, layout.end_row[index], layout.size)
+            end, log_predictive = stages.given_reading(index, arrived)
+            return (tape, stages.handed_on(index, end)), (clock, start, end, log_mass + log_predictive)
 
-        def forward(entering: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
-            log_start = self._log_start(index, entering)
-            chain, log_weight, count = setting(index)
-            log_end = chain.math.to_log(
-                filter_forward(chain, chain.math.from_log(log_start), log_weight, count, None)[0]
-            )
-            onward, weighed = self._at(index)[0].onward, log_end + self._log_weight(index)
-            slots = jnp.where(onward >= 0, onward, self.size)
-            peak = jax.ops.segment_max(weighed, slots, self.size + 1)
-            peak = jnp.where(peak > -jnp.inf, peak, 0.0)
-            entering = jnp.log(jax.ops.segment_sum(jnp.exp(weighed - peak[slots]), slots, self.size + 1)) + peak
-            return entering[:-1], (log_start, log_end)
+        (tape, _), results = lax.scan(forward, (tape, jnp.zeros((layout.size, stages.lanes))), stages.indices)
+        return Filtered(tape, *results)
 
-        def backward(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Drawn]:
-            (following, history), (index, filtered) = carry, item
-            states, interval, _ = self._at(index)
-            log_start = self._log_start(index, nothing) if filtered is None else filtered[0]
-            chain, log_weight, count = setting(index)
-            start = chain.math.from_log(log_start)
-            if not window:
-                end, history = filter_forward(chain, start, log_weight if filtered is None else None, count, history)
-            log_end = chain.math.to_log(end) if filtered is None else filtered[1]
-            uniforms = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, index), (capacity + 2,)))(keys).T
-            fits = interval.is_last | (states.onward[:, None] == following)
-            weighed = jnp.where(fits, log_end + self._log_weight(index), -jnp.inf)
-            last, lanes, steps = pick(weighed, uniforms[0]), jnp.arange(self.lanes), clock.steps[index]
-            if window:
-                checkpoints, arrived = checkpoint_forward(chain, start, count, last, capacity, window)
+    def draw(self, filtered: Filtered, uniforms: Array) -> tuple[Skeleton, Array]:
+        """Paths, and whether each was found, by interval. `uniforms` is [interval, EXTRA_UNIFORMS + capacity, lane]."""
+        stages, layout, window, lanes = self.stages, self.layout, self.layout.window, jnp.arange(self.stages.lanes)
+
+        def backward(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], tuple[Skeleton, Array]]:
+            (tape, following), (index, clock, start, end, own) = carry, item
+            horner, highest = self._horner(index, stages.generator(index), clock, start), clock.steps.max()
+            address = layout.address(index, horner.size, highest, window)
+            last = pick_among_many(relative(stages.math, stages.given_next(index, end, following)), own)
+            path = Skeleton.ending_in(last, layout.capacity)
+
+            def one_window(inner: tuple[Array, Array, Skeleton]) -> tuple[Array, Array, Skeleton]:
+                lowest, tape, path = inner
+                top = jnp.minimum(lowest + window - 1, highest)
+                tape = horner.filter(tape, address, top, lowest + 1)
+                return lowest + window, tape, horner.sample(tape, address, path, own[EXTRA_UNIFORMS:], lowest, top)
+
+            def goes_on(inner: tuple[Array, Array, Skeleton]) -> Array:
+                return (inner[0] <= highest) & inner[2].is_open.any()
+
+            if window == 1:
+                path = horner.sample(tape, address, path, own[EXTRA_UNIFORMS:], 0, highest)
             else:
-                arrived = history[:, last, lanes]
-            if poisson:
-                by_steps = log_weight(jnp.arange(capacity)[:, None])
-                steps = pick(
-                    jnp.where(by_steps > -jnp.inf, by_steps + chain.math.to_log(arrived), -jnp.inf), uniforms[1]
-                )
-            if window:
-                path = sample_backward_by_window(chain, checkpoints, history, steps, last, uniforms[2:])
-            else:
-                path = sample_backward(chain, history, steps, last, uniforms[2:])
-            found = jnp.isfinite(weighed.max(axis=0))
-            return (path.first, history), Drawn(path, steps, jnp.where(found, log_end[last, lanes], -jnp.inf))
+                _, tape, path = lax.while_loop(goes_on, one_window, (jnp.int32(0), tape, path))
+            return (tape, path.first), (path, start[path.first, lanes] > stages.math.zero)
 
-        nothing, indices = jnp.full((self.size, self.lanes), -jnp.inf), jnp.arange(self.count)
-        filtered = lax.scan(forward, nothing, indices)[1] if self.is_chained or window else None
-        carry = jnp.zeros(self.lanes, jnp.int32), jnp.zeros((window or capacity, self.size, self.lanes))
-        return lax.scan(backward, carry, (indices, filtered), reverse=True)[1]
-
-
-def _step_law(chain: Chain, steps: Array, poisson: bool) -> Callable[[Array], Array]:
-    if poisson:
-        return lambda term: jnp.where(term <= steps, chain.log_weight(term.astype(float)), -jnp.inf)
-    return lambda term: jnp.where(term == steps, 0.0, -jnp.inf)
+        items = stages.indices, filtered.clock, filtered.start, filtered.end, uniforms
+        paths, begins = lax.scan(backward, (filtered.tape, jnp.zeros(len(lanes), jnp.int32)), items, reverse=True)[1]
+        return paths, begins & jnp.isfinite(filtered.log_predictive)

@@ -1,6 +1,5 @@
 """The state sets of every interval as padded arrays, ordered so that each level is a prefix."""
 
-import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,14 +7,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..errors import ModelError
+from ..model.expressions import evaluate
 from ..model.laws import Law
 from ..spaces.blocks import Block
 from ..spaces.ladders import Level
 from ..spaces.lattice import find
 from ..spaces.segments import Problem
+from .terms import rate_values
 
 NEVER = np.iinfo(np.int32).max  # the level of padding
+
+
+def _chunk_for(size: int) -> int:
+    """How many states the filter takes at a time."""
+    return size if size <= 96 else 64 if size <= 512 else 128
+
+
+def _padded(size: int) -> int:
+    return -(-size // _chunk_for(size)) * _chunk_for(size)
+
+
+def _filtered_sizes(level: np.ndarray, levels: int) -> np.ndarray:
+    counts = np.stack([(level <= top).sum(axis=1) for top in range(levels)], axis=1)
+    chunk = _chunk_for(level.shape[1])
+    return (-(-np.maximum(counts, 1) // chunk) * chunk).astype(np.int32)
 
 
 class Sets(NamedTuple):
@@ -29,14 +44,16 @@ class Sets(NamedTuple):
     onward: Any  # [set, state]: the state in which the next stage begins, or -1
     initial: Any  # [set, state]
     at_limit: Any  # [set, state]: a user's limit stops a jump from here, or a start beyond it
+    sizes: Any  # [set, level]: its states, rounded up to whole chunks
 
-    def prefix(self, size: int) -> "Sets":
+    def prefix(self, size: int, levels: int) -> "Sets":
         def inside(links: Any) -> Any:
             return np.where(links[..., :size] < size, links[..., :size], -1)
 
         return Sets(
             self.states[:, :size], self.level[:, :size], self.enabled[..., :size], inside(self.target),
             inside(self.source), inside(self.onward), self.initial[:, :size], self.at_limit[:, :size],
+            _filtered_sizes(self.level[:, :size], levels),
         )  # fmt: skip
 
 
@@ -66,8 +83,16 @@ class Tables:
     def is_chained(self) -> bool:
         return len(self.intervals.set) > self.segments
 
+    @property
+    def size(self) -> int:
+        return self.sets.level.shape[1]
+
+    @property
+    def chunk(self) -> int:
+        return _chunk_for(self.size)
+
     def up_to(self, level: int) -> "Tables":
-        sets = self.sets.prefix(max(1, int((self.sets.level <= level).sum(axis=1).max())))
+        sets = self.sets.prefix(_padded(max(1, int((self.sets.level <= level).sum(axis=1).max()))), level + 1)
         # Smaller sets have states of higher levels within the prefix. Those are stilled here, once.
         sets = sets._replace(enabled=sets.enabled & (sets.level <= level)[:, None])
         return dataclasses.replace(self, sets=sets, levels=level + 1)
@@ -75,7 +100,7 @@ class Tables:
 
 def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray | None = None) -> Tables:
     flat = [[block for blocks in level for block in blocks] for level in levels]
-    count, size = len(flat[-1]), max(1, *(len(block.states) for block in flat[-1]))
+    count, size = len(flat[-1]), _padded(max(1, *(len(block.states) for block in flat[-1])))
     reactions, coordinates = problem.network.reactants.shape[0], len(problem.network.names)
     sets = Sets(
         np.zeros((count, size, coordinates)),
@@ -86,6 +111,7 @@ def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray |
         np.full((count, size), -1, np.int32),
         np.zeros((count, size), bool),
         np.zeros((count, size), bool),
+        None,
     )
     following = np.full(1, -1)
     for index in reversed(range(count)):
@@ -95,18 +121,21 @@ def build_tables(problem: Problem, levels: Sequence[Level], limits: np.ndarray |
         sets.at_limit[:] = (sets.enabled & (after > limits).any(axis=3)).any(axis=1)
         is_drawn = [isinstance(count, Law) for count in problem.model.initial.values()]
         sets.at_limit[:] |= sets.initial & ((sets.states[..., : len(limits)] == limits) & is_drawn).any(axis=2)
+    sets = sets._replace(sizes=_filtered_sizes(sets.level, len(levels)))
     return Tables(sets, _intervals(problem), len(problem.segments), len(levels))
 
 
-def largest_exit_rates(problem: Problem, level: Level, thetas: np.ndarray) -> float:
-    """The most uniformised jumps that any interval expects, at any of the parameter sets where rates are defined."""
-    largest = 1.0
-    for theta in thetas:
-        parameters = problem.model.values(theta)
-        with contextlib.suppress(ModelError):
-            rates = [block.largest_exit_rate(problem.network, parameters) for blocks in level for block in blocks]
-            largest = max(largest, *rates)
-    return largest
+def exit_rates(problem: Problem, tables: Tables, theta: np.ndarray, level: int) -> np.ndarray:
+    """[set, state], times the duration, on the host: 0 above `level`, and infinite where a rate is invalid."""
+    sets, first = tables.sets, np.unique(tables.intervals.set, return_index=True)[1]
+    covariates = tables.intervals.covariates[first, None]
+    values = rate_values(problem.network, problem.model.values(theta), sets.states, covariates)
+    total = np.zeros(sets.level.shape)
+    with np.errstate(all="ignore"):
+        for reaction, enabled in zip(problem.model.reactions, sets.enabled.swapaxes(0, 1)):
+            rate = evaluate(reaction.rate, values) * tables.intervals.duration[first, None]
+            total += np.where(enabled & (sets.level <= level), np.where(rate >= 0, rate, np.inf), 0.0)
+    return total
 
 
 def _write_set(sets: Sets, index: int, nested: list[Block], following: np.ndarray) -> np.ndarray:

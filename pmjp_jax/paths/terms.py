@@ -16,7 +16,7 @@ def _named(network: Network, parameters: Parameters, covariates: Array) -> dict[
     return {**parameters, **{name: covariates[..., i] for i, name in enumerate(network.model.covariates)}}
 
 
-def rate_values(network: Network, parameters: Parameters, states: Array, covariates: Array) -> dict[str, Any]:
+def rate_values(network: Network, parameters: Parameters, states: Any, covariates: Any) -> dict[str, Any]:
     counts = {name: states[..., axis] for axis, name in enumerate(network.model.species)}
     return _named(network, parameters, covariates) | counts
 

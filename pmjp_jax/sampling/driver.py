@@ -10,7 +10,7 @@ import numpy as np
 
 from ..devices import agree
 from ..errors import LimitError, PmjpError
-from ..kernels.base import Kernel
+from ..kernels.base import Kernel, kept_with
 from ..kernels.independence import Independence
 from ..model import Model
 from .look_ahead import LookAhead
@@ -45,20 +45,14 @@ class Run:
 
 
 def runner_for(model: Model, kernel: Kernel) -> Runner | LookAhead:
-    """The runner lives on its kernel, so its compiled programs last as long as the kernel does."""
     if type(kernel) is Independence:
         return LookAhead(kernel)
-    if "_runner" not in vars(kernel) or vars(kernel)["_runner"].kernel is not kernel:
-        vars(kernel)["_runner"] = Runner(model, kernel)
-    return vars(kernel)["_runner"]
+    return kept_with(kernel, Runner, lambda: Runner(model, kernel))
 
 
 def enlarged(kernel: Kernel, overflow: int) -> Kernel:
     """Remembered, so that a run which overflows in the same way compiles nothing."""
-    successors = vars(kernel).setdefault("_enlarged", {})
-    if (id(kernel), overflow) not in successors:
-        successors[id(kernel), overflow] = kernel.enlarged(overflow)
-    return successors[id(kernel), overflow]
+    return kept_with(kernel, overflow, lambda: kernel.enlarged(overflow))
 
 
 def advance(

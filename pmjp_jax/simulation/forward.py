@@ -1,5 +1,6 @@
-"""The host's side of a simulation: it deals unfinished runs into blocks, tallies their jumps and enforces limits."""
+"""The host's side of a simulation: it deals unfinished runs into blocks, hands on their jumps and enforces limits."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +15,16 @@ from .gillespie import NO_JUMP, Block, Lanes, Schedule, changes_of, program_for
 # Each block, with the fewest unfinished runs for which it is the faster.
 _BLOCKS = ((Block(lanes=1024, steps=48, window=24), 400), (Block(lanes=1, steps=4096, window=512), 1))
 _FIRST_SCOUT = 1000  # steps
+_FIRST_JUMPS = 5  # a first block has room for so few, in case most runs need no more
 
 Seed = int | np.random.Generator | np.random.SeedSequence
 
 
-class Events(NamedTuple):
-    """Every jump, sorted by run and time."""
+class Jumps(NamedTuple):
+    """Those of some runs, over a stretch of each. A run's jumps come in order of time."""
 
     run: np.ndarray
+    stop: np.ndarray  # the one that it was on the way to
     time: np.ndarray
     reaction: np.ndarray
 
@@ -29,12 +32,11 @@ class Events(NamedTuple):
 class Forward(NamedTuple):
     counts: np.ndarray  # [run, stop, species]
     firings: np.ndarray  # [run, stop, reaction], since the start
-    events: Events | None
 
 
 class _Runs:
     def __init__(
-        self, model: Model, theta: Any, counts: Any, start: Any, stops: Any, covariates: Any, seed: Seed, record: bool
+        self, model: Model, theta: Any, counts: Any, start: Any, stops: Any, covariates: Any, seed: Seed
     ) -> None:
         self.model = model
         self.stops = np.asarray(stops, float)
@@ -50,19 +52,20 @@ class _Runs:
         self.passed = np.zeros(size, np.int64)
         self.jumps = np.zeros(size, np.int64)
         self.stalled = np.zeros(size, bool)
-        self.tally = np.zeros((size, self.length, len(model.reactions)), np.int64)
-        self.events: list[Events] | None = [Events(np.zeros(0, int), np.zeros(0), np.zeros(0, int))] if record else None
+        self.fired = np.zeros((size, len(model.reactions)), np.int64)
+        self.steps = 0
         # Compiled up front, so that which programs exist does not depend on the seed or the parameters.
         self.programs = {block: program_for(model, block) for block, fewest in _BLOCKS if size >= fewest}
 
-    def advance(self, runs: np.ndarray) -> int:
-        """Move every one of `runs` on by one block of steps, and return how many that is."""
+    def advance(self, runs: np.ndarray) -> Iterator[Jumps]:
+        """Move every one of `runs` on by one block of steps."""
         block = next(block for block, fewest in _BLOCKS if len(runs) >= fewest)
+        steps = block.steps if self.steps else min(block.steps, self.length + _FIRST_JUMPS)
         for first in range(0, len(runs), block.lanes):
-            self._advance_block(runs[first : first + block.lanes], block)
-        return block.steps
+            yield self._advance_block(runs[first : first + block.lanes], block, steps)
+        self.steps += steps
 
-    def _advance_block(self, runs: np.ndarray, block: Block) -> None:
+    def _advance_block(self, runs: np.ndarray, block: Block, count: int) -> Jumps:
         used, reactions = len(runs), len(self.model.reactions)
         padded = np.resize(runs, block.lanes)
         passed = self.passed[padded]
@@ -75,22 +78,23 @@ class _Runs:
             available,
         )
         lanes = Lanes(self.counts[padded].T, self.time[padded], np.zeros(block.lanes, np.int32))
-        shape = (block.steps, block.lanes)
-        noise = self.generator.standard_exponential(shape), self.generator.random(shape)
+        exponentials, uniforms = np.empty((2, block.steps, block.lanes))
+        self.generator.standard_exponential(out=exponentials[:count])
+        self.generator.random(out=uniforms[:count])
         lanes, steps = jax.tree.map(
-            lambda array: np.asarray(array)[..., :used], self.programs[block](lanes, schedule, *noise)
+            lambda array: np.asarray(array)[..., :used],
+            self.programs[block](lanes, schedule, exponentials, uniforms, np.int32(count)),
         )
 
-        jumped = steps.slot != NO_JUMP
-        slots = (steps.slot + (runs * self.length + passed[:used]) * reactions)[jumped]
-        np.add.at(self.tally.reshape(-1), slots, 1)
-        if self.events is not None:
-            self.events.append(Events(slots // (self.length * reactions), steps.time[jumped], slots % reactions))
-        jumps = jumped.sum(axis=0)
-        self.stalled[runs] = (jumps + lanes.passed < block.steps) & (lanes.passed < available[:used])
+        jumped = steps.slot[:count] != NO_JUMP
+        jumps, lane = jumped.sum(axis=0), np.nonzero(jumped)[1]
+        stop, reaction = np.divmod(steps.slot[:count][jumped], reactions)
+        self.stalled[runs] = (jumps + lanes.passed < count) & (lanes.passed < available[:used])
         self.counts[runs], self.time[runs] = lanes.counts.T, lanes.time
         self.passed[runs] += lanes.passed
         self.jumps[runs] += jumps
+        np.add.at(self.fired.reshape(-1), runs[lane] * reactions + reaction, 1)
+        return Jumps(runs[lane], passed[lane] + stop, steps.time[:count][jumped], reaction)
 
     def unfinished(self, runs: np.ndarray) -> np.ndarray:
         return runs[self.passed[runs] < self.length]
@@ -118,7 +122,7 @@ class _Runs:
             rates = self.rates(failing[:1])[:, 0]
             reaction = int(np.argmax(np.where(rates >= 0, rates, np.inf)))
             raise self.model.rate_error(reaction, rates[reaction], self.counts[run])
-        commonest = self.model.reactions[np.argmax(self.tally[run].sum(axis=0))].name
+        commonest = self.model.reactions[np.argmax(self.fired[run])].name
         raise refusal(
             "jumps",
             f"A simulated path had made {self.jumps[run]:.3g} jumps by time {self.time[run]:.6g} of "
@@ -127,47 +131,51 @@ class _Runs:
             "check the rates, or stop earlier.",
         )
 
-    def result(self) -> Forward:
-        firings = np.cumsum(self.tally, axis=1, out=self.tally)
-        events = None
-        if self.events is not None:
-            run, time, reaction = map(np.concatenate, zip(*self.events))
-            order = np.argsort(run, kind="stable")
-            events = Events(run[order], time[order], reaction[order])
-        return Forward(self.initial[:, None] + firings @ changes_of(self.model), firings, events)
+    def to_the_end(self) -> Iterator[Jumps]:
+        runs, next_scout = self.unfinished(np.arange(len(self.stops))), _FIRST_SCOUT
+        while len(runs):
+            yield from self.advance(runs)
+            self.raise_if_failing(runs)
+            runs = self.unfinished(runs)
+            if len(runs) and (steps := self.steps) >= next_scout:
+                # In step with thousands of others, an exploding run would take hours to reach the limit.
+                scout, next_scout = self.busiest(runs), 4 * steps
+                while len(self.unfinished(scout)):
+                    yield from self.advance(scout)
+                    self.raise_if_failing(scout)
+                runs, self.steps = self.unfinished(runs), steps
+
+    def within(self, budget: float) -> Iterator[Jumps]:
+        runs = self.unfinished(np.arange(len(self.stops)))
+        while len(runs) and self.jumps[runs].sum() <= budget:
+            yield from self.advance(runs)
+            runs = self.unfinished(runs[~self.failing(runs)])
+
+    def tallied(self, stream: Iterator[Jumps]) -> Forward:
+        reactions = len(self.model.reactions)
+        firings = np.zeros((*self.stops.shape, reactions), np.int64)
+        for jumps in stream:
+            np.add.at(firings.reshape(-1), (jumps.run * self.length + jumps.stop) * reactions + jumps.reaction, 1)
+        np.cumsum(firings, axis=1, out=firings)
+        return Forward(self.initial[:, None] + firings @ changes_of(self.model), firings)
 
 
 @in_float64
-def run_forward(
-    model: Model,
-    theta: Any,
-    counts: Any,
-    start: Any,
-    stops: Any,
-    covariates: Any,
-    seed: Seed,
-    record_events: bool = False,
-) -> Forward:
+def run_forward(model: Model, theta: Any, counts: Any, start: Any, stops: Any, covariates: Any, seed: Seed) -> Forward:
     """Simulate independent runs exactly, and read each at its stops.
 
     Shapes: `theta` [run, unknown], `counts` [run, species], `start` [run], `stops` [run, stop] in order, and
     `covariates` [run, stop, covariate], which hold on the way to that stop. All but `stops` may broadcast.
     """
-    state = _Runs(model, theta, counts, start, stops, covariates, seed, record_events)
-    runs = state.unfinished(np.arange(len(state.stops)))
-    steps, next_scout = 0, _FIRST_SCOUT
-    while len(runs):
-        steps += state.advance(runs)
-        state.raise_if_failing(runs)
-        runs = state.unfinished(runs)
-        if len(runs) and steps >= next_scout:
-            # In step with thousands of others, an exploding run would take hours to reach the limit.
-            scout, next_scout = state.busiest(runs), 4 * steps
-            while len(state.unfinished(scout)):
-                state.advance(scout)
-                state.raise_if_failing(scout)
-            runs = state.unfinished(runs)
-    return state.result()
+    runs = _Runs(model, theta, counts, start, stops, covariates, seed)
+    return runs.tallied(runs.to_the_end())
+
+
+def stream_jumps(
+    model: Model, theta: Any, counts: Any, start: Any, stops: Any, covariates: Any, seed: Seed
+) -> Iterator[Jumps]:
+    """The jumps of `run_forward`, a block at a time. Consume it in float64."""
+    return _Runs(model, theta, counts, start, stops, covariates, seed).to_the_end()
 
 
 @in_float64
@@ -178,9 +186,5 @@ def run_within_budget(
 
     So are all unfinished runs, once they have made `budget` jumps between them. Also returns which were given up.
     """
-    state = _Runs(model, theta, counts, start, stops, covariates, seed, record=False)
-    runs = state.unfinished(np.arange(len(state.stops)))
-    while len(runs) and state.jumps[runs].sum() <= budget:
-        state.advance(runs)
-        runs = state.unfinished(runs[~state.failing(runs)])
-    return state.result(), state.passed < state.length
+    runs = _Runs(model, theta, counts, start, stops, covariates, seed)
+    return runs.tallied(runs.within(budget)), runs.passed < runs.length

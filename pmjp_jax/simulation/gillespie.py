@@ -1,4 +1,4 @@
-"""Gillespie's direct method for a fixed number of steps, as one JAX program with the runs on the last axis."""
+"""Gillespie's direct method for a block of steps, as one JAX program with the runs on the last axis."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..model import Model
 
@@ -18,7 +19,7 @@ class Block(NamedTuple):
     """The shapes of one program. They depend on no argument of the user's, so a model compiles once."""
 
     lanes: int
-    steps: int
+    steps: int  # at most
     window: int  # how many of its next stops a lane is shown
 
 
@@ -40,7 +41,7 @@ class Steps(NamedTuple):
     time: Any  # [step, lane]
 
 
-Program = Callable[[Lanes, Schedule, Any, Any], tuple[Lanes, Steps]]
+Program = Callable[[Lanes, Schedule, Any, Any, Any], tuple[Lanes, Steps]]
 _programs: dict[tuple[str, Block], Program] = {}
 
 
@@ -89,8 +90,17 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
     return Lanes(jnp.stack(counts), time, lanes.passed + (moves & ~jumps).astype(jnp.int32)), Steps(slot, time)
 
 
-def _advance(model: Model, lanes: Lanes, schedule: Schedule, exponentials: Any, uniforms: Any) -> tuple[Lanes, Steps]:
-    return jax.lax.scan(partial(_step, model, schedule), lanes, (exponentials, uniforms))
+def _advance(
+    model: Model, lanes: Lanes, schedule: Schedule, exponentials: Any, uniforms: Any, count: Any
+) -> tuple[Lanes, Steps]:
+    def one_step(index: Any, carry: tuple[Lanes, Steps]) -> tuple[Lanes, Steps]:
+        lanes, step = _step(model, schedule, carry[0], (exponentials[index], uniforms[index]))
+        return lanes, jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), carry[1], step
+        )
+
+    blank = Steps(jnp.zeros(uniforms.shape, jnp.int32), jnp.zeros(uniforms.shape))
+    return lax.fori_loop(jnp.int32(0), count, one_step, (lanes, blank))
 
 
 def program_for(model: Model, block: Block) -> Program:
@@ -108,5 +118,5 @@ def program_for(model: Model, block: Block) -> Program:
         schedule = Schedule(
             array(len(model.unknowns)), array(block.window), array(len(model.covariates), block.window), index
         )
-        _programs[key] = jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, noise).compile()
+        _programs[key] = jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, noise, np.int32(0)).compile()
     return _programs[key]

@@ -30,11 +30,15 @@ _PLAIN = Arithmetic(0.0, jnp.add, jnp.multiply, _same, _same, jnp.exp, jnp.log)
 _LOGARITHMIC = Arithmetic(-math.inf, jnp.logaddexp, jnp.add, lambda x: jnp.log(jnp.abs(x)), jnp.exp, _same, _same)
 
 
+def arithmetic(log_space: bool) -> Arithmetic:
+    return _LOGARITHMIC if log_space else _PLAIN
+
+
 class Chain:
     """The uniformised chain P = I + Q / rate, where each lane's rate is at least its largest exit rate."""
 
     def __init__(self, generator: Generator, rate: Array, log_space: bool = False) -> None:
-        self.math = ops = _LOGARITHMIC if log_space else _PLAIN
+        self.math = ops = arithmetic(log_space)
         self.generator, self.rate, self.log_rate = generator, rate, jnp.log(rate)
         per_step = generator._replace(scales=generator.scales / rate)
         self.stay = ops.from_plain(jnp.maximum(1 - per_step.exit_rates(), 0.0))

@@ -1,112 +1,139 @@
-"""Forward filtering and backward sampling for a uniformised chain."""
+"""Forward filtering and backward sampling for a uniformised chain whose number of steps may be random.
+
+With w(j) the chance of j steps, the filter is Horner's rule: y(j) = y(j + 1) P + w(j) start, down to y(0), the law at
+the end. The sampler then undoes one term at a time: j steps before the end, the path either begins or came from
+y(j + 1). So the number of steps needs no pass of its own.
+
+The vectors lie in one array of rows, the *tape*, wherever the caller's `address` puts them.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .chain import Chain, on_its_own
+from .chain import Arithmetic, Chain
+from .generator import take
 
 VIRTUAL = -1  # the reaction of a step on which nothing fired
+_PICKED_AMONG = 64
+
+Address = Callable[[Array], Array]  # from j to the first row of y(j)
 
 
 class Skeleton(NamedTuple):
-    """A path of the uniformised chain. Steps past a lane's own count are virtual."""
+    """A path of the uniformised chain, from its end back as far as it has been drawn."""
 
-    first: Array  # [lane]: the state before the first step
-    reactions: Array  # [step, lane]
-    states: Array  # [step, lane]: the state after each step
+    first: Array  # [lane]: the earliest state
+    steps: Array  # [lane]
+    is_open: Array  # [lane]: its start has not been reached
+    reactions: Array  # [j, lane]: of the step that has j steps after it; virtual before the start
+    states: Array  # [j, lane]: the state after that step
+
+    @staticmethod
+    def ending_in(last: Array, capacity: int) -> "Skeleton":
+        blank = jnp.full((capacity, len(last)), VIRTUAL, jnp.int32)
+        return Skeleton(last, jnp.zeros_like(last), jnp.ones(len(last), bool), blank, blank)
 
 
-def pick(log_weights: Array, uniform: Array) -> Array:
-    """An index along the first axis, by inversion, so that padding with impossible entries changes no draw."""
-    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max(axis=0)), axis=0)
-    chosen = (cumulative >= (1 - uniform) * cumulative[-1]) & (log_weights > -jnp.inf)
-    return chosen.argmax(axis=0).astype(jnp.int32)
+def pick(weights: Array, uniform: Array) -> Array:
+    """An index along the first axis, by inversion, so that padding with zeros changes no draw."""
+    cumulative = jnp.cumsum(weights, axis=0)
+    return ((cumulative >= (1 - uniform) * cumulative[-1]) & (weights > 0)).argmax(axis=0).astype(jnp.int32)
 
 
-def filter_forward(
-    chain: Chain, start: Array, log_weight: Callable[[Array], Array] | None, terms: Array | int, history: Any
-) -> tuple[Array, Any]:
-    """Run `terms` vectors, from `start` on, in the chain's arithmetic.
+def pick_among_many(weights: Array, uniforms: Array) -> Array:
+    """`pick` for weights [state, lane], in two stages, since a long cumulative sum is slow. It takes two uniforms."""
+    if len(weights) <= _PICKED_AMONG:
+        return pick(weights, uniforms[1])
+    padded = jnp.pad(weights, ((0, -len(weights) % _PICKED_AMONG), (0, 0)))
+    groups = padded.reshape(-1, _PICKED_AMONG, weights.shape[1])
+    group = pick(groups.sum(axis=1), uniforms[0])
+    return group * _PICKED_AMONG + pick(jnp.take_along_axis(groups, group[None, None], axis=0)[0], uniforms[1])
 
-    Returns their sum under `log_weight(term)`, if that is given, and each vector written into `history`, if that is.
+
+def relative(ops: Arithmetic, weights: Array) -> Array:
+    """Plain numbers in the same proportions along the first axis."""
+    return weights if ops.zero == 0 else jnp.exp(weights - weights.max(axis=0))
+
+
+class Horner:
+    """One interval. Only the first `size` states are filtered, `chunk` at a time; later ones must have no outflow.
+
+    So one program serves sets of any size at their own cost, and what a step reads stays in cache.
     """
-    ops, step = chain.math, chain.stepper()
 
-    def advance(term: Array, carry: tuple) -> tuple:
-        vector, total, history = carry
-        if log_weight is not None:
-            total = ops.add(total, ops.multiply(ops.from_log(log_weight(term)), vector))
-        if history is not None:
-            history = lax.dynamic_update_index_in_dim(history, vector, term, 0)
-        return step(vector), total, history
+    def __init__(self, chain: Chain, start: Array, weight: Callable[[Array], Array], size: Array, chunk: int) -> None:
+        """`start` and `weight(j)` are in the chain's arithmetic. `size` is a multiple of `chunk`."""
+        self.chain, self.start, self.weight, self.size, self.chunk = chain, start, weight, size, chunk
+        neighbours, self.flows = chain.flows()
+        self.neighbours = jnp.where(neighbours < size, neighbours, 0)
 
-    return lax.fori_loop(0, terms, advance, (start, jnp.full_like(start, ops.zero), history))[1:]
+    def filter(self, tape: Array, address: Address, highest: Array, lowest: Array | int) -> Array:
+        """Write y(highest) down to y(lowest), given y(highest + 1)."""
+        chain, ops, is_whole = self.chain, self.chain.math, self.chunk == len(self.start)
 
+        def one_step(countdown: Array, tape: Array) -> Array:
+            j = highest - countdown
+            before, after, weight = address(j + 1), address(j), self.weight(j)
 
-def sample_backward(chain: Chain, history: Array, steps: Array, last: Array, uniforms: Array) -> Skeleton:
-    """Draw the path that is in state `last` after `steps` steps, per lane, with the reaction of each step."""
-    ops = chain.math
-    lanes, size = jnp.arange(history.shape[2]), history.shape[1]
-    # Row 0 is the virtual jump. Reactions are told apart here, so equal net changes do no harm.
-    neighbours, flows = chain.flows()
-    sources = jnp.concatenate([jnp.arange(size)[None], neighbours]).astype(jnp.int32)
-    chances = jnp.concatenate([chain.stay[None], ops.multiply(flows, chain.scales[:, None])])
-    longest = steps.max()
+            def one_chunk(number: Array, tape: Array) -> Array:
+                def part(x: Array, axis: int = 0, offset: Array | int = 0) -> Array:
+                    first = number * self.chunk + offset
+                    return lax.dynamic_slice_in_dim(x, first, self.chunk, axis, allow_negative_indices=False)
 
-    def retreat(countdown: Array, path: Skeleton) -> Skeleton:
-        step, state = longest - 1 - countdown, path.first
-        candidates = sources[:, state]
-        weights = ops.multiply(chances[:, state, lanes], history[step, candidates, lanes])
-        choice = jnp.where(step < steps, pick(ops.to_log(weights), uniforms[step]), 0)
-        return Skeleton(
-            candidates[choice, lanes], path.reactions.at[step].set(choice - 1), path.states.at[step].set(state)
-        )
+                def compute() -> Array:
+                    stayed = ops.multiply(part(chain.stay), part(tape, 0, before))
+                    total = ops.add(stayed, ops.multiply(weight, part(self.start)))
+                    for flow, scale, neighbour in zip(part(self.flows, 1), chain.scales, part(self.neighbours, 1)):
+                        arrived = take(tape, neighbour + before.astype(jnp.uint32))
+                        total = ops.add(total, ops.multiply(ops.multiply(flow, scale), arrived))
+                    return total
 
-    return lax.fori_loop(0, longest, retreat, _standing_still(last, len(uniforms)))
+                # Fused into the write, the step would not be vectorised. XLA does not fuse across a branch.
+                rows = lax.cond(j >= 0, compute, lambda: jnp.zeros((self.chunk, tape.shape[1])))
+                first = after + number * self.chunk
+                return lax.dynamic_update_slice_in_dim(tape, rows, first, 0, allow_negative_indices=False)
 
+            if is_whole:
+                return one_chunk(jnp.int32(0), tape)
+            return lax.fori_loop(jnp.int32(0), self.size // self.chunk, one_chunk, tape)
 
-def checkpoint_forward(
-    chain: Chain, start: Array, terms: Array, last: Array, capacity: int, window: int
-) -> tuple[Array, Array]:
-    """Every `window`th vector, and the entry of every vector at `last` [lane]."""
-    step, lanes = chain.stepper(), jnp.arange(len(last))
+        return lax.fori_loop(jnp.int32(0), highest - lowest + 1, one_step, tape)
 
-    def one_window(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        def two_steps(pair: Array, inner: tuple[Array, Array]) -> tuple[Array, Array]:
-            # In pairs, the loop writes each vector back where it began and copies none.
-            between = on_its_own(pair >= 0, step, inner[0])
-            entries = jnp.stack([inner[0][last, lanes], between[last, lanes]])
-            arrived = lax.dynamic_update_slice_in_dim(inner[1], entries, number * window + 2 * pair, 0)
-            return on_its_own(pair >= 0, step, between), arrived
+    def sample(
+        self, tape: Array, address: Address, path: Skeleton, uniforms: Array, lowest: Array | int, highest: Array
+    ) -> Skeleton:
+        """Draw steps `lowest` to `highest`, counted from the end, each with its row of `uniforms`."""
+        chain, ops, lanes = self.chain, self.chain.math, jnp.arange(tape.shape[1])
+        # Option 0 is the start and 1 a virtual jump. Reactions are told apart, so equal net changes do no harm.
+        own = jnp.arange(len(self.start), dtype=jnp.int32)
+        sources = jnp.concatenate([own[None], self.neighbours.astype(jnp.int32)])
 
-        checkpoints = lax.dynamic_update_index_in_dim(carry[2], carry[0], number, 0)
-        return *lax.fori_loop(jnp.int32(0), jnp.int32(window // 2), two_steps, carry[:2]), checkpoints
+        def at(array: Array, *index: Array | slice) -> Array:
+            column = lanes if array.shape[-1] > 1 else 0
+            return array.at[(*index, column)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    empty = jnp.zeros((capacity, len(last))), jnp.zeros((capacity // window, *start.shape))
-    _, arrived, checkpoints = lax.fori_loop(0, (terms + window - 1) // window, one_window, (start, *empty))
-    return checkpoints, arrived
+        def retreat(carry: tuple[Array, Skeleton]) -> tuple[Array, Skeleton]:
+            j, path = carry
+            state = path.first
+            candidates = sources.at[:, state].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            jumps = ops.multiply(at(self.flows, slice(None), state), chain.scales)
+            chances = jnp.concatenate([at(chain.stay, state)[None], jumps])
+            begins = ops.multiply(self.weight(j), at(self.start, state))
+            weights = jnp.concatenate([begins[None], ops.multiply(chances, at(tape, candidates + address(j + 1)))])
+            option = jnp.where(path.is_open, pick(relative(ops, weights), take(uniforms, j)), 0)
+            is_open, source = option > 0, jnp.maximum(option - 1, 0)
+            return j + 1, Skeleton(
+                at(candidates, source),
+                path.steps + is_open,
+                is_open,
+                lax.dynamic_update_index_in_dim(path.reactions, source - 1, j, 0),
+                lax.dynamic_update_index_in_dim(path.states, state, j, 0),
+            )
 
+        def goes_on(carry: tuple[Array, Skeleton]) -> Array:
+            return (carry[0] <= highest) & carry[1].is_open.any()
 
-def sample_backward_by_window(
-    chain: Chain, checkpoints: Array, history: Array, steps: Array, last: Array, uniforms: Array
-) -> Skeleton:
-    """What `sample_backward` draws, with the vectors rebuilt a window at a time into `history`."""
-    window = len(history)
-    windows = (steps.max() + window - 1) // window
-
-    def retreat(countdown: Array, carry: tuple[Skeleton, Array]) -> tuple[Skeleton, Array]:
-        path, first = carry[0], (windows - 1 - countdown) * window
-        history = filter_forward(chain, checkpoints[first // window], None, window, carry[1])[1]
-        own = lax.dynamic_slice_in_dim(uniforms, first, window)
-        part = sample_backward(chain, history, jnp.clip(steps - first, 0, window), path.first, own)
-        written = (lax.dynamic_update_slice_in_dim(whole, piece, first, 0) for whole, piece in zip(path[1:], part[1:]))
-        return Skeleton(part.first, *written), history
-
-    return lax.fori_loop(0, windows, retreat, (_standing_still(last, len(uniforms)), history))[0]
-
-
-def _standing_still(state: Array, steps: int) -> Skeleton:
-    return Skeleton(state, jnp.full((steps, len(state)), VIRTUAL, jnp.int32), jnp.tile(state, (steps, 1)))
+        return lax.while_loop(goes_on, retreat, (jnp.asarray(lowest, jnp.int32), path))[1]

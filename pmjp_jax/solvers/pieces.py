@@ -14,7 +14,7 @@ from ..model import Model
 from ..precision import require_float64
 from ..spaces.lattice import find_shifted
 from .chain import Chain
-from .ffbs import filter_forward, pick, sample_backward
+from .ffbs import Horner, Skeleton, pick
 from .generator import Generator, safe_log
 from .squaring import square
 from .uniformisation import Series, uniformise
@@ -66,16 +66,22 @@ def ffbs(
     """
     require_float64()
     chain = Chain(generator, jnp.reshape(jnp.asarray(rate, float), (1,)))
-    start = jnp.asarray(start, float)
+    start, size, highest = jnp.asarray(start, float), len(start), jnp.int32(steps)
+    horner = Horner(chain, start[:, None], lambda j: (j == steps).astype(float)[None], jnp.int32(size), size)
+
+    def address(j: Array) -> Array:
+        return j * size
+
     if dense:
-        matrix = jnp.eye(len(start)) + dense_generator(generator) / rate
-        history = lax.scan(lambda vector, _: (vector @ matrix, vector), start, length=steps + 1)[1][:, :, None]
+        matrix = jnp.eye(size) + dense_generator(generator) / rate
+        history = lax.scan(lambda vector, _: (vector @ matrix, vector), start, length=steps + 1, reverse=True)[1]
+        tape = jnp.append(history, jnp.zeros(size))[:, None]
     else:
-        history = filter_forward(chain, start[:, None], None, steps + 1, jnp.zeros((steps + 1, len(start), 1)))[1]
-    uniforms = jax.random.uniform(key, (steps + 1, 1))
-    last = pick(jnp.log(history[steps] * jnp.asarray(end)[:, None]), uniforms[steps])
-    path = sample_backward(chain, history, jnp.array([steps]), last, uniforms)
-    return Draw(jnp.append(path.first, path.states[:steps, 0]), path.reactions[:steps, 0])
+        tape = horner.filter(jnp.zeros(((steps + 2) * size, 1)), address, highest, 0)
+    uniforms = jax.random.uniform(key, (steps + 2, 1))
+    last = pick(tape[:size] * jnp.asarray(end)[:, None], uniforms[-1])
+    path = horner.sample(tape, address, Skeleton.ending_in(last, steps + 1), uniforms, 0, highest)
+    return Draw(path.states[::-1, 0], path.reactions[:steps, 0][::-1])
 
 
 class PathStatistics(NamedTuple):

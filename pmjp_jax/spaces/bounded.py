@@ -102,6 +102,8 @@ def _wider(network: Network, region: Region, limits: np.ndarray, counters: bool 
 class BoundedLadder(BoxLadder):
     """Level 0 holds every count of the species. Counts of firings have no bound, and grow with the level."""
 
+    limits: np.ndarray
+
     def __init__(self, problem: Problem, limits: np.ndarray, likely: list[list[Region]]) -> None:
         super().__init__(problem)
         self.limits = limits
@@ -127,6 +129,5 @@ class BoundedLadder(BoxLadder):
 
     @property
     def cuts_paths(self) -> bool:
-        """Whether the limits leave out any path that could fit the data."""
         is_species = np.tile(np.arange(len(self.problem.network.names)) < len(self.limits), 2)
         return any(region.open_faces[is_species].any() for track in self.regions(0) for region in track)

@@ -24,6 +24,8 @@ def is_closed(regions: Sequence[Sequence[Region]]) -> bool:
 class BoxLadder:
     """Each level is a box per stage. Subclasses say which."""
 
+    limits: np.ndarray | None = None  # a user's largest counts
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.builder = problem, RegionBuilder(problem.network)
         self._regions: dict[int, list[list[Region]]] = {}
@@ -45,6 +47,11 @@ class BoxLadder:
     def is_last(self, level: int) -> bool:
         """Whether the level holds every path that fits the data."""
         return is_closed(self.regions(level))
+
+    @property
+    def cuts_paths(self) -> bool:
+        """Whether some path that could fit the data is in no level."""
+        return False
 
 
 class PosteriorLadder(BoxLadder):

@@ -11,7 +11,7 @@ from ..solvers.uniformisation import Series
 from ..spaces.ladders import Level, PosteriorLadder, is_closed
 from ..spaces.rims import inner_and_outer
 from ..spaces.segments import Problem
-from ..spaces.survey import TUNING, Survey
+from ..spaces.survey import TUNING, Sighting, Survey
 from .modes import SMALL_WORK, needs_log_space
 from .proposal import spread_out
 
@@ -22,38 +22,55 @@ class Cover(NamedTuple):
     rows: np.ndarray  # the parameter sets that it suits
     blocks: Level
     log_space: list[bool]
-    design: np.ndarray  # those that it was built for: a typical one, then extremes
+    typical: np.ndarray
     log_endings: np.ndarray | None  # [row, ending], if checking gave them
 
     def plan(self, problem: Problem, blocks: Level | None = None) -> Plan:
-        return build_plan(problem, [blocks or self.blocks], self.design[0], Series(), self.log_space, len(self.rows))
+        return build_plan(problem, [blocks or self.blocks], self.typical, Series(), self.log_space, len(self.rows))
 
 
-def covers(problem: Problem, thetas: np.ndarray, tolerance: float) -> Iterator[Cover]:
+class Cloud(NamedTuple):
+    chosen: list[int]  # the parameter sets that were surveyed: a typical one, then extremes
+    sightings: list[Sighting]
+    levels: list[Level]  # an inner and an outer one, or one alone if it holds every path
+
+    @property
+    def log_space(self) -> list[bool]:
+        return needs_log_space(self.sightings)
+
+
+def survey_cloud(problem: Problem, thetas: np.ndarray, tolerance: float) -> Cloud:
+    """Inner sets that lose well under `tolerance` of the likelihood at the extremes, and outer ones to check them."""
+    chosen = spread_out(problem.model.position_of(thetas), _DESIGN)
+    survey = Survey(problem, TUNING._replace(tolerance=tolerance / 30))
+    sightings = [survey.explore(thetas[chosen[0]])]
+    if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
+        return Cloud(chosen[:1], sightings, [PosteriorLadder(survey, sightings, ()).blocks(0)])
+    sightings += [survey.explore(theta) for theta in thetas[chosen[1:]]]
+    return Cloud(chosen, sightings, list(inner_and_outer(survey, sightings, tolerance / 10)))
+
+
+def covers(problem: Problem, thetas: np.ndarray, tolerance: float, first: Cloud | None = None) -> Iterator[Cover]:
     """Each parameter set is in one cover, whose states lose less than `tolerance` of its likelihood.
 
-    The first is built for the extremes of the cloud; each later one for the members that those before it failed.
+    The first is built for the extremes of the cloud, and each later one for the members that those before it failed.
+    `first` is the survey of the whole cloud, if that has been made.
     """
     waiting = np.arange(len(thetas))
     while len(waiting):
-        chosen = waiting[spread_out(problem.model.position_of(thetas[waiting]), _DESIGN)]
-        survey = Survey(problem, TUNING._replace(tolerance=tolerance / 30))
-        sightings = [survey.explore(thetas[chosen[0]])]
-        if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
-            yield Cover(waiting, PosteriorLadder(survey, sightings, ()).blocks(0), [], thetas[chosen], None)
+        cloud, first = first or survey_cloud(problem, thetas[waiting], tolerance), None
+        cover = Cover(waiting, cloud.levels[0], cloud.log_space, thetas[waiting[cloud.chosen[0]]], None)
+        if len(cloud.levels) == 1:
+            yield cover
             return
-        sightings += [survey.explore(theta) for theta in thetas[chosen[1:]]]
-        inner, outer = inner_and_outer(survey, sightings, tolerance / 10)
-        cover = Cover(waiting, inner, needs_log_space(sightings), thetas[chosen], None)
         values, suits = np.zeros((len(waiting), problem.ending_count)), np.zeros(len(waiting), bool)
-        if len(waiting) > len(chosen):
+        if len(waiting) > len(cloud.chosen):
             (narrow, _), (values, status) = (
-                evaluate_many(cover.plan(problem, blocks), thetas[waiting]) for blocks in (inner, outer)
+                evaluate_many(cover.plan(problem, blocks), thetas[waiting]) for blocks in cloud.levels
             )
             with np.errstate(invalid="ignore"):
                 errors = np.abs(values - narrow)
             suits = (status == 0) & (np.maximum(errors @ problem.multiplicity, errors.max(axis=1)) < tolerance)
-        surveyed = np.searchsorted(waiting, chosen)
-        values[surveyed], suits[surveyed] = [sighting.log_endings for sighting in sightings], True
+        values[cloud.chosen], suits[cloud.chosen] = [sighting.log_endings for sighting in cloud.sightings], True
         yield cover._replace(rows=waiting[suits], log_endings=values[suits])
         waiting = waiting[~suits]

@@ -1,0 +1,162 @@
+"""Paths of the chosen series at the chosen posterior draws, as a stream: given the data, and then forecast."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data import Data, Series, initial_counts
+from ..errors import PmjpError, require_count, suggest
+from ..model import Model
+from ..model.laws import Law
+from ..paths.bridges import TOLERANCE, draw_bridges
+from ..paths.snapshots import cut, draw_snapshots, matrices_pay
+from ..paths.tables import build_tables
+from ..results import check_same_data, posterior_draws
+from ..simulation import stream_jumps
+from ..spaces.segments import Problem
+from ..tuning.cover import Cloud, covers, survey_cloud
+
+_FORECAST_CELLS = 2e5  # runs times stops, in one call of the simulator
+
+
+class Jumps(NamedTuple):
+    draw: np.ndarray
+    series: np.ndarray
+    time: np.ndarray
+    reaction: np.ndarray
+
+
+class Changes(NamedTuple):
+    """The net effect of the jumps since the path's last change."""
+
+    draw: np.ndarray
+    series: np.ndarray
+    time: np.ndarray
+    change: np.ndarray  # [change, species]
+
+
+class Histories:
+    """`initial` [draw, series, species] is complete only once a stream has ended."""
+
+    def __init__(
+        self, model: Model, data: Data, idata: Any, seed: int, draws: int | None, series: Sequence[Any] | None
+    ) -> None:
+        posterior = posterior_draws(model, idata)
+        check_same_data(data, idata)
+        self.chains, length = posterior.shape[:2]
+        kept = length if draws is None else min(length, -(-require_count("draws", draws) // self.chains))
+        self.draws = np.arange(kept) * length // kept
+        self.thetas = posterior[:, self.draws].reshape(self.chains * kept, -1)
+        self.model, self.data = model, _restricted(data, series)
+        self.generator = np.random.default_rng(require_count("seed", seed, 0))
+        self.problem = Problem(model, self.data)
+        self.change = self.problem.network.species_change
+        self.starts = np.array([one.start for one in self.data.series])
+        spans = []
+        for segment in self.problem.segments:
+            ends = self.data.series[segment.series].times[list(segment.rows)]
+            spans += [(segment.series, begin, end) for begin, end in zip([segment.start_time, *ends], ends)]
+        owner, self._begins, self._ends = np.array(spans).reshape(-1, 3).T
+        self._owner, self.ends = owner.astype(int), self.starts.copy()
+        np.maximum.at(self.ends, self._owner, self._ends)
+        self.initial = np.zeros((len(self.thetas), len(self.starts), len(model.species)), np.int64)
+        for index in np.setdiff1d(np.arange(len(self.starts)), self._owner):
+            self._draw_initial(index)
+        self._final = self.initial.copy()
+
+    def _draw_initial(self, index: int) -> None:
+        """For a series with no reading that says anything."""
+        series = self.data.series[index]
+        values = self.model.values(self.thetas) | dict(zip(self.model.covariates, series.covariates[0]))
+        counts = initial_counts(self.model, self.data, series)
+        for axis, name in enumerate(self.model.species):
+            count = counts[name]
+            shape = (len(self.thetas),)
+            self.initial[:, index, axis] = (
+                count.draw(self.generator, values, shape) if isinstance(count, Law) else count
+            )
+
+    def jumps(self, until: float | None) -> Iterator[Jumps]:
+        """A few at a time: those up to each last reading, and then on to `until`."""
+        yield from self._bridges(np.arange(len(self.thetas)))
+        if until is not None:
+            yield from self._forecasts(until)
+
+    def changes(self, times: np.ndarray) -> Iterator[Jumps | Changes]:
+        """Enough to give the counts at `times`, which are in order. Where jumps are very many, it skips them."""
+        if self.problem.segments:
+            cloud = survey_cloud(self.problem, self.thetas, TOLERANCE)
+            yield from self._at_times(times, cloud)
+        yield from self._forecasts(times[-1])
+
+    def _at_times(self, times: np.ndarray, cloud: Cloud) -> Iterator[Jumps | Changes]:
+        stops = [np.append(times[(begin < times) & (times < end)], end) for begin, end in zip(self._begins, self._ends)]
+        interval, time = np.repeat(np.arange(len(stops)), list(map(len, stops))), np.concatenate(stops)
+        begin, length = self._begins[interval], (self._ends - self._begins)[interval]
+        tables = build_tables(self.problem, cloud.levels[:1])
+        pieces = cut(tables, interval, np.divide(time - begin, length, out=np.ones(len(time)), where=length > 0))
+        if any(cloud.log_space) or not matrices_pay(self.problem, tables, pieces, self.thetas[cloud.chosen[0]]):
+            yield from self._bridges(np.arange(len(self.thetas)), cloud)
+            return
+        for cover in covers(self.problem, self.thetas, TOLERANCE, cloud):
+            if any(cover.log_space):
+                yield from self._bridges(cover.rows)
+                continue
+            tables = build_tables(self.problem, [cover.blocks])
+            for draws, before, after in draw_snapshots(
+                self.problem, tables, pieces, self.thetas, cover.rows, self.generator
+            ):
+                self._note_ends(draws, before[:, pieces.opens], after[:, pieces.closes])
+                draw, piece = np.nonzero((before != after).any(axis=2))
+                yield Changes(draws[draw], self._owner[interval[piece]], time[piece], (after - before)[draw, piece])
+
+    def _note_ends(self, draws: np.ndarray, first: np.ndarray, last: np.ndarray) -> None:
+        """From the counts at either end of each interval, [draw, interval, species]."""
+        observed, opening, length = np.unique(self._owner, return_index=True, return_counts=True)
+        self.initial[draws[:, None], observed] = first[:, opening]
+        self._final[draws[:, None], observed] = last[:, opening + length - 1]
+
+    def _bridges(self, rows: np.ndarray, cloud: Cloud | None = None) -> Iterator[Jumps]:
+        earliest = np.nextafter(self._begins, np.inf)
+        for part in draw_bridges(self.problem, self.thetas, rows, self.generator, cloud) if len(earliest) else ():
+            self._note_ends(part.draws, part.first, part.last)
+            begin, end = self._begins[part.interval], self._ends[part.interval]
+            time = np.clip(begin + part.fraction * (end - begin), earliest[part.interval], end)
+            yield Jumps(part.draws[part.draw], self._owner[part.interval], time, part.reaction)
+
+    def _forecasts(self, until: float) -> Iterator[Jumps]:
+        ahead, repeats = np.flatnonzero(self.ends < until), len(self.thetas)
+        if not len(ahead):
+            return
+        stops, covariates = _schedules([self.data.series[index] for index in ahead], self.ends[ahead], until)
+        calls = min(len(ahead), 1 + int(stops.size * repeats / _FORECAST_CELLS))
+        for group in np.array_split(np.arange(len(ahead)), calls):
+            chosen, ends = ahead[group], np.tile(self.ends[ahead[group]], repeats)
+            theta, counts = np.repeat(self.thetas, len(group), axis=0), self._final[:, chosen].reshape(len(ends), -1)
+            schedule = np.tile(stops[group], (repeats, 1)), np.tile(covariates[group], (repeats, 1, 1))
+            for jumps in stream_jumps(self.model, theta, counts, ends, *schedule, self.generator):
+                draw, member = np.divmod(jumps.run, len(group))
+                time = np.maximum(jumps.time, np.nextafter(ends[jumps.run], np.inf))
+                yield Jumps(draw, chosen[member], time, jumps.reaction)
+
+
+def _schedules(series: Sequence[Series], ends: np.ndarray, until: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where each forecast stops, and the covariates on the way there: they may change after the last reading."""
+    later = [np.unique(one.times[(end < one.times) & (one.times < until)]) for one, end in zip(series, ends)]
+    length = 1 + max(map(len, later))
+    stops = np.array([np.append(row, [until] * (length - len(row))) for row in later])
+    in_force = [np.maximum(np.searchsorted(one.times, row) - 1, 0) for one, row in zip(series, stops)]
+    return stops, np.array([one.covariates[rows] for one, rows in zip(series, in_force)])
+
+
+def _restricted(data: Data, labels: Sequence[Any] | None) -> Data:
+    if labels is None:
+        return data
+    by_label = {series.label: series for series in data.series}
+    wanted = [str(label) for label in np.atleast_1d(np.asarray(labels, object))]
+    for label in wanted or [""]:
+        if label not in by_label:
+            raise PmjpError(f"There is no series '{label}'.{suggest(label, by_label)}")
+    return dataclasses.replace(data, series=tuple(by_label[label] for label in wanted))

@@ -1,0 +1,61 @@
+"""Where the filter's vectors lie on the tape. Of a long history it keeps checkpoints, and rebuilds a window at a time.
+
+The tape holds, in order: a vector of zeros, the window, each interval's last vector, and each interval's checkpoints.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..solvers.ffbs import Address
+from .tables import Tables
+
+_SHORT_HISTORY = 1e5  # floats a lane, up to which all of it is kept
+_SHARED_HISTORY = 2e6  # the same, where many intervals would each rebuild it
+_LEAST_WINDOW = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    room: Any  # [interval]: its steps must be fewer
+    end_row: Any  # [interval]
+    checkpoint_row: Any
+    repeats: Any  # [interval]: an earlier one has left these very vectors
+    size: int = dataclasses.field(metadata={"static": True})  # of a padded set
+    window: int = dataclasses.field(metadata={"static": True})
+    capacity: int = dataclasses.field(metadata={"static": True})  # the largest room
+    rows: int = dataclasses.field(metadata={"static": True})
+
+    def address(self, interval: Array, size: Array, highest: Array, ring: int, keeps: Array | bool = True) -> Address:
+        """Vectors that are no checkpoints take turns in `ring` places. Those past `highest` are zero."""
+
+        def first_row(j: Array) -> Array:
+            checkpoint = self.checkpoint_row[interval] + (j // self.window - 1) * size
+            row = jnp.where(keeps & (j % self.window == 0), checkpoint, self.size + j % ring * size)
+            return jnp.where(j > highest, 0, jnp.where(j == 0, self.end_row[interval], row))
+
+        return first_row
+
+
+def lay_out(tables: Tables, room: np.ndarray, level: int, shared: bool = False) -> Layout:
+    """`room` is per set. Paths are drawn at `level` at most. If `shared`, intervals on one set have one clock."""
+    owner = tables.intervals.set if shared else np.arange(len(tables.intervals.set))
+    _, first, place = np.unique(owner, return_index=True, return_inverse=True)
+    sets, size = tables.intervals.set[first], tables.size
+    sizes, steps = tables.sets.sizes[sets].astype(np.int64), room[sets].astype(np.int64)
+    history = int(sizes[:, level] @ steps)
+    is_short = history <= (_SHARED_HISTORY if len(owner) > 2 * len(first) else _SHORT_HISTORY)
+    # The square root would take least memory. Half of it takes a quarter more, and suits the cache better.
+    window = 1 if is_short else max(_LEAST_WINDOW, round(math.sqrt(history / size) / 2))
+    lengths = np.concatenate([[size * (1 + max(window, 2))], sizes[:, -1], steps // window * sizes[:, level]])
+    ends, checkpoints = np.cumsum(lengths)[:-1].reshape(2, -1).astype(np.int32)
+    return Layout(
+        steps[place].astype(np.int32), ends[place], checkpoints[place], first[place] != np.arange(len(owner)),
+        size, window, int(steps.max()), int(lengths.sum()) + size,
+    )  # fmt: skip
