@@ -26,7 +26,7 @@ from ..tuning.cover import Cloud, survey_cloud
 from .layout import Layout, lay_out
 from .smoother import EXTRA_UNIFORMS, Clock, Filtered, Smoother
 from .stages import Setting, Stages
-from .tables import Tables, build_tables, exit_rates
+from .tables import Tables, build_tables, exit_rates, relative_costs
 
 TOLERANCE = 1e-5  # on that chance, averaged over the draws
 NO_PATH = "At one of the draws no path fits the data. Is this result from this model and table?"
@@ -127,6 +127,9 @@ def draw_bridges(
         setting = Setting(problem.network, any(cloud.log_space))
         surveyed = np.full(len(thetas), np.nan)
         surveyed[waiting[cloud.chosen]] = [sighting.log_likelihood(problem) for sighting in cloud.sightings]
+        # Lanes of like speed go together, since a batch runs as long as its slowest.
+        costs = relative_costs(problem, tables, thetas[waiting], thetas[waiting[cloud.chosen[0]]])
+        waiting = waiting[np.argsort(costs, kind="stable")]
         # A surveyed draw can fail only by too short a series. The others may need other sets.
         while (design := waiting[~np.isnan(surveyed[waiting])]).size:
             if depth > _MOST_DEPTH:
@@ -141,7 +144,7 @@ def draw_bridges(
                 pool -= excess[is_good].sum()
                 failed.append(rows[~is_good])
                 yield _jumps(problem, tables, drawn, rows, np.flatnonzero(is_good), generator)
-            waiting = np.sort(np.concatenate(failed))
+            waiting = np.concatenate(failed)
             if np.isin(design, waiting).any():
                 # A tail that is small beside the likelihood itself is enough, whatever the readings.
                 least = min(sighting.log_endings[problem.segment_endings].min() for sighting in cloud.sightings)
@@ -173,8 +176,6 @@ def _batches(
     preferred = 16 if layout.size > 256 else 64 if layout.size > 32 else 128
     lanes = min(lanes_for(16 * floats, preferred), 2 ** math.ceil(math.log2(len(rows))))
     lanes = lanes if lanes >= 8 else 1
-    # Lanes of like speed go together, since a batch runs as long as its slowest.
-    rows = rows[np.argsort(setting.network.model.position_of(thetas[rows]).sum(axis=1), kind="stable")]
     batches = [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
     span = worker_count() * int(np.clip(2**22 // (lanes * math.prod(shape)), 1, 8))
     for first in range(0, len(batches), span):

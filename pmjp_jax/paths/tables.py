@@ -138,6 +138,20 @@ def exit_rates(problem: Problem, tables: Tables, theta: np.ndarray, level: int) 
     return total
 
 
+def relative_costs(problem: Problem, tables: Tables, thetas: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """For each of `thetas`, about its work at level 0: from the states that are fastest at a `typical` one."""
+    fastest = exit_rates(problem, tables, typical, 0)
+    sets = np.argsort(-fastest.max(axis=1) * tables.sets.sizes[:, 0])[:64]
+    states, first = fastest[sets].argmax(axis=1), np.unique(tables.intervals.set, return_index=True)[1][sets]
+    parameters = problem.model.values(thetas[:, None])
+    values = rate_values(
+        problem.network, parameters, tables.sets.states[sets, states], tables.intervals.covariates[first]
+    )
+    with np.errstate(all="ignore"):
+        rates = np.broadcast_to(problem.model.rates(values).sum(axis=0), (len(thetas), len(sets)))
+        return rates @ (tables.intervals.duration[first] * tables.sets.sizes[sets, 0])
+
+
 def _write_set(sets: Sets, index: int, nested: list[Block], following: np.ndarray) -> np.ndarray:
     """Returns the new index of each of the top block's states; `following` is that of the next block."""
     top, size = nested[-1], len(nested[-1].states)

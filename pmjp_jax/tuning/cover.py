@@ -16,6 +16,8 @@ from .modes import SMALL_WORK, needs_log_space
 from .proposal import spread_out
 
 _DESIGN = 7  # parameter sets that are surveyed for one cover
+_DEAR = 1e10  # the work of a whole cloud, past which its outskirts get sets of their own
+_BULK, _FEWEST_TO_SPLIT = 0.85, 250
 
 
 class Cover(NamedTuple):
@@ -41,11 +43,14 @@ class Cloud(NamedTuple):
 
 def survey_cloud(problem: Problem, thetas: np.ndarray, tolerance: float) -> Cloud:
     """Inner sets that lose well under `tolerance` of the likelihood at the extremes, and outer ones to check them."""
-    chosen = spread_out(problem.model.position_of(thetas), _DESIGN)
+    positions = problem.model.position_of(thetas)
+    chosen = spread_out(positions, _DESIGN)
     survey = Survey(problem, TUNING._replace(tolerance=tolerance / 30))
     sightings = [survey.explore(thetas[chosen[0]])]
     if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
         return Cloud(chosen[:1], sightings, [PosteriorLadder(survey, sightings, ()).blocks(0)])
+    if len(thetas) >= _FEWEST_TO_SPLIT and sightings[0].work * len(thetas) > _DEAR:
+        chosen = spread_out(positions, _DESIGN, _BULK)
     sightings += [survey.explore(theta) for theta in thetas[chosen[1:]]]
     return Cloud(chosen, sightings, list(inner_and_outer(survey, sightings, tolerance / 10)))
 

@@ -88,12 +88,12 @@ def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return mean, (points - mean).T * weights @ (points - mean) / weights.sum()
 
 
-def spread_out(points: np.ndarray, count: int) -> list[int]:
-    """The most central point, then in turn the one farthest from all before it."""
+def spread_out(points: np.ndarray, count: int, share: float = 1.0) -> list[int]:
+    """The most central point, then in turn the one farthest from all before it, among that `share` of central ones."""
     points = np.nan_to_num(points, nan=0.0, posinf=1e3, neginf=-1e3)
     white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
-    chosen = [int((white**2).sum(axis=1).argmin())]
-    gaps = np.full(len(points), np.inf)
+    distances = (white**2).sum(axis=1)
+    chosen, gaps = [int(distances.argmin())], np.where(distances <= np.quantile(distances, share), np.inf, -1.0)
     for _ in range(min(count, len(points)) - 1):
         gaps = np.minimum(gaps, ((white - white[chosen[-1]]) ** 2).sum(axis=1))
         gaps[chosen] = -1.0
