@@ -39,7 +39,7 @@ BUILDERS = {
     "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", off_centre(t), t.roulette, proposals=3)),
     "nuts": lambda t: holding(Nuts(t)),
     "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
-    "mixture": lambda t: kernels.mixture(holding(Independence(t, 1)), holding(RandomWalk(t, t.roulette))),
+    "mixture": lambda t: kernels.mixture(holding(Nuts(t)), holding(RandomWalk(t, t.roulette))),
 }
 PROBLEMS = {"queue": (queue, queue_truth), "hidden": (hidden_queue, hidden_queue_truth)}
 

@@ -64,7 +64,8 @@ class RaoTeh(Kernel):
     def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
         self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
         self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.ladder
-        self.exact, self.warmup = not roulette.ladder.cuts_paths, 100 if proposals else Kernel.warmup
+        self.exact = not roulette.ladder.cuts_paths
+        self.warmup = 100 if proposals and tuning.efficiency > 0.3 else Kernel.warmup
         self.setting = Setting(self.problem.network, any(tuning.roulette.log_space or ()))
         self.start_level = roulette.first_level()
         self.size(roulette.capacity(), 1.0)
