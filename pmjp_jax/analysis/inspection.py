@@ -8,7 +8,7 @@ import numpy as np
 from ..data import Data
 from ..model import Model
 from ..spaces.bounded import parse_limits, unbounded_species
-from ..spaces.flows import dense_work, sparse_work
+from ..spaces.costs import least_work
 from ..spaces.ladders import PosteriorLadder, count_states
 from ..spaces.segments import Problem
 from ..spaces.survey import TUNING, Survey
@@ -42,7 +42,7 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     level = PosteriorLadder(survey, [sighting], (0.01,)).blocks(0)
     blocks = [block for track in level for block in track]
     sizes = [(len(block.states), block.largest_exit_rate(problem.network, model.values(theta))) for block in blocks]
-    work = sum(min(sparse_work(*size), dense_work(*size)) for size in sizes)
+    work = sum(least_work(*size) for size in sizes)
     counted = {law.exact_name for law in problem.network.laws}
     return Inspection(
         tuple(name for name in model.species if name not in counted),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..spaces.flows import series_length
+from ..spaces.costs import series_length
 
 _STEP_OVERHEAD = 32  # the fixed cost of a step, in states
 _CACHED_STATES = (600, 2000)  # over this range, a tile of 32 lanes outgrows a typical second-level cache

@@ -13,7 +13,7 @@ from ..model.laws import Law
 from ..solvers.squaring import LARGEST_RATE
 from ..solvers.uniformisation import Series
 from ..spaces.blocks import Block
-from ..spaces.flows import dense_work, sparse_work
+from ..spaces.costs import dense_pays_compiled, dense_work
 from ..spaces.segments import Problem
 from .packing import pack
 from .tiles import Formulas, Placed, Tiles, TileWriter
@@ -76,7 +76,7 @@ def build_plan(
             jumps = np.array([block.largest_exit_rate(network, parameters) for block in blocks])
             solver: Series | None = dataclasses.replace(series, log_space=bool(log_space and log_space[index]))
             sizes = [len(block.states) for block in blocks]
-            if not (log_space and log_space[index]) and _dense_pays(sizes, jumps):
+            if not (log_space and log_space[index]) and dense_pays_compiled(sizes, jumps):
                 solver = None
             by_solver.setdefault(solver, []).append((Placed(level, index, problem.tracks[index].start, blocks), jumps))
 
@@ -100,11 +100,6 @@ def build_plan(
     order[found[found >= 0]] = np.flatnonzero(found >= 0)
     pace = sum((np.abs(group.tiles.weight).max(axis=2).sum(axis=0) for group in groups), np.zeros(len(factors)))
     return Plan(tuple(groups), order, np.float64(work), pace, formulas)
-
-
-def _dense_pays(sizes: list[int], jumps: np.ndarray) -> bool:
-    # Rates vary over the posterior, and only the sparse solve pays for that in proportion.
-    return sum(dense_work(max(sizes), rate) for rate in jumps) < sum(map(sparse_work, sizes, 2 * jumps))
 
 
 def _affordable_work(typical: float) -> float:

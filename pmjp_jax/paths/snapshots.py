@@ -12,7 +12,7 @@ from ..devices import Spread, lanes_for, worker_count
 from ..errors import PmjpError
 from ..solvers.ffbs import pick
 from ..solvers.squaring import exponential
-from ..spaces.flows import dense_work, series_length
+from ..spaces.costs import dense_work, series_length
 from ..spaces.segments import Problem
 from .bridges import NO_PATH
 from .stages import Setting, Stages

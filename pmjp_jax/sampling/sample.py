@@ -53,8 +53,8 @@ def sample(
     """Draw from the posterior, and return ArviZ inference data.
 
     `method` is a name or a kernel, and `options` go to the function of that name in `pmjp.kernels`: `limits`,
-    `stopping`, `a`, `mcwm`. `init` gives starting parameters, for all chains or for each. With `checkpoint`, a
-    folder, the same call resumes or extends the run. Ctrl-C returns the draws so far.
+    `stopping`, `a`, `mcwm`, `proposals`. `init` gives starting parameters, for all chains or for each. With
+    `checkpoint`, a folder, the same call resumes or extends the run. Ctrl-C returns the draws so far.
     """
     chains, draws, seed = require_count("chains", chains), require_count("draws", draws), require_count("seed", seed, 0)
     warmup = None if warmup is None else require_count("warmup", warmup, 0)

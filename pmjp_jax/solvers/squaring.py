@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..spaces.flows import MOST_SQUARINGS, TAYLOR_ORDER
+from ..spaces.costs import MOST_SQUARINGS, TAYLOR_ORDER
 from .generator import Generator, safe_log
 
 LARGEST_RATE = 2.0**MOST_SQUARINGS / 4

@@ -11,32 +11,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import gammaln
 
+from .costs import TAYLOR_ORDER, series_length, squarings
 from .regions import Region
 
 SMALLEST = 1e-290  # below this, a float64 sum may have lost terms to underflow
-TAYLOR_ORDER = 12  # with at most 1/4 jump a substep, the remainder is below 1e-17
-MOST_SQUARINGS = 32  # each doubles the rounding error; this many leave it below 1e-6
 _WINDOWS = 48
-
-
-def series_length(jumps: float) -> float:
-    """About how many terms uniformisation takes, for this expected number of jumps."""
-    return jumps + 6 * math.sqrt(jumps) + 12
-
-
-def sparse_work(states: int, jumps: float) -> float:
-    """In state updates. A step has a fixed cost too."""
-    return (states + 16) * series_length(jumps)
-
-
-def squarings(states: int, jumps: float) -> int:
-    return math.ceil(math.log2(4 * max(jumps, states, 1)))
-
-
-def dense_work(states: int, jumps: float) -> float:
-    """On the scale of `sparse_work`: a matrix product runs about 4 multiply-adds in the time of a state update."""
-    count = squarings(states, jumps)
-    return (states**3 / 4 + 2000) * (count + TAYLOR_ORDER) if count <= MOST_SQUARINGS and states <= 1500 else math.inf
 
 
 def log_sum(terms: np.ndarray, axis: int | None = None) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from ..limits import current_limits, refusal
 from ..model.laws import Law
 from . import flows
+from .costs import dense_pays_on_host, least_work, sparse_work
 from .flows import log_sum
 from .lattice import describe_widest
 from .network import Network, Reading
@@ -128,15 +129,14 @@ def filter_stage(
     chain = flows.Chain(region, rates)
     log_start = np.full(chain.size, -np.inf)
     np.logaddexp.at(log_start, region.entry[region.entry >= 0], log_entries[region.entry >= 0])
-    sparse, dense = flows.sparse_work(size, chain.jumps), flows.dense_work(size, chain.jumps)
-    work = sparse if precision.log_space else min(sparse, dense)
+    work = (sparse_work if precision.log_space else least_work)(size, chain.jumps)
     if work * len(track.stages) > current_limits().work:
         raise _too_much_work(network, region, rates, work * len(track.stages))
     wanted = np.unique(np.concatenate(list(region.compatible.values())))
     flow: flows.Flow
     if precision.log_space:
         flow = flows.LogSeriesFlow(chain, log_start, wanted, precision.tolerance)
-    elif dense < 20 * flows.sparse_work(size + 800, chain.jumps):  # here a step is dear and a product cheap
+    elif dense_pays_on_host(size, chain.jumps):
         flow = flows.SquaringFlow(chain, log_start)
     else:
         flow = flows.SeriesFlow(chain, log_start, wanted, precision.tolerance, precision.depth)
