@@ -1,4 +1,4 @@
-"""The paper's figures from Algorithm 2: pairs and paths for Lotka-Volterra and the toggle switch, and convergence."""
+"""The paper's figures, by `roulette_gibbs`: pairs, paths and convergence for Lotka-Volterra and the toggle switch."""
 
 import argparse
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ def convergence(model: pmjp.Model, draws: np.ndarray) -> Figure:
 
 def draw(name: str, options: argparse.Namespace) -> None:
     model, data = paper.load(name, options.data)
-    method, length = ("auto", 40) if options.quick else ("roulette_gibbs", 400 if name == "toggle" else 1250)
+    method, length = ("auto", 40) if options.quick else ("roulette_gibbs", 500 if name == "toggle" else 1250)
     result = pmjp.sample(model, data, method, draws=length, warmup=0, progress=False, init=paper.prior_draws(model, 4))
     draws, settled = paper.draws_of(result, model), slice(length // 5, None)
     figures = {
@@ -69,7 +69,9 @@ def draw(name: str, options: argparse.Namespace) -> None:
     for kind, figure in figures.items():
         figure.savefig(path := options.figures / f"{name}-{kind}.png", dpi=80)
         print(path, flush=True)
-    print(f"{name}: iterations to PSRF < 1.1: {paper.iterations_to_converge(draws)}")
+    table, converged = pmjp.summary(result.isel(draw=settled)), paper.iterations_to_converge(draws)
+    mixing = f"least ESS {table['ess_bulk'].min():.0f}, largest R-hat {table['r_hat'].max():.3f}"
+    print(f"{name}: iterations to PSRF < 1.1: {converged}; {mixing}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

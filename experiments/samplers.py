@@ -11,7 +11,15 @@ from . import paper
 from .tables import print_header, print_row
 
 SAMPLES, CHAINS = 5000, 4
-METHODS = ("gibbs", "roulette_mh", "roulette_gibbs", "nuts", "auto")
+# The paper's three come first.
+SAMPLERS: dict[str, dict[str, Any]] = {
+    "`gibbs`": {"method": "gibbs"},
+    "`roulette_mh`": {"method": "roulette_mh"},
+    "`roulette_gibbs`, `proposals=0`": {"method": "roulette_gibbs", "proposals": 0},
+    "`roulette_gibbs`": {"method": "roulette_gibbs"},
+    "`nuts`": {"method": "nuts"},
+    "`auto`": {"method": "auto"},
+}
 LIMITS: dict[str, Any] = {"lotka_volterra": 100, "sir_finite": None, "sir_open": {"S": 28, "I": 33, "R": 33}}
 # Minutes, error in %, ESS per minute and iterations, as printed in the paper: MATLAB on a 24-core Xeon E5-2680.
 PUBLISHED = {
@@ -21,21 +29,12 @@ PUBLISHED = {
 }
 
 
-def measure(name: str, model: pmjp.Model, data: pmjp.Data, method: str, quick: bool) -> tuple[float, str, float, str]:
+def measure(name: str, model: pmjp.Model, data: pmjp.Data, sampler: str, quick: bool) -> tuple[float, str, float, str]:
     """One run from prior draws, as in the paper. Its first fifth is burn-in, and counts towards the time."""
-    draws = 40 if quick else 100 if (name, method) == ("lotka_volterra", "gibbs") else SAMPLES // CHAINS
-    limits = LIMITS[name] if method == "gibbs" else None
-    result = pmjp.sample(
-        model,
-        data,
-        method,
-        CHAINS,
-        draws,
-        warmup=0,
-        progress=False,
-        init=paper.prior_draws(model, CHAINS),
-        limits=limits,
-    )
+    draws = 40 if quick else 100 if (name, sampler) == ("lotka_volterra", "`gibbs`") else SAMPLES // CHAINS
+    options = SAMPLERS[sampler] | {"limits": LIMITS[name] if sampler == "`gibbs`" else None}
+    starts = paper.prior_draws(model, CHAINS)
+    result = pmjp.sample(model, data, chains=CHAINS, draws=draws, warmup=0, progress=False, init=starts, **options)
     table, seconds = pmjp.summary(result.isel(draw=slice(draws // 5, None))), result.attrs["sampling_seconds"]
     error = np.abs(table["mean"] / list(paper.true_rates(name).values()) - 1).mean()
     converged = paper.iterations_to_converge(paper.draws_of(result, model))
@@ -52,10 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print_header("model", "method", "seconds", "error", "ESS/min", "iterations", "paper (other hardware)")
     for name in ["sir_finite"] if options.quick else PUBLISHED:
         model, data = paper.load(name, options.data)
-        published = dict(zip(METHODS, PUBLISHED[name]))
-        for method in ("roulette_mh", "auto") if options.quick else METHODS:
-            theirs = "{} min, {}%, {}/min, {}".format(*published[method]) if method in published else ""
-            print_row(name, f"`{method}`", *measure(name, model, data, method, options.quick), theirs)
+        published = dict(zip(SAMPLERS, PUBLISHED[name]))
+        for sampler in ("`roulette_mh`", "`auto`") if options.quick else SAMPLERS:
+            theirs = "{} min, {}%, {}/min, {}".format(*published[sampler]) if sampler in published else ""
+            print_row(name, sampler, *measure(name, model, data, sampler, options.quick), theirs)
 
 
 if __name__ == "__main__":

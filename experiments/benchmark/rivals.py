@@ -41,10 +41,10 @@ def paper_samplers(shared: Path) -> None:
     walk = ess_per_second(*pair, method="roulette_mh", draws=5000)
     theirs = partial(yardstick, shared, "lotka_volterra")
     print_row("ESS/s of `roulette_mh`, against the yardstick", "lotka_volterra", *interleaved(walk, theirs))
-    truncated = ess_per_second(*pair, method="roulette_gibbs", draws=1000, warmup=100)()
+    truncated = ess_per_second(*pair, method="roulette_gibbs", draws=1000, warmup=100, proposals=0)()
     limited = pmjp.sample(*pair, "gibbs", chains=1, draws=120, warmup=0, limits=100, progress=False)
     slow = float(pmjp.summary(limited)["ess_bulk"].min() / limited.attrs["sampling_seconds"])
-    label = f"ESS/s of `roulette_gibbs`, against `gibbs` limited to 100 (peak {peak_gigabytes()})"
+    label = f"ESS/s of `roulette_gibbs` with `proposals=0`, against `gibbs` limited to 100 (peak {peak_gigabytes()})"
     print_row(label, "lotka_volterra", truncated, slow, truncated / slow)
 
 

@@ -1,11 +1,10 @@
-"""Whole runs as users make them: the command, several cores, many chains, paths, and a large hidden space."""
+"""Whole runs as users make them: the command, several cores, many chains, and a large hidden space."""
 
 import os
 import resource
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,16 +77,6 @@ def chains(shared: Path) -> None:
         rates.append(count * draws / float(result.attrs["sampling_seconds"]))
     label = f"draws/s of 1,024 chains (peak {peak_gigabytes()}), against 4"
     print_row(label, "lotka_volterra", rates[1], rates[0], rates[1] / rates[0])
-
-
-def paths(shared: Path) -> None:
-    """First calls of both, so each pays for its own state sets and compilation."""
-    for name in ("eyam", "lotka_volterra", "lotka_volterra_noisy", "sir_incidence", "cav_panel"):
-        model, data = case(shared, name)
-        sampling, result = timed(partial(pmjp.sample, model, data, progress=False))
-        drawing, _ = timed(partial(pmjp.sample_paths, model, data, result, draws=1000))
-        label = f"seconds for 1,000 paths, against 4,000 draws (peak so far {peak_gigabytes()})"
-        print_row(label, name, drawing, sampling, drawing / sampling)
 
 
 class _PlainBox(BoxLadder):
