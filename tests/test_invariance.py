@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import assert_posterior, hidden_queue, hidden_queue_truth, isomers, isomers_truth, queue, queue_truth
@@ -13,6 +15,7 @@ from pmjp_jax.kernels.hamiltonian import Nuts
 from pmjp_jax.kernels.independence import Independence
 from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
+from pmjp_jax.paths.conditionals import Conditionals
 from pmjp_jax.tuning.warm_up import tune
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
@@ -83,12 +86,23 @@ def test_gibbs_on_a_finite_model():
 
 @slow
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_offers_to_a_path_update_with_a_ceiling_that_bars_many(name):
+def test_offers_to_a_path_update(name, monkeypatch):
+    """The usual update of the rates would hide a fault, so it is made rare. It alone can cross the lowered ceiling."""
+    usual = Conditionals.update
+
+    def rarely(self, key, theta, path):
+        key, coin = jax.random.split(key)
+        updated, undefined = usual(self, key, theta, path)
+        return jnp.where(jax.random.uniform(coin) < 0.15, updated, theta), undefined
+
+    monkeypatch.setattr(Conditionals, "update", rarely)
     make, truth = PROBLEMS[name]
     tuning = tune(*make())
     kernel = holding(RaoTeh("roulette_gibbs", off_centre(tuning), tuning.roulette, proposals=7), 5)
-    kernel.ceiling = kernel.ceiling / 3
-    assert_posterior(pmjp.sample(*make(), kernel, chains=32, draws=1000, progress=False), truth(), precision=0.03)
+    kernel.ceiling = 0.75 * kernel.ceiling
+    result = pmjp.sample(*make(), kernel, chains=32, draws=1500, warmup=300, progress=False)
+    assert (np.diff(result["posterior"]["k"]) != 0).mean() > 0.3
+    assert_posterior(result, truth(), precision=0.03)
 
 
 @slow

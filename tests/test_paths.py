@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import linalg, stats
 
 import pmjp_jax as pmjp
 from pmjp_jax.analysis import histories
-from pmjp_jax.paths import layout
+from pmjp_jax.paths import bridges, layout
 from pmjp_jax.tuning import cover
 
 ARRIVALS = {"species": {"X": 0}, "parameters": {"k": "gamma(2, 1)"}, "reactions": {"arrive": "0 -> X @ k"}}
@@ -82,6 +83,18 @@ def test_unreported_cases_and_an_unknown_start():
     assert_law(paths["X"].sel(series="b", time=2), stats.poisson.pmf(counts, 8))
 
 
+@functools.cache
+def noisy_queue():
+    return problem(
+        {"time": [0.5, 1, 1.5], "seen": [15, 31, 20]},
+        start=0,
+        species={"X": "poisson(60)"},
+        parameters={"k": "gamma(2, 0.02)", "mu": 0.8},
+        reactions=QUEUE_REACTIONS,
+        observations={"seen": "binomial(X, 0.3)"},
+    )
+
+
 def noisy_queue_laws(k, mu, readings):
     """The count at times 0, 0.25, ..., by forward and backward passes with a dense exponential."""
     counts = np.arange(400)
@@ -96,22 +109,14 @@ def noisy_queue_laws(k, mu, readings):
     return laws / laws.sum(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("route", ["steps", "windows", "logarithms", "matrices", "second survey"])
+@pytest.mark.parametrize("route", ["steps", "logarithms", "matrices", "second survey"])
 def test_every_route_to_a_hidden_count(route, monkeypatch):
     monkeypatch.setattr(histories, "matrices_pay", lambda *_: route == "matrices")
-    monkeypatch.setattr(layout, "_SHORT_HISTORY", 0 if route == "windows" else 1e9)
     if route == "logarithms":
         monkeypatch.setattr(cover, "needs_log_space", lambda _: [True])
     if route == "second survey":  # sets that are built for one of the two rates are far too small for the other
         monkeypatch.setattr(cover, "_DESIGN", 1)
-    model, data = problem(
-        {"time": [0.5, 1, 1.5], "seen": [15, 31, 20]},
-        start=0,
-        species={"X": "poisson(60)"},
-        parameters={"k": "gamma(2, 0.02)", "mu": 0.8},
-        reactions=QUEUE_REACTIONS,
-        observations={"seen": "binomial(X, 0.3)"},
-    )
+    model, data = noisy_queue()
     rates = [5.0, 260.0] if route == "second survey" else [40.0, 70.0]
     result = fixed_result(model, 1600, k=np.tile(rates, 800))
     paths = pmjp.sample_paths(model, data, result, times=[0, 0.75, 1, 1.75])["X"].values[0, :, 0]
@@ -120,6 +125,15 @@ def test_every_route_to_a_hidden_count(route, monkeypatch):
         for counts, law in zip(paths[first::2].T, laws):
             assert_mean(counts, mean := law @ np.arange(400))
             assert_mean((counts - mean) ** 2, law @ (np.arange(400) - mean) ** 2)
+
+
+def test_rebuilding_the_filter_by_windows_changes_no_path(monkeypatch):
+    model, data = noisy_queue()
+    result, events = fixed_result(model, 40, k=np.linspace(40, 70, 40)), []
+    for longest_kept in (0, 1e9):
+        monkeypatch.setattr(layout, "_SHORT_HISTORY", longest_kept)
+        events.append(pmjp.sample_events(model, data, result))
+    assert events[0].equals(events[1])
 
 
 def test_a_stiff_model_has_counts_though_its_jumps_are_too_many():
@@ -145,6 +159,42 @@ def test_a_reading_that_takes_far_more_jumps_than_expected():
     paths = pmjp.sample_paths(model, data, fixed_result(model, 600, k=0.5), times=[1], firings=True)
     assert_mean(paths["X"].values.ravel(), 150)
     assert_mean((paths["X"].values.ravel() - 150) ** 2, 75)
+
+
+def test_readings_long_after_an_extinction_need_few_surveys(monkeypatch):
+    surveys = []
+    monkeypatch.setattr(bridges, "survey_cloud", lambda *given: surveys.append(1) or cover.survey_cloud(*given))
+    model, data = problem(
+        {"time": np.arange(7, 57, 7), "y": [2] + [0] * 7},
+        start=0,
+        species={"I": 5},
+        parameters={"b": "gamma(2, 5)", "g": 0.7},
+        reactions={"infect": "I -> 2 I @ b * I", "recover": "I -> 0 @ g * I"},
+        observations={"y": "poisson(0.8 * I)"},
+    )
+    events = pmjp.sample_events(model, data, fixed_result(model, 40, b=np.linspace(0.35, 0.45, 40)))
+    assert len(surveys) <= 2 and (events.groupby("draw")["I"].last() == 0).all()
+
+
+def test_a_law_that_is_undefined_only_in_states_ruled_out_and_any_sharing_of_the_draws(monkeypatch):
+    model, data = problem(
+        {"time": [1, 2], "A": [2, 1], "ratio": [1.4, 2.1]},
+        start=0,
+        species={"A": 2, "B": 3},
+        parameters={"k": "gamma(2, 1)"},
+        reactions={"arrive": "0 -> A @ k", "leave": "A -> 0 @ A", "decay": "B -> 0 @ 0.1 * B"},
+        observations={"ratio": "normal(B / A, 1)"},
+    )
+    result = fixed_result(model, k=np.linspace(1, 2, 2000))
+    paths = pmjp.sample_paths(model, data, result, times=[1, 1.5, 3])
+    counts, survival = np.arange(4), math.exp(-0.1)
+    later = stats.binom.pmf(counts, counts[:, None], survival) @ stats.norm.pdf(2.1, counts)
+    law = stats.binom.pmf(counts, 3, survival) * stats.norm.pdf(1.4, counts / 2) * later
+    assert_law(paths["B"].sel(time=1), law / law.sum())
+
+    monkeypatch.setattr(bridges, "lanes_for", lambda *_: 8)
+    monkeypatch.setattr(bridges, "worker_count", lambda: 5)
+    assert pmjp.sample_paths(model, data, result, times=[1, 1.5, 3]).equals(paths)
 
 
 def test_a_forecast_carries_the_uncertainty_of_the_rate():

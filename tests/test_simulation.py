@@ -142,6 +142,11 @@ def test_events_rebuild_the_counts_at_the_stops(runs):
     assert result.firings[0, -1, 0] == 0 < result.firings[-1, -1, 0]
 
 
+def test_a_rate_of_minus_zero_never_fires():
+    model = pmjp.Model(species={"X": 0}, parameters={"k": 5}, reactions={"fill": "0 -> X @ -k * (X - 10)"})
+    assert (pmjp.simulate(model, {}, [0, 20], n=3)["X"].sel(time=20) == 10).all()
+
+
 def test_a_seed_fixes_the_draws_and_a_second_call_compiles_nothing(caplog):
     first = pmjp.simulate(queue(), AT, [1, 2], n=500, seed=3)
     with jax.log_compiles():

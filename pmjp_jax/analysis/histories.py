@@ -51,6 +51,7 @@ class Histories:
         self.thetas = posterior[:, self.draws].reshape(self.chains * kept, -1)
         self.model, self.data = model, _restricted(data, series)
         self.generator = np.random.default_rng(require_count("seed", seed, 0))
+        self._seed = int(self.generator.integers(2**62))
         self.problem = Problem(model, self.data)
         self.change = self.problem.network.species_change
         self.starts = np.array([one.start for one in self.data.series])
@@ -101,13 +102,12 @@ class Histories:
             yield from self._bridges(np.arange(len(self.thetas)), cloud)
             return
         for cover in covers(self.problem, self.thetas, TOLERANCE, cloud):
-            if any(cover.log_space):
+            tables = build_tables(self.problem, [cover.blocks])
+            if any(cover.log_space) or not matrices_pay(self.problem, tables, pieces, cover.typical):
                 yield from self._bridges(cover.rows)
                 continue
-            tables = build_tables(self.problem, [cover.blocks])
-            for draws, before, after in draw_snapshots(
-                self.problem, tables, pieces, self.thetas, cover.rows, self.generator
-            ):
+            drawn = draw_snapshots(self.problem, tables, pieces, self.thetas, cover.rows, self._seed)
+            for draws, before, after in drawn:
                 self._note_ends(draws, before[:, pieces.opens], after[:, pieces.closes])
                 draw, piece = np.nonzero((before != after).any(axis=2))
                 yield Changes(draws[draw], self._owner[interval[piece]], time[piece], (after - before)[draw, piece])
@@ -120,7 +120,7 @@ class Histories:
 
     def _bridges(self, rows: np.ndarray, cloud: Cloud | None = None) -> Iterator[Jumps]:
         earliest = np.nextafter(self._begins, np.inf)
-        for part in draw_bridges(self.problem, self.thetas, rows, self.generator, cloud) if len(earliest) else ():
+        for part in draw_bridges(self.problem, self.thetas, rows, self._seed, cloud) if len(earliest) else ():
             self._note_ends(part.draws, part.first, part.last)
             begin, end = self._begins[part.interval], self._ends[part.interval]
             time = np.clip(begin + part.fraction * (end - begin), earliest[part.interval], end)

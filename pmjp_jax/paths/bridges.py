@@ -32,8 +32,8 @@ TOLERANCE = 1e-5  # on that chance, averaged over the draws
 NO_PATH = "At one of the draws no path fits the data. Is this result from this model and table?"
 _FIRST_DEPTH = 17.0  # a series stops where its Poisson tail is below exp(-depth), unless that proves too short
 _DEPTH_OF_CHECK = 1.6  # times that of the draw
-_ROOM_OF_CHECK = 8  # it keeps nothing, so this only stops a draw that is far dearer than those surveyed
 _MOST_DEPTH = 1e6
+_SMALL_BATCH = 1.2e7  # floats
 
 
 class Bridges(NamedTuple):
@@ -78,7 +78,7 @@ def _draw(setting: Setting, shared: _Shared, task: tuple[Array, Array]) -> _Draw
     (tables, layout, depth, log_factorials), (theta, uniforms) = shared, task
 
     def smoother(level: Array | int) -> Smoother:
-        stages = Stages(setting, tables, theta, jnp.full((len(uniforms), 1), level, jnp.int32))
+        stages = Stages(setting, tables, theta, jnp.full((len(layout.room), 1), level, jnp.int32), lenient=True)
         return Smoother(stages, layout, log_factorials)
 
     @jax.jit
@@ -86,7 +86,7 @@ def _draw(setting: Setting, shared: _Shared, task: tuple[Array, Array]) -> _Draw
         def clock_of(index: Array, generator: Generator) -> Clock:
             rate = generator.uniformisation_rate()
             steps = _steps_for(rate, depth * jnp.where(is_draw, 1.0, _DEPTH_OF_CHECK), jnp)
-            has_room = steps < layout.room[index] * jnp.where(is_draw, 1, _ROOM_OF_CHECK)
+            has_room = steps < jnp.where(is_draw, layout.room[index], len(log_factorials))
             return Clock(jnp.where(has_room, rate, jnp.nan), jnp.where(has_room, steps, 0).astype(jnp.int32))
 
         return smoother(jnp.where(is_draw, 0, tables.levels - 1)).filter(clock_of, tape, is_draw)
@@ -99,7 +99,7 @@ def _draw(setting: Setting, shared: _Shared, task: tuple[Array, Array]) -> _Draw
     tape = smoother(0).blank_tape()
     blank = jax.tree.map(jnp.zeros_like, run.eval_shape(jnp.bool_(True), tape))._replace(tape=tape)
     filtered, log_likelihood = lax.fori_loop(0, 2, check_then_draw, (blank, jnp.zeros((2, len(theta)))))
-    path, found = smoother(0).draw(filtered, uniforms)
+    path, found = smoother(0).draw(filtered, jnp.moveaxis(uniforms, 0, -1))
     narrow = np.min_scalar_type(-1 - len(setting.network.model.reactions))
     reactions = path.reactions.astype(narrow)
     return _Drawn(path.first, path.states[:, 0], path.steps, reactions, log_likelihood, found.all(axis=0))
@@ -110,12 +110,13 @@ def _program(setting: Setting) -> Spread:
     return Spread(functools.partial(_draw, setting))
 
 
+def stream_of(seed: int, draw: int, purpose: int = 0) -> np.random.Generator:
+    """Each draw has its own, so that its path does not depend on how the draws are shared out."""
+    return np.random.default_rng([seed, draw, purpose])
+
+
 def draw_bridges(
-    problem: Problem,
-    thetas: np.ndarray,
-    waiting: np.ndarray,
-    generator: np.random.Generator,
-    first: Cloud | None = None,
+    problem: Problem, thetas: np.ndarray, waiting: np.ndarray, seed: int, first: Cloud | None = None
 ) -> Iterator[Bridges]:
     """A path for each `waiting` row of `thetas`, a few at a time and in no order. `first` is a survey of those rows."""
     depth = _FIRST_DEPTH + math.log(len(problem.segments))
@@ -135,15 +136,17 @@ def draw_bridges(
             if depth > _MOST_DEPTH:
                 raise PmjpError(NO_PATH)
             shared, failed = _prepare(problem, tables, thetas[waiting], thetas[design], depth), []
-            for rows, drawn in _batches(setting, shared, thetas, waiting, generator):
+            for rows, drawn in _batches(setting, shared, thetas, waiting, seed):
                 wider, inner = drawn.log_likelihood[:, : len(rows)]
                 with np.errstate(invalid="ignore"):
                     missed = np.where(np.isnan(surveyed[rows]), wider, surveyed[rows]) - inner
                 excess = np.maximum(missed - TOLERANCE / 2, 0.0)
-                is_good = drawn.found[: len(rows)] & (excess <= pool / max(len(rows), 8))
-                pool -= excess[is_good].sum()
+                is_good = drawn.found[: len(rows)].copy()
+                for lane in np.flatnonzero(is_good & (excess != 0)):
+                    is_good[lane] = excess[lane] <= pool / 8
+                    pool -= excess[lane] if is_good[lane] else 0.0
                 failed.append(rows[~is_good])
-                yield _jumps(problem, tables, drawn, rows, np.flatnonzero(is_good), generator)
+                yield _jumps(problem, tables, drawn, rows, np.flatnonzero(is_good), seed)
             waiting = np.concatenate(failed)
             if np.isin(design, waiting).any():
                 # A tail that is small beside the likelihood itself is enough, whatever the readings.
@@ -161,45 +164,57 @@ def _prepare(problem: Problem, tables: Tables, thetas: np.ndarray, design: np.nd
     room = _steps_for(1.1 * np.max(fastest, axis=0) + 1e-3, depth) + 1
     if room.max() > current_limits().jumps:
         raise refusal("jumps", f"One interval of a path needs {room.max():.3g} jumps, virtual ones included.")
-    log_factorials = gammaln(np.arange(1, _ROOM_OF_CHECK * room.max() + 1))
+    # The check keeps nothing, so its table only stops a draw that is far dearer than those surveyed.
+    outer = [exit_rates(problem, tables, theta, tables.levels - 1) for theta in design]
+    longest = _steps_for(max(room.max(), *(x[x < np.inf].max() for x in outer)), _DEPTH_OF_CHECK * depth)
+    log_factorials = gammaln(np.arange(1, 4 * longest))
     return _Shared(tables, lay_out(tables, room, 0, shared=True), np.float64(depth), log_factorials)
 
 
 def _batches(
-    setting: Setting, shared: _Shared, thetas: np.ndarray, rows: np.ndarray, generator: np.random.Generator
+    setting: Setting, shared: _Shared, thetas: np.ndarray, rows: np.ndarray, seed: int
 ) -> Iterator[tuple[np.ndarray, _Drawn]]:
     layout = shared.layout
     shape = len(layout.room), EXTRA_UNIFORMS + layout.capacity
     floats = layout.rows + shape[0] * (2 * shape[1] + 4 * layout.size)
     require_memory(floats, "The filter of one path", "ask for fewer series")
-    # Tiny sets need many lanes to outweigh the fixed cost of a step. Fewer than 8 lanes do not vectorise.
-    preferred = 16 if layout.size > 256 else 64 if layout.size > 32 else 128
+    # Small sets need many lanes to outweigh the fixed cost of a step. Fewer than 8 lanes do not vectorise.
+    preferred = 16 if layout.size > 256 else int(np.clip(_SMALL_BATCH / floats, 16, 64)) // 16 * 16
     lanes = min(lanes_for(16 * floats, preferred), 2 ** math.ceil(math.log2(len(rows))))
     lanes = lanes if lanes >= 8 else 1
     batches = [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
     span = worker_count() * int(np.clip(2**22 // (lanes * math.prod(shape)), 1, 8))
-    for first in range(0, len(batches), span):
-        some = batches[first : first + span]
-        tasks = [(thetas[np.resize(batch, lanes)], generator.random((*shape, lanes))) for batch in some]
-        yield from zip(some, _program(setting)(shared, tasks))
+
+    def task(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        uniforms = np.zeros((lanes, *shape))
+        for row, own in zip(batch, uniforms):
+            stream_of(seed, row).random(out=own)
+        return thetas[np.resize(batch, lanes)], uniforms
+
+    for some in (batches[first : first + span] for first in range(0, len(batches), span)):
+        yield from zip(some, _program(setting)(shared, list(map(task, some))))
 
 
-def _jumps(
-    problem: Problem, tables: Tables, drawn: _Drawn, rows: np.ndarray, lanes: np.ndarray, generator: np.random.Generator
-) -> Bridges:
+def _jumps(problem: Problem, tables: Tables, drawn: _Drawn, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
     steps = drawn.steps.T[lanes]
     reactions = np.moveaxis(drawn.reactions[:, : steps.max(initial=0)], -1, 0)[lanes, :, ::-1]
     draw, interval, place = np.nonzero(reactions != VIRTUAL)
-    step = steps[draw, interval] - reactions.shape[2] + place
-    # The steps fall at sorted uniform times. Sums of Gamma gaps give those of the real jumps alone.
-    group = draw * steps.shape[1] + interval
-    opens = np.diff(group, prepend=-1) != 0
+    count = steps[draw, interval]
+    step, bounds = count - reactions.shape[2] + place, np.searchsorted(draw, np.arange(len(lanes) + 1))
+    fraction = np.empty(len(step))
+    for row, own in zip(rows[lanes], map(slice, bounds, bounds[1:])):
+        fraction[own] = _times_of(step[own], count[own], interval[own], stream_of(seed, row, 1))
+    counts = tables.sets.states[..., : len(problem.model.species)].astype(np.int64)
+    first, last = (counts[tables.intervals.set, states.T[lanes]] for states in (drawn.first, drawn.last))
+    return Bridges(
+        rows[lanes], first, last, draw, interval, fraction, reactions[draw, interval, place].astype(np.int32)
+    )
+
+
+def _times_of(step: np.ndarray, count: np.ndarray, interval: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """An interval's `count` steps fall at sorted uniform times. Sums of Gamma gaps give those of some `step`s alone."""
+    opens, closes = np.diff(interval, prepend=-1) != 0, np.diff(interval, append=-1) != 0
     gaps = generator.standard_gamma(np.where(opens, step + 1, np.diff(step, prepend=0)))
     elapsed, member = np.cumsum(gaps), np.cumsum(opens) - 1
     elapsed -= (elapsed - gaps)[opens][member]
-    closes = np.diff(group, append=-1) != 0
-    whole = elapsed[closes] + generator.standard_gamma(steps[draw, interval][closes] - step[closes])
-    counts = tables.sets.states[..., : len(problem.model.species)].astype(np.int64)
-    first, last = (counts[tables.intervals.set, states.T[lanes]] for states in (drawn.first, drawn.last))
-    reaction = reactions[draw, interval, place].astype(np.int32)
-    return Bridges(rows[lanes], first, last, draw, interval, elapsed / whole[member], reaction)
+    return elapsed / (elapsed[closes] + generator.standard_gamma((count - step)[closes]))[member]

@@ -151,7 +151,7 @@ def update_paths(
     needed = needed.reshape(chains, count, intervals)
     invalid = ~jnp.isfinite(needed).all(axis=2)
     allowed = _everywhere(smoother, is_inside & ~invalid[:, :1])[:, smoother.stages.tables.intervals.segment]
-    rate = needed[:, 0]
+    rate, competes = needed[:, 0], allowed.any(axis=1, keepdims=True)
     if count > 1:
         competes = (needed <= ceiling).all(axis=2) & jnp.isfinite(offers.log_weight)
         competes &= competes[:, :1] & allowed.all(axis=1, keepdims=True)
@@ -160,10 +160,9 @@ def update_paths(
     exponentials = _by_steps(jax.random.exponential, grid_keys, smoother.layout.capacity, intervals).swapaxes(1, 2)
     grid, steps = jax.vmap(jax.vmap(_grid))(path, rate[..., None] - along_path, exponentials)
     filtered, too_long = _filter(smoother, rate, steps, allowed)
-    theta = offers.theta[:, 0]
+    theta, log_likelihood = offers.theta[:, 0], filtered.log_predictive.sum(axis=0).reshape(chains, count)
+    invalid |= competes & jnp.isnan(log_likelihood)
     if count > 1:
-        log_likelihood = filtered.log_predictive.sum(axis=0).reshape(chains, count)
-        invalid |= competes & jnp.isnan(log_likelihood)
         competes &= jnp.isfinite(log_likelihood) & jnp.isfinite(log_likelihood[:, :1])
         chances = jax.nn.softmax(offers.log_weight + log_likelihood, axis=1, where=competes)
         chosen = jnp.where(competes[:, 0], pick(chances.T, jax.vmap(jax.random.uniform)(choice_keys)), 0)

@@ -14,7 +14,7 @@ from ..solvers.ffbs import pick
 from ..solvers.squaring import exponential
 from ..spaces.costs import dense_work, series_length
 from ..spaces.segments import Problem
-from .bridges import NO_PATH
+from .bridges import NO_PATH, stream_of
 from .stages import Setting, Stages
 from .tables import Tables, exit_rates
 
@@ -103,17 +103,19 @@ def draw_snapshots(
     pieces: Pieces,
     thetas: np.ndarray,
     rows: np.ndarray,
-    generator: np.random.Generator,
+    seed: int,
 ) -> Iterator[Snapshots]:
     """For those `rows` of `thetas`, on sets of one level that have been checked at each."""
     lanes, program = lanes_for(16 * _floats(tables, pieces), 4), _program(Setting(problem.network, False))
     counts, owner = tables.sets.states[..., : len(problem.model.species)].astype(np.int64), tables.intervals.set
     batches, span = [rows[first : first + lanes] for first in range(0, len(rows), lanes)], 16 * worker_count()
+
+    def task(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        full = np.resize(batch, lanes)
+        return thetas[full], np.stack([stream_of(seed, row).random((len(pieces.interval), 2)) for row in full], axis=-1)
+
     for some in (batches[first : first + span] for first in range(0, len(batches), span)):
-        tasks = [
-            (thetas[np.resize(batch, lanes)], generator.random((len(pieces.interval), 2, lanes))) for batch in some
-        ]
-        for batch, (before, after, found) in zip(some, program((tables, pieces), tasks)):
+        for batch, (before, after, found) in zip(some, program((tables, pieces), list(map(task, some)))):
             if not found.all():
                 raise PmjpError(NO_PATH)
             yield Snapshots(batch, *(counts[owner[pieces.interval], x.T[: len(batch)]] for x in (before, after)))

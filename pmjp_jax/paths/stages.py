@@ -24,9 +24,13 @@ class Setting(NamedTuple):
 
 
 class Stages:
-    """`theta` is [lane, unknown], and `level` [interval, lane or 1] masks the states. Laws are [state, lane]."""
+    """`theta` is [lane, unknown], and `level` [interval, lane or 1] masks the states. Laws are [state, lane].
 
-    def __init__(self, setting: Setting, tables: Tables, theta: Array, level: Array) -> None:
+    If `lenient`, an invalid rate above level 0 is taken as 0. That is for states which only check the others.
+    """
+
+    def __init__(self, setting: Setting, tables: Tables, theta: Array, level: Array, lenient: bool = False) -> None:
+        self.lenient = lenient
         self.network, self.log_space = setting
         self.math, self.level, self.lanes = arithmetic(self.log_space), level, len(theta)
         self.parameters, self.tables = self.network.model.values(theta), jax.tree.map(jnp.asarray, tables)
@@ -49,7 +53,10 @@ class Stages:
         for reaction, enabled in zip(self.network.model.reactions, states.enabled):
             scale, rest = split_factors(reaction.rate, self.parameters.keys())
             enabled = enabled[:, None] & active if self.tables.levels > 1 else enabled[:, None]
-            rates.append(jnp.where(enabled, evaluate(rest, values, jnp) * interval.duration, 0.0))
+            rate = evaluate(rest, values, jnp) * interval.duration
+            if self.lenient:
+                enabled &= (states.level[:, None] == 0) | ((rate >= 0) & (rate < jnp.inf))
+            rates.append(jnp.where(enabled, rate, 0.0))
             scales.append(jnp.broadcast_to(evaluate(scale, self.parameters, jnp), (self.lanes,)))
         return Generator(jnp.stack(jnp.broadcast_arrays(*rates)), jnp.stack(scales), states.target, states.source)
 

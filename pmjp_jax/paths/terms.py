@@ -22,13 +22,14 @@ def rate_values(network: Network, parameters: Parameters, states: Any, covariate
 
 
 def log_reading(network: Network, parameters: Parameters, states: Array, reading: Array, covariates: Array) -> Array:
-    """NaN where a law is undefined."""
-    total = jnp.zeros(states.shape[:-1])
+    """NaN where a law is undefined, unless another column rules the state out."""
+    total, is_ruled_out = jnp.zeros(states.shape[:-1]), jnp.zeros((), bool)
     for column, (law, coordinates) in enumerate(zip(network.laws, network.coordinates_of)):
         values = _named(network, parameters, covariates) | {name: states[..., i] for name, i in coordinates.items()}
         y = reading[..., column]
-        total = total + jnp.where(jnp.isnan(y), 0.0, law.log_density(y, values, jnp))
-    return total
+        term = jnp.where(jnp.isnan(y), 0.0, law.log_density(y, values, jnp))
+        total, is_ruled_out = total + term, is_ruled_out | (term == -jnp.inf)
+    return jnp.where(is_ruled_out, -jnp.inf, total)
 
 
 def log_initial(network: Network, parameters: Parameters, states: Array, covariates: Array) -> Array:

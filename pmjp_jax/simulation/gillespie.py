@@ -74,7 +74,7 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
 
     # A lane with a faulty rate stands still, and the host names the fault.
     moves = (lanes.passed < schedule.available) & ((valid & (total < jnp.inf)) | (lanes.time == stop))
-    arrival = lanes.time + exponential / total
+    arrival = lanes.time + exponential / jnp.abs(total)  # a total of -0.0 never fires
     jumps = moves & (arrival < stop) & (lanes.time < stop)
     reaction = jnp.zeros(width, jnp.int32)
     for level in cumulative[:-1]:
