@@ -32,7 +32,7 @@ PUBLISHED = {
 def measure(name: str, model: pmjp.Model, data: pmjp.Data, sampler: str, quick: bool) -> tuple[float, str, float, str]:
     """One run from prior draws, as in the paper. Its first fifth is burn-in, and counts towards the time."""
     draws = 40 if quick else 100 if (name, sampler) == ("lotka_volterra", "`gibbs`") else SAMPLES // CHAINS
-    options = SAMPLERS[sampler] | {"limits": LIMITS[name] if sampler == "`gibbs`" else None}
+    options: dict[str, Any] = SAMPLERS[sampler] | {"limits": LIMITS[name] if sampler == "`gibbs`" else None}
     starts = paper.prior_draws(model, CHAINS)
     result = pmjp.sample(model, data, chains=CHAINS, draws=draws, warmup=0, progress=False, init=starts, **options)
     table, seconds = pmjp.summary(result.isel(draw=slice(draws // 5, None))), result.attrs["sampling_seconds"]
