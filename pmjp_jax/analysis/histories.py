@@ -19,6 +19,7 @@ from ..spaces.segments import Problem
 from ..tuning.cover import Cloud, covers, survey_cloud
 
 _FORECAST_CELLS = 2e5  # runs times stops, in one call of the simulator
+_THOROUGH = 24
 
 
 class Jumps(NamedTuple):
@@ -101,6 +102,8 @@ class Histories:
         if any(cloud.log_space) or not matrices_pay(self.problem, tables, pieces, self.thetas[cloud.chosen[0]]):
             yield from self._bridges(np.arange(len(self.thetas)), cloud)
             return
+        # Such small sets are surveyed at many more draws sooner than a second cover is compiled.
+        cloud = survey_cloud(self.problem, self.thetas, TOLERANCE, _THOROUGH)
         for cover in covers(self.problem, self.thetas, TOLERANCE, cloud):
             tables = build_tables(self.problem, [cover.blocks])
             if any(cover.log_space) or not matrices_pay(self.problem, tables, pieces, cover.typical):

@@ -41,16 +41,16 @@ class Cloud(NamedTuple):
         return needs_log_space(self.sightings)
 
 
-def survey_cloud(problem: Problem, thetas: np.ndarray, tolerance: float) -> Cloud:
+def survey_cloud(problem: Problem, thetas: np.ndarray, tolerance: float, points: int | None = None) -> Cloud:
     """Inner sets that lose well under `tolerance` of the likelihood at the extremes, and outer ones to check them."""
-    positions = problem.model.position_of(thetas)
-    chosen = spread_out(positions, _DESIGN)
+    positions, points = problem.model.position_of(thetas), points or _DESIGN
+    chosen = spread_out(positions, points)
     survey = Survey(problem, TUNING._replace(tolerance=tolerance / 30))
     sightings = [survey.explore(thetas[chosen[0]])]
     if is_closed(survey.regions) and sightings[0].work < SMALL_WORK and not any(sightings[0].log_space):
         return Cloud(chosen[:1], sightings, [PosteriorLadder(survey, sightings, ()).blocks(0)])
     if len(thetas) >= _FEWEST_TO_SPLIT and sightings[0].work * len(thetas) > _DEAR:
-        chosen = spread_out(positions, _DESIGN, _BULK)
+        chosen = spread_out(positions, points, _BULK)
     sightings += [survey.explore(theta) for theta in thetas[chosen[1:]]]
     return Cloud(chosen, sightings, list(inner_and_outer(survey, sightings, tolerance / 10)))
 
