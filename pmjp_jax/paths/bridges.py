@@ -181,7 +181,7 @@ def _batches(
     # Small sets need many lanes to outweigh the fixed cost of a step. Fewer than 8 lanes do not vectorise.
     preferred = 16 if layout.size > 256 else int(np.clip(_SMALL_BATCH / floats, 16, 64)) // 16 * 16
     lanes = min(lanes_for(16 * floats, preferred), 2 ** math.ceil(math.log2(len(rows))))
-    lanes = lanes if lanes >= 8 else 1
+    lanes = lanes if lanes >= 8 else min(lanes, 2)
     batches = [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
     span = worker_count() * int(np.clip(2**22 // (lanes * math.prod(shape)), 1, 8))
 

@@ -20,7 +20,7 @@ NEVER = np.iinfo(np.int32).max  # the level of padding
 
 def _chunk_for(size: int) -> int:
     """How many states the filter takes at a time."""
-    return size if size <= 96 else 64 if size <= 512 else 128
+    return size if size <= 96 else 64 if size <= 512 else 128 if size <= 2048 else 256 if size <= 16384 else 1024
 
 
 def _padded(size: int) -> int:
