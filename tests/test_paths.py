@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import pmjp_jax as pmjp
 from pmjp_jax.analysis import histories
-from pmjp_jax.paths import bridges, layout
+from pmjp_jax.paths import bridges, checked_draws, layout
 from pmjp_jax.tuning import cover
 
 ARRIVALS = {"species": {"X": 0}, "parameters": {"k": "gamma(2, 1)"}, "reactions": {"arrive": "0 -> X @ k"}}
@@ -192,8 +192,8 @@ def test_a_law_that_is_undefined_only_in_states_ruled_out_and_any_sharing_of_the
     law = stats.binom.pmf(counts, 3, survival) * stats.norm.pdf(1.4, counts / 2) * later
     assert_law(paths["B"].sel(time=1), law / law.sum())
 
-    monkeypatch.setattr(bridges, "lanes_for", lambda *_: 8)
-    monkeypatch.setattr(bridges, "worker_count", lambda: 5)
+    monkeypatch.setattr(checked_draws, "lanes_for", lambda *_: 8)
+    monkeypatch.setattr(checked_draws, "worker_count", lambda: 5)
     assert pmjp.sample_paths(model, data, result, times=[1, 1.5, 3]).equals(paths)
 
 

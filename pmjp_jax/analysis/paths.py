@@ -30,30 +30,14 @@ def sample_paths(
     histories = Histories(model, data, idata, seed, draws, series)
     asked = _checked_times(histories, times)
     grid, place = np.unique(asked, return_inverse=True)
-    shape = (len(histories.thetas), len(histories.starts))
-    # Each jump adds its change of the counts, and one firing, to the first time that is not before it.
-    effects = np.vstack([histories.change.T, np.eye(len(model.reactions), dtype=int)[: len(model.reactions) * firings]])
-    require_memory(
-        np.prod(shape) * float(len(grid)) * len(effects), "The paths", "ask for fewer draws, times or series"
-    )
-    values = np.zeros((len(effects), *shape, len(grid)), np.int64)
-    for part in histories.jumps(grid[-1]) if firings else histories.changes(grid):
-        asked_for = np.flatnonzero(part.time <= grid[-1]) if part.time.max(initial=-np.inf) > grid[-1] else slice(None)
-        cells = ((part.draw * shape[1] + part.series) * len(grid) + np.searchsorted(grid, part.time))[asked_for]
-        for axis, changes in enumerate(values):
-            amounts = effects[axis][part.reaction] if isinstance(part, Jumps) else part.change[:, axis]
-            np.add.at(changes.reshape(-1), cells, amounts[asked_for])
-    values[: len(model.species), :, :, 0] += np.moveaxis(histories.initial, -1, 0)
-    for paths in values.reshape(-1, shape[1], len(grid)):  # all at once, the sum would copy the whole array
-        np.cumsum(paths, axis=1, out=paths)
-
+    values = _counts_at(histories, grid, firings)
     names = [*model.species, *(f"firings_{reaction.name}" for reaction in model.reactions if firings)]
     too_early = asked < histories.starts[:, None]
     variables = {}
     # The result can be large, so times that are already in order get a view and not a copy.
     order = slice(None) if np.array_equal(grid, asked) else place
     for axis, name in enumerate(names):
-        counts = values[axis][..., order].reshape(histories.chains, -1, shape[1], len(asked))
+        counts = values[axis][..., order].reshape(histories.chains, -1, len(histories.starts), len(asked))
         variables[name] = (
             ("chain", "draw", "series", "time"),
             np.where(too_early, np.nan, counts) if too_early.any() else counts,
@@ -96,6 +80,27 @@ def sample_events(
         "reaction": pd.Categorical.from_codes(jumps.reaction, pd.Index([r.name for r in model.reactions])),
     })  # fmt: skip
     return pd.concat([table, pd.DataFrame(counts, columns=list(model.species))], axis=1)
+
+
+def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndarray:
+    """[species and then reaction, draw, series, time]"""
+    model, shape = histories.model, (len(histories.thetas), len(histories.starts))
+    # Each jump adds its change of the counts, and one firing, to the first time that is not before it.
+    effects = np.vstack([histories.change.T, np.eye(len(model.reactions), dtype=int)[: len(model.reactions) * firings]])
+    require_memory(
+        np.prod(shape) * float(len(grid)) * len(effects), "The paths", "ask for fewer draws, times or series"
+    )
+    values = np.zeros((len(effects), *shape, len(grid)), np.int64)
+    for part in histories.jumps(grid[-1]) if firings else histories.changes(grid):
+        asked_for = np.flatnonzero(part.time <= grid[-1]) if part.time.max(initial=-np.inf) > grid[-1] else slice(None)
+        cells = ((part.draw * shape[1] + part.series) * len(grid) + np.searchsorted(grid, part.time))[asked_for]
+        for axis, changes in enumerate(values):
+            amounts = effects[axis][part.reaction] if isinstance(part, Jumps) else part.change[:, axis]
+            np.add.at(changes.reshape(-1), cells, amounts[asked_for])
+    values[: len(model.species), :, :, 0] += np.moveaxis(histories.initial, -1, 0)
+    for paths in values.reshape(-1, shape[1], len(grid)):  # all at once, the sum would copy the whole array
+        np.cumsum(paths, axis=1, out=paths)
+    return values
 
 
 def _checked_times(histories: Histories, times: Any) -> np.ndarray:

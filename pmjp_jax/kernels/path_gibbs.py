@@ -167,16 +167,15 @@ class RaoTeh(Kernel):
     def step(self, key: Array, state: PathState) -> tuple[PathState, Info]:
         require_float64()
         level_key, offer_key, path_key, parameter_key = jax.random.split(key, 4)
-        offers, drawn = (
-            self._offers(offer_key, as_vector(self.model, state.params)),
-            self.roulette.draw_levels(level_key),
-        )
+        offers = self._offers(offer_key, as_vector(self.model, state.params))
+        drawn = self.roulette.draw_levels(level_key)
         level = jnp.broadcast_to(drawn, (self.tables.segments,))[self.tables.intervals.segment]
         update = from_lanes(self._update, self.lanes)(path_key, offers, state.path, jnp.minimum(level, self.levels - 1))
         theta, undefined = self.conditionals.update(parameter_key, update.theta, update.path)
         overflow = update.overflow | LEVEL_OVERFLOW * self.roulette.overflows(drawn, self.levels)
         moved = state._replace(params=as_params(self.model, theta), path=update.path)
         lp = self.conditionals.log_joint(theta, update.path) + self._log_prior(theta)
+        at_limit = jnp.asarray(self.tables.sets.at_limit)[self.tables.intervals.set[:, None], update.path.states]
         info = Info.of(
             jnp.where(state.has_path, lp, -jnp.inf),
             update.moved.mean() * state.has_path,
@@ -184,9 +183,7 @@ class RaoTeh(Kernel):
             drawn.max(),
             overflow=jnp.where(state.has_path, overflow, state.init_overflow),
             invalid=undefined + update.invalid,
-            at_limit=jnp.asarray(self.tables.sets.at_limit)[
-                self.tables.intervals.set[:, None], update.path.states
-            ].any(),
+            at_limit=at_limit.any(),
         )
         return choose(state.has_path, moved, state), info
 

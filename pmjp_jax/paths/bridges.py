@@ -1,39 +1,27 @@
 """Exact draws of the paths between the first and the last reading, for many parameter sets.
 
-Each path is drawn on inner sets with a finite series. The same program first computes the likelihood on wider sets
-with a longer series, and the share of it that the inner ones miss is the chance that the path is wrong.
+The share of the likelihood that a set of states misses is the chance that a path drawn within it is wrong. Draws at
+which that is too large get a longer series, or other sets.
 """
 
-import functools
 import math
 from collections.abc import Iterator
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from scipy.special import gammaln
 
-from ..devices import Spread, lanes_for, worker_count
 from ..errors import PmjpError
-from ..limits import current_limits, refusal, require_memory
 from ..solvers.ffbs import VIRTUAL
-from ..solvers.generator import Generator
 from ..spaces.segments import Problem
 from ..tuning.cover import Cloud, survey_cloud
-from .layout import Layout, lay_out
-from .smoother import EXTRA_UNIFORMS, Clock, Filtered, Smoother
-from .stages import Setting, Stages
-from .tables import Tables, build_tables, exit_rates, relative_costs
+from .checked_draws import Drawn, draw_batches, prepare, stream_of
+from .stages import Setting
+from .tables import Tables, build_tables, relative_costs
 
 TOLERANCE = 1e-5  # on that chance, averaged over the draws
 NO_PATH = "At one of the draws no path fits the data. Is this result from this model and table?"
-_FIRST_DEPTH = 17.0  # a series stops where its Poisson tail is below exp(-depth), unless that proves too short
-_DEPTH_OF_CHECK = 1.6  # times that of the draw
+_FIRST_DEPTH = 17.0
 _MOST_DEPTH = 1e6
-_SMALL_BATCH = 1.2e7  # floats
 
 
 class Bridges(NamedTuple):
@@ -46,73 +34,6 @@ class Bridges(NamedTuple):
     interval: np.ndarray
     fraction: np.ndarray  # of its interval
     reaction: np.ndarray
-
-
-class _Shared(NamedTuple):
-    tables: Tables
-    layout: Layout
-    depth: Any
-    log_factorials: Any
-
-
-class _Drawn(NamedTuple):
-    """Every array ends in lanes."""
-
-    first: Any  # [interval]
-    last: Any  # [interval]
-    steps: Any  # [interval]
-    reactions: Any  # [interval, step from the end]
-    log_likelihood: Any  # of the check, then of the draw; NaN where a rate is invalid or the steps have no room
-    found: Any
-
-
-def _steps_for(rate: Any, depth: Any, xp: ModuleType = np) -> Any:
-    """Newton's method on Chernoff's bound, from Bernstein's. Every iterate is long enough."""
-    steps = rate + xp.sqrt(2 * rate * depth) + 2 * depth / 3
-    for _ in range(2):
-        steps = (depth + steps - rate) / xp.log(steps / rate)
-    return xp.ceil(steps)
-
-
-def _draw(setting: Setting, shared: _Shared, task: tuple[Array, Array]) -> _Drawn:
-    (tables, layout, depth, log_factorials), (theta, uniforms) = shared, task
-
-    def smoother(level: Array | int) -> Smoother:
-        stages = Stages(setting, tables, theta, jnp.full((len(layout.room), 1), level, jnp.int32), lenient=True)
-        return Smoother(stages, layout, log_factorials)
-
-    @jax.jit
-    def run(is_draw: Array, tape: Array) -> Filtered:
-        def clock_of(index: Array, generator: Generator) -> Clock:
-            rate = generator.uniformisation_rate()
-            steps = _steps_for(rate, depth * jnp.where(is_draw, 1.0, _DEPTH_OF_CHECK), jnp)
-            has_room = steps < jnp.where(is_draw, layout.room[index], len(log_factorials))
-            return Clock(jnp.where(has_room, rate, jnp.nan), jnp.where(has_room, steps, 0).astype(jnp.int32))
-
-        return smoother(jnp.where(is_draw, 0, tables.levels - 1)).filter(clock_of, tape, is_draw)
-
-    def check_then_draw(turn: Array, carry: tuple[Filtered, Array]) -> tuple[Filtered, Array]:
-        filtered = run(turn == 1, carry[0].tape)
-        total = jnp.where(jnp.isnan(filtered.clock.rate), jnp.nan, filtered.log_predictive).sum(axis=0)
-        return filtered, carry[1].at[turn].set(total)
-
-    tape = smoother(0).blank_tape()
-    blank = jax.tree.map(jnp.zeros_like, run.eval_shape(jnp.bool_(True), tape))._replace(tape=tape)
-    filtered, log_likelihood = lax.fori_loop(0, 2, check_then_draw, (blank, jnp.zeros((2, len(theta)))))
-    path, found = smoother(0).draw(filtered, jnp.moveaxis(uniforms, 0, -1))
-    narrow = np.min_scalar_type(-1 - len(setting.network.model.reactions))
-    reactions = path.reactions.astype(narrow)
-    return _Drawn(path.first, path.states[:, 0], path.steps, reactions, log_likelihood, found.all(axis=0))
-
-
-@functools.lru_cache(maxsize=8)
-def _program(setting: Setting) -> Spread:
-    return Spread(functools.partial(_draw, setting))
-
-
-def stream_of(seed: int, draw: int, purpose: int = 0) -> np.random.Generator:
-    """Each draw has its own, so that its path does not depend on how the draws are shared out."""
-    return np.random.default_rng([seed, draw, purpose])
 
 
 def draw_bridges(
@@ -135,8 +56,8 @@ def draw_bridges(
         while (design := waiting[~np.isnan(surveyed[waiting])]).size:
             if depth > _MOST_DEPTH:
                 raise PmjpError(NO_PATH)
-            shared, failed = _prepare(problem, tables, thetas[waiting], thetas[design], depth), []
-            for rows, drawn in _batches(setting, shared, thetas, waiting, seed):
+            shared, failed = prepare(problem, tables, thetas[waiting], thetas[design], depth), []
+            for rows, drawn in draw_batches(setting, shared, thetas, waiting, seed):
                 wider, inner = drawn.log_likelihood[:, : len(rows)]
                 with np.errstate(invalid="ignore"):
                     missed = np.where(np.isnan(surveyed[rows]), wider, surveyed[rows]) - inner
@@ -154,48 +75,7 @@ def draw_bridges(
                 depth = max(2 * depth, _FIRST_DEPTH - least)
 
 
-def _prepare(problem: Problem, tables: Tables, thetas: np.ndarray, design: np.ndarray, depth: float) -> _Shared:
-    """With room for the surveyed draws, and for those that are extreme in one parameter."""
-    fastest = [exit_rates(problem, tables, theta, 0).max(axis=1) for theta in design]
-    if not np.isfinite(fastest).all():
-        raise PmjpError("At one of the draws a rate is negative or not finite, so it has no path.")
-    for row in {*thetas.argmin(axis=0), *thetas.argmax(axis=0)} if thetas.size else ():
-        fastest.append(np.nan_to_num(exit_rates(problem, tables, thetas[row], 0).max(axis=1), posinf=0.0))
-    room = _steps_for(1.1 * np.max(fastest, axis=0) + 1e-3, depth) + 1
-    if room.max() > current_limits().jumps:
-        raise refusal("jumps", f"One interval of a path needs {room.max():.3g} jumps, virtual ones included.")
-    # The check keeps nothing, so its table only stops a draw that is far dearer than those surveyed.
-    outer = [exit_rates(problem, tables, theta, tables.levels - 1) for theta in design]
-    longest = _steps_for(max(room.max(), *(x[x < np.inf].max() for x in outer)), _DEPTH_OF_CHECK * depth)
-    log_factorials = gammaln(np.arange(1, 4 * longest))
-    return _Shared(tables, lay_out(tables, room, 0, shared=True), np.float64(depth), log_factorials)
-
-
-def _batches(
-    setting: Setting, shared: _Shared, thetas: np.ndarray, rows: np.ndarray, seed: int
-) -> Iterator[tuple[np.ndarray, _Drawn]]:
-    layout = shared.layout
-    shape = len(layout.room), EXTRA_UNIFORMS + layout.capacity
-    floats = layout.rows + shape[0] * (2 * shape[1] + 4 * layout.size)
-    require_memory(floats, "The filter of one path", "ask for fewer series")
-    # Small sets need many lanes to outweigh the fixed cost of a step. Fewer than 8 lanes do not vectorise.
-    preferred = 16 if layout.size > 256 else int(np.clip(_SMALL_BATCH / floats, 16, 64)) // 16 * 16
-    lanes = min(lanes_for(16 * floats, preferred), 2 ** math.ceil(math.log2(len(rows))))
-    lanes = lanes if lanes >= 8 else min(lanes, 2)
-    batches = [rows[first : first + lanes] for first in range(0, len(rows), lanes)]
-    span = worker_count() * int(np.clip(2**22 // (lanes * math.prod(shape)), 1, 8))
-
-    def task(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        uniforms = np.zeros((lanes, *shape))
-        for row, own in zip(batch, uniforms):
-            stream_of(seed, row).random(out=own)
-        return thetas[np.resize(batch, lanes)], uniforms
-
-    for some in (batches[first : first + span] for first in range(0, len(batches), span)):
-        yield from zip(some, _program(setting)(shared, list(map(task, some))))
-
-
-def _jumps(problem: Problem, tables: Tables, drawn: _Drawn, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
+def _jumps(problem: Problem, tables: Tables, drawn: Drawn, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
     steps = drawn.steps.T[lanes]
     reactions = np.moveaxis(drawn.reactions[:, : steps.max(initial=0)], -1, 0)[lanes, :, ::-1]
     draw, interval, place = np.nonzero(reactions != VIRTUAL)
@@ -206,9 +86,8 @@ def _jumps(problem: Problem, tables: Tables, drawn: _Drawn, rows: np.ndarray, la
         fraction[own] = _times_of(step[own], count[own], interval[own], stream_of(seed, row, 1))
     counts = tables.sets.states[..., : len(problem.model.species)].astype(np.int64)
     first, last = (counts[tables.intervals.set, states.T[lanes]] for states in (drawn.first, drawn.last))
-    return Bridges(
-        rows[lanes], first, last, draw, interval, fraction, reactions[draw, interval, place].astype(np.int32)
-    )
+    reaction = reactions[draw, interval, place].astype(np.int32)
+    return Bridges(rows[lanes], first, last, draw, interval, fraction, reaction)
 
 
 def _times_of(step: np.ndarray, count: np.ndarray, interval: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,8 @@ from ..solvers.ffbs import pick
 from ..solvers.squaring import exponential
 from ..spaces.costs import dense_work, series_length
 from ..spaces.segments import Problem
-from .bridges import NO_PATH, stream_of
+from .bridges import NO_PATH
+from .checked_draws import stream_of
 from .stages import Setting, Stages
 from .tables import Tables, exit_rates
 
