@@ -114,11 +114,12 @@ def scale_reduction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def iterations_to_converge(draws: np.ndarray) -> str:
-    """The first length at which the PSRF is below 1.1, averaged over the unknowns."""
+    """The length from which the PSRF stays below 1.1, averaged over the unknowns. Early dips are mere noise."""
     lengths, factors = scale_reduction(draws)
-    if not (factors < 1.1).any(axis=0).all():
+    stays = np.logical_and.accumulate(factors[::-1] < 1.1, axis=0)[::-1]
+    if not stays[-1].all():
         return f"> {lengths[-1]}"
-    return f"{lengths[(factors < 1.1).argmax(axis=0)].mean():.0f}"
+    return f"{lengths[stays.argmax(axis=0)].mean():.0f}"
 
 
 def parse(description: str | None, arguments: Sequence[str] | None) -> argparse.Namespace:
