@@ -15,6 +15,7 @@ from tight import tight_tuning
 import pmjp_jax as pmjp
 from pmjp_jax import kernels
 from pmjp_jax.kernels.random_walk import RandomWalk
+from pmjp_jax.paths import layout
 from pmjp_jax.sampling import driver
 from pmjp_jax.tuning.warm_up import tune
 
@@ -101,6 +102,15 @@ def test_outgrowing_a_path_changes_no_draw():
 def test_room_for_more_levels_and_jumps_changes_no_path():
     kernel = kernels.roulette_gibbs(*queue())
     assert_same_draws(queue(), kernel, kernel.enlarged(7))
+
+
+@pytest.mark.slow
+def test_drawing_each_interval_in_turn_changes_no_path(monkeypatch):
+    in_turns = kernels.gibbs(*isomers())
+    monkeypatch.setattr(layout, "_ONE_HISTORY", 0)
+    together = in_turns.enlarged(0)
+    assert in_turns.tiers[0].layout.takes_turns and not together.tiers[0].layout.takes_turns
+    assert_same_draws(isomers(), in_turns, together)
 
 
 def test_a_users_own_kernel():

@@ -27,7 +27,7 @@ from ..likelihood.stopping import Geometric, levels_to_hold
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
 from ..paths.conditionals import Conditionals
-from ..paths.layout import Layout, lay_out
+from ..paths.layout import Layout, lay_out, lay_out_in_turns
 from ..paths.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW, Offers, Path, Update, first_paths, grid_rate, update_paths
 from ..paths.smoother import Smoother
 from ..paths.stages import Setting, Stages
@@ -80,7 +80,9 @@ class RaoTeh(Kernel):
         rooms = [_room_for(grid_factor * rate) for rate in rates]
         if (longest := rooms[-1].max()) > current_limits().jumps:
             raise refusal("jumps", f"{self.name} needs a grid of {longest:.3g} jumps in one interval; try auto.")
-        self.tiers = [Tier(tier, lay_out(tier, room, tier.levels - 1)) for tier, room in zip(tables, rooms)]
+        # Offers are weighed by all intervals before any is drawn. High levels are too rare to blank a long tape for.
+        ways = (lay_out if self.proposals else lay_out_in_turns, lay_out)
+        self.tiers = [Tier(tier, way(tier, room, tier.levels - 1)) for way, tier, room in zip(ways, tables, rooms)]
         self.ceiling = rates[0][self.tables.intervals.set]
         self.slots = slots or int(_room_for(0.3 * rates[0].max()))
         self.conditionals = Conditionals(self.problem.network, self.tables, np.sqrt(self.tuning.moments[1].diagonal()))

@@ -14,7 +14,7 @@ from ..errors import PmjpError
 from ..solvers.ffbs import VIRTUAL
 from ..spaces.segments import Problem
 from ..tuning.cover import Cloud, survey_cloud
-from .checked_draws import Drawn, draw_batches, prepare, stream_of
+from .checked_draws import Checked, draw_batches, prepare, stream_of
 from .stages import Setting
 from .tables import Tables, build_tables, relative_costs
 
@@ -75,7 +75,7 @@ def draw_bridges(
                 depth = max(2 * depth, _FIRST_DEPTH - least)
 
 
-def _jumps(problem: Problem, tables: Tables, drawn: Drawn, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
+def _jumps(problem: Problem, tables: Tables, drawn: Checked, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
     steps = drawn.steps.T[lanes]
     reactions = np.moveaxis(drawn.reactions[:, : steps.max(initial=0)], -1, 0)[lanes, :, ::-1]
     draw, interval, place = np.nonzero(reactions != VIRTUAL)

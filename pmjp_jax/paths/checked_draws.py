@@ -37,7 +37,7 @@ class Prepared(NamedTuple):
     log_factorials: Any
 
 
-class Drawn(NamedTuple):
+class Checked(NamedTuple):
     """Every array ends in lanes."""
 
     first: Any  # [interval]
@@ -56,7 +56,7 @@ def _steps_for(rate: Any, depth: Any, xp: ModuleType = np) -> Any:
     return xp.ceil(steps)
 
 
-def _draw(setting: Setting, shared: Prepared, task: tuple[Array, Array]) -> Drawn:
+def _draw(setting: Setting, shared: Prepared, task: tuple[Array, Array]) -> Checked:
     (tables, layout, depth, log_factorials), (theta, uniforms) = shared, task
 
     def smoother(level: Array | int) -> Smoother:
@@ -81,10 +81,10 @@ def _draw(setting: Setting, shared: Prepared, task: tuple[Array, Array]) -> Draw
     tape = smoother(0).blank_tape()
     blank = jax.tree.map(jnp.zeros_like, run.eval_shape(jnp.bool_(True), tape))._replace(tape=tape)
     filtered, log_likelihood = lax.fori_loop(0, 2, check_then_draw, (blank, jnp.zeros((2, len(theta)))))
-    path, found = smoother(0).draw(filtered, jnp.moveaxis(uniforms, 0, -1))
+    path, found, _ = smoother(0).draw(filtered, jnp.moveaxis(uniforms, 0, -1))
     narrow = np.min_scalar_type(-1 - len(setting.network.model.reactions))
     reactions = path.reactions.astype(narrow)
-    return Drawn(path.first, path.states[:, 0], path.steps, reactions, log_likelihood, found.all(axis=0))
+    return Checked(path.first, path.states[:, 0], path.steps, reactions, log_likelihood, found.all(axis=0))
 
 
 @functools.lru_cache(maxsize=8)
@@ -116,7 +116,7 @@ def prepare(problem: Problem, tables: Tables, thetas: np.ndarray, design: np.nda
 
 def draw_batches(
     setting: Setting, shared: Prepared, thetas: np.ndarray, rows: np.ndarray, seed: int
-) -> Iterator[tuple[np.ndarray, Drawn]]:
+) -> Iterator[tuple[np.ndarray, Checked]]:
     layout = shared.layout
     shape = len(layout.room), EXTRA_UNIFORMS + layout.capacity
     floats = layout.rows + shape[0] * (2 * shape[1] + 4 * layout.size)

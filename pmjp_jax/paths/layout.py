@@ -17,6 +17,7 @@ from .tables import Tables
 
 _SHORT_HISTORY = 1e5  # floats a lane, up to which all of it is kept
 _SHARED_HISTORY = 2e6  # the same, where many intervals would each rebuild it
+_ONE_HISTORY = 1.2e7  # the same, for one interval at a time
 _LEAST_WINDOW = 8
 
 
@@ -31,6 +32,7 @@ class Layout:
     window: int = dataclasses.field(metadata={"static": True})
     capacity: int = dataclasses.field(metadata={"static": True})  # the largest room
     rows: int = dataclasses.field(metadata={"static": True})
+    takes_turns: bool = dataclasses.field(default=False, metadata={"static": True})  # all intervals use the same rows
 
     def address(self, interval: Array, size: Array, highest: Array, ring: int, keeps: Array | bool = True) -> Address:
         """Vectors that are no checkpoints take turns in `ring` places. Those past `highest` are zero."""
@@ -59,3 +61,14 @@ def lay_out(tables: Tables, room: np.ndarray, level: int, shared: bool = False) 
         steps[place].astype(np.int32), ends[place], checkpoints[place], first[place] != np.arange(len(owner)),
         size, window, int(steps.max()), int(lengths.sum()) + size,
     )  # fmt: skip
+
+
+def lay_out_in_turns(tables: Tables, room: np.ndarray, level: int) -> Layout:
+    """Where each interval can be drawn as soon as it is filtered, its history need not be rebuilt."""
+    count, size = len(tables.intervals.set), tables.size
+    longest = int((tables.sets.sizes[:, level] * room).max())
+    if tables.is_chained or longest > _ONE_HISTORY:
+        return lay_out(tables, room, level)
+    end, checkpoints = np.full(count, 3 * size, np.int32), np.full(count, 4 * size, np.int32)
+    steps = room[tables.intervals.set].astype(np.int32)
+    return Layout(steps, end, checkpoints, np.zeros(count, bool), size, 1, int(steps.max()), 5 * size + longest, True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..solvers.ffbs import VIRTUAL, Skeleton, pick
-from .smoother import EXTRA_UNIFORMS, Clock, Filtered, Smoother
+from .smoother import EXTRA_UNIFORMS, Clock, ClockOf, Drawn, Smoother
 
 # Bits of `Info.overflow`. Bit 0 is for the roulette's levels.
 GRID_OVERFLOW, JUMP_OVERFLOW = 2, 4
@@ -109,21 +109,22 @@ def _rates(smoother: Smoother, states: Array) -> tuple[Array, Array]:
     return needed.T, along_path.swapaxes(0, 1)
 
 
-def _filter(smoother: Smoother, rate: Array, steps: Array, allowed: Array) -> tuple[Filtered, Array]:
+def _clocks(smoother: Smoother, rate: Array, steps: Array, allowed: Array) -> tuple[ClockOf, Array]:
     """For arguments [chain, interval]. With whether each chain's grid was too long."""
     too_long = (allowed & (steps >= smoother.layout.room)).any(axis=1)
     steps = jnp.where(allowed & ~too_long[:, None], steps, 0)
     rate, steps = (jnp.repeat(x.T, smoother.stages.lanes // len(x), axis=1) for x in (rate, steps))
-    return smoother.filter(lambda index, _: Clock(rate[index], steps[index]), smoother.blank_tape()), too_long
+    return lambda index, _: Clock(rate[index], steps[index]), too_long
 
 
-def _redraw(
-    smoother: Smoother, filtered: Filtered, keys: Array, path: Path, grid: Array, allowed: Array
-) -> tuple[Path, Array, Array]:
-    """Replace the paths of the `allowed` segments. With those that moved, and whether a path has too many jumps."""
+def _uniforms(keys: Array, grid: Array) -> Array:
+    return _by_steps(jax.random.uniform, keys, EXTRA_UNIFORMS + grid.shape[2], grid.shape[1]).T
+
+
+def _replace(smoother: Smoother, drawn: Drawn, path: Path, grid: Array, allowed: Array) -> tuple[Path, Array, Array]:
+    """The paths of the `allowed` segments. With those that moved, and whether a path has too many jumps."""
     slots, segment = path.times.shape[-1], smoother.stages.tables.intervals.segment
-    uniforms = _by_steps(jax.random.uniform, keys, EXTRA_UNIFORMS + grid.shape[-1], len(segment))
-    skeleton, found = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), smoother.draw(filtered, uniforms.T))
+    skeleton, found, _ = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), drawn)
     fresh, jumps = jax.vmap(jax.vmap(lambda bones, times: _drop_virtual(bones, times, slots)))(skeleton, grid)
     # Whether the filter underflows depends on the grid alone, so keeping the path then is still a valid move.
     moved = _everywhere(smoother, allowed & found)
@@ -151,7 +152,7 @@ def update_paths(
     needed = needed.reshape(chains, count, intervals)
     invalid = ~jnp.isfinite(needed).all(axis=2)
     allowed = _everywhere(smoother, is_inside & ~invalid[:, :1])[:, smoother.stages.tables.intervals.segment]
-    rate, competes = needed[:, 0], allowed.any(axis=1, keepdims=True)
+    rate = needed[:, 0]
     if count > 1:
         competes = (needed <= ceiling).all(axis=2) & jnp.isfinite(offers.log_weight)
         competes &= competes[:, :1] & allowed.all(axis=1, keepdims=True)
@@ -159,16 +160,20 @@ def update_paths(
 
     exponentials = _by_steps(jax.random.exponential, grid_keys, smoother.layout.capacity, intervals).swapaxes(1, 2)
     grid, steps = jax.vmap(jax.vmap(_grid))(path, rate[..., None] - along_path, exponentials)
-    filtered, too_long = _filter(smoother, rate, steps, allowed)
-    theta, log_likelihood = offers.theta[:, 0], filtered.log_predictive.sum(axis=0).reshape(chains, count)
-    invalid |= competes & jnp.isnan(log_likelihood)
-    if count > 1:
+    (clock_of, too_long), uniforms = _clocks(smoother, rate, steps, allowed), _uniforms(state_keys, grid)
+    if count == 1:
+        theta, drawn = offers.theta[:, 0], smoother.filter_and_draw(clock_of, uniforms)
+    else:
+        filtered = smoother.filter(clock_of, smoother.blank_tape())
+        log_likelihood = filtered.log_predictive.sum(axis=0).reshape(chains, count)
+        invalid |= competes & jnp.isnan(log_likelihood)
         competes &= jnp.isfinite(log_likelihood) & jnp.isfinite(log_likelihood[:, :1])
         chances = jax.nn.softmax(offers.log_weight + log_likelihood, axis=1, where=competes)
         chosen = jnp.where(competes[:, 0], pick(chances.T, jax.vmap(jax.random.uniform)(choice_keys)), 0)
         theta, lanes = offers.theta[jnp.arange(chains), chosen], jnp.arange(chains) * count + chosen
-        smoother, filtered = smoother_for(theta, 1), jax.tree.map(lambda x: x[..., lanes], filtered)
-    path, moved, too_many = _redraw(smoother, filtered, state_keys, path, grid, allowed & ~too_long[:, None])
+        drawn = smoother_for(theta, 1).draw(jax.tree.map(lambda x: x[..., lanes], filtered), uniforms)
+    invalid = invalid.at[:, 0].max((allowed & drawn.undefined.T).any(axis=1))
+    path, moved, too_many = _replace(smoother, drawn, path, grid, allowed & ~too_long[:, None])
     return Update(theta, path, moved, _overflow(too_long, too_many), invalid.sum(axis=1, dtype=jnp.int32))
 
 
@@ -180,6 +185,7 @@ def first_paths(smoother_for: SmootherFor, keys: Array, theta: Array, path: Path
     steps = jnp.minimum(rate, 1e9) + extra_steps[:, None]
     steps = jnp.where(allowed & (smoother.stages.tables.intervals.duration > 0), steps, 0).astype(jnp.int32)
     grid = jnp.minimum((jnp.arange(smoother.layout.capacity) + 1.0) / (steps[..., None] + 1), 1.0)
-    filtered, too_long = _filter(smoother, rate, steps, allowed)
-    path, moved, too_many = _redraw(smoother, filtered, keys, path, grid, allowed & ~too_long[:, None])
+    clock_of, too_long = _clocks(smoother, rate, steps, allowed)
+    drawn = smoother.filter_and_draw(clock_of, _uniforms(keys, grid))
+    path, moved, too_many = _replace(smoother, drawn, path, grid, allowed & ~too_long[:, None])
     return Update(theta, path, moved, _overflow(too_long, too_many), (~allowed[:, 0]).astype(jnp.int32))

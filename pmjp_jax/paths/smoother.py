@@ -35,6 +35,17 @@ class Filtered(NamedTuple):
     log_predictive: Array  # of the reading; the sum over intervals is the log-likelihood under the clock
 
 
+class Drawn(NamedTuple):
+    """Every array begins with intervals and ends in lanes."""
+
+    path: Skeleton
+    found: Array
+    undefined: Array  # an argument of a law was outside its domain
+
+
+ClockOf = Callable[[Array, Generator], Clock]  # from an interval's index and generator
+
+
 class Smoother:
     """With `log_factorials`, a table that is longer than any series, clocks are Poisson."""
 
@@ -55,52 +66,74 @@ class Smoother:
     def blank_tape(self) -> Array:
         return jnp.full((self.layout.rows, self.stages.lanes), self.stages.math.zero)
 
-    def filter(self, clock_of: Callable[[Array, Generator], Clock], tape: Array, keeps: Any = True) -> Filtered:
+    def _forward(self, clock_of: ClockOf, keeps: Any, tape: Array, entering: Array, index: Array) -> Filtered:
+        """One interval."""
+        stages, layout = self.stages, self.layout
+        generator, (start, log_mass) = stages.generator(index), stages.start(index, entering)
+        clock = clock_of(index, generator)
+        horner, highest = self._horner(index, generator, clock, start), clock.steps.max()
+        address = layout.address(index, horner.size, highest, 2, keeps)
+        tape = horner.filter(tape, address, jnp.where(layout.repeats[index], -1, highest), 0)
+        arrived = lax.dynamic_slice_in_dim(tape, layout.end_row[index], layout.size)
+        end, log_predictive = stages.given_reading(index, arrived)
+        return Filtered(tape, clock, start, end, log_mass + log_predictive)
+
+    def _backward(self, filtered: Filtered, following: Array, index: Array, uniforms: Array) -> tuple[Array, Drawn]:
+        """One interval. With the tape, on which windows have been rebuilt."""
+        (tape, clock, start, end, log_predictive), stages, window = filtered, self.stages, self.layout.window
+        horner, highest = self._horner(index, stages.generator(index), clock, start), clock.steps.max()
+        address, by_step = self.layout.address(index, horner.size, highest, window), uniforms[EXTRA_UNIFORMS:]
+        last = pick_among_many(relative(stages.math, stages.given_next(index, end, following)), uniforms)
+        path = Skeleton.ending_in(last, self.layout.capacity)
+
+        def one_window(carry: tuple[Array, Array, Skeleton]) -> tuple[Array, Array, Skeleton]:
+            lowest, tape, path = carry
+            top = jnp.minimum(lowest + window - 1, highest)
+            tape = horner.filter(tape, address, top, lowest + 1)
+            return lowest + window, tape, horner.sample(tape, address, path, by_step, lowest, top)
+
+        def goes_on(carry: tuple[Array, Array, Skeleton]) -> Array:
+            return (carry[0] <= highest) & carry[2].is_open.any()
+
+        if window == 1:
+            path = horner.sample(tape, address, path, by_step, 0, highest)
+        else:
+            _, tape, path = lax.while_loop(goes_on, one_window, (jnp.int32(0), tape, path))
+        begins = start[path.first, jnp.arange(stages.lanes)] > stages.math.zero
+        return tape, Drawn(path, begins & jnp.isfinite(log_predictive), jnp.isnan(log_predictive))
+
+    def filter(self, clock_of: ClockOf, tape: Array, keeps: Any = True) -> Filtered:
         """`tape` is blank, or an earlier filter's. Each clock's steps must be below the layout's room.
 
         Unless it `keeps` checkpoints, only the likelihood is of use, and neither room nor level is bounded.
         """
-        stages, layout = self.stages, self.layout
 
         def forward(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], tuple]:
-            generator, (start, log_mass) = stages.generator(index), stages.start(index, carry[1])
-            clock = clock_of(index, generator)
-            horner, highest = self._horner(index, generator, clock, start), clock.steps.max()
-            address = layout.address(index, horner.size, highest, 2, keeps)
-            tape = horner.filter(carry[0], address, jnp.where(layout.repeats[index], -1, highest), 0)
-            arrived = lax.dynamic_slice_in_dim(tape, layout.end_row[index], layout.size)
-            end, log_predictive = stages.given_reading(index, arrived)
-            return (tape, stages.handed_on(index, end)), (clock, start, end, log_mass + log_predictive)
+            filtered = self._forward(clock_of, keeps, *carry, index)
+            return (filtered.tape, self.stages.handed_on(index, filtered.end)), filtered[1:]
 
-        (tape, _), results = lax.scan(forward, (tape, jnp.zeros((layout.size, stages.lanes))), stages.indices)
+        nothing = jnp.zeros((self.layout.size, self.stages.lanes))
+        (tape, _), results = lax.scan(forward, (tape, nothing), self.stages.indices)
         return Filtered(tape, *results)
 
-    def draw(self, filtered: Filtered, uniforms: Array) -> tuple[Skeleton, Array]:
-        """Paths, and whether each was found, by interval. `uniforms` is [interval, EXTRA_UNIFORMS + capacity, lane]."""
-        stages, layout, window, lanes = self.stages, self.layout, self.layout.window, jnp.arange(self.stages.lanes)
+    def draw(self, filtered: Filtered, uniforms: Array) -> Drawn:
+        """`uniforms` is [interval, EXTRA_UNIFORMS + capacity, lane]."""
 
-        def backward(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], tuple[Skeleton, Array]]:
-            (tape, following), (index, clock, start, end, own) = carry, item
-            horner, highest = self._horner(index, stages.generator(index), clock, start), clock.steps.max()
-            address = layout.address(index, horner.size, highest, window)
-            last = pick_among_many(relative(stages.math, stages.given_next(index, end, following)), own)
-            path = Skeleton.ending_in(last, layout.capacity)
+        def backward(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Drawn]:
+            tape, drawn = self._backward(Filtered(carry[0], *item[0]), carry[1], *item[1:])
+            return (tape, drawn.path.first), drawn
 
-            def one_window(inner: tuple[Array, Array, Skeleton]) -> tuple[Array, Array, Skeleton]:
-                lowest, tape, path = inner
-                top = jnp.minimum(lowest + window - 1, highest)
-                tape = horner.filter(tape, address, top, lowest + 1)
-                return lowest + window, tape, horner.sample(tape, address, path, own[EXTRA_UNIFORMS:], lowest, top)
+        carry = filtered.tape, jnp.zeros(self.stages.lanes, jnp.int32)
+        return lax.scan(backward, carry, (filtered[1:], self.stages.indices, uniforms), reverse=True)[1]
 
-            def goes_on(inner: tuple[Array, Array, Skeleton]) -> Array:
-                return (inner[0] <= highest) & inner[2].is_open.any()
+    def filter_and_draw(self, clock_of: ClockOf, uniforms: Array) -> Drawn:
+        """The same draws as from the two calls, and the only way on a layout that `takes_turns`."""
+        if not self.layout.takes_turns:
+            return self.draw(self.filter(clock_of, self.blank_tape()), uniforms)
+        nothing, lanes = jnp.zeros((self.layout.size, self.stages.lanes)), self.stages.lanes
 
-            if window == 1:
-                path = horner.sample(tape, address, path, own[EXTRA_UNIFORMS:], 0, highest)
-            else:
-                _, tape, path = lax.while_loop(goes_on, one_window, (jnp.int32(0), tape, path))
-            return (tape, path.first), (path, start[path.first, lanes] > stages.math.zero)
+        def both(tape: Array, item: tuple[Array, Array]) -> tuple[Array, Drawn]:
+            filtered = self._forward(clock_of, True, tape, nothing, item[0])
+            return self._backward(filtered, jnp.zeros(lanes, jnp.int32), *item)
 
-        items = stages.indices, filtered.clock, filtered.start, filtered.end, uniforms
-        paths, begins = lax.scan(backward, (filtered.tape, jnp.zeros(len(lanes), jnp.int32)), items, reverse=True)[1]
-        return paths, begins & jnp.isfinite(filtered.log_predictive)
+        return lax.scan(both, self.blank_tape(), (self.stages.indices, uniforms))[1]
