@@ -63,7 +63,7 @@ def convergence(options: argparse.Namespace) -> None:
     print_header("expected terms", "a", "acceptance", "iterations to PSRF < 1.1")
     for label, a, mcwm in [("1, MCWM", a_for(1), True)] if options.quick else runs:
         result = pmjp.sample(
-            model, data, "roulette_mh", draws=20 if options.quick else 250, warmup=0, progress=False,
+            model, data, "roulette_mh", draws=20 if options.quick else 1000, warmup=0, progress=False,
             init=paper.prior_draws(model, 4), stopping="paper", a=a, mcwm=mcwm,
         )  # fmt: skip
         accepted = float(result["sample_stats"]["accepted"].mean())

@@ -17,7 +17,7 @@ from .tables import Tables
 
 _SHORT_HISTORY = 1e5  # floats a lane, up to which all of it is kept
 _SHARED_HISTORY = 2e6  # the same, where many intervals would each rebuild it
-_ONE_HISTORY = 1.2e7  # the same, for one interval at a time
+_ONE_HISTORY = 2.5e7  # the same, for one interval at a time
 _LEAST_WINDOW = 8
 
 
