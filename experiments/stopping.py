@@ -60,7 +60,7 @@ def convergence(options: argparse.Namespace) -> None:
         ("5.6", 0.95, False),
         ("5.6, MCWM", 0.95, True),
     ]
-    print_header("expected terms", "a", "acceptance", "iterations to PSRF < 1.1")
+    print_header("expected terms", "a", "acceptance", "iterations until PSRF stays < 1.1")
     for label, a, mcwm in [("1, MCWM", a_for(1), True)] if options.quick else runs:
         result = pmjp.sample(
             model, data, "roulette_mh", draws=20 if options.quick else 1000, warmup=0, progress=False,
