@@ -71,7 +71,7 @@ def draw(name: str, options: argparse.Namespace) -> None:
         print(path, flush=True)
     table, converged = pmjp.summary(result.isel(draw=settled)), paper.iterations_to_converge(draws)
     mixing = f"least ESS {table['ess_bulk'].min():.0f}, largest R-hat {table['r_hat'].max():.3f}"
-    print(f"{name}: iterations to PSRF < 1.1: {converged}; {mixing}")
+    print(f"{name}: iterations until PSRF stays < 1.1: {converged}; {mixing}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

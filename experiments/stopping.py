@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.stopping import Paper
+from pmjp_jax.truncation.stopping import Paper
 
 from . import paper
 from .tables import print_header, print_row

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmjp_jax.likelihood.roulette import telescope
-from pmjp_jax.likelihood.stopping import Paper
-from pmjp_jax.spaces.ladders import PaperLadder
-from pmjp_jax.spaces.segments import Problem
-from pmjp_jax.spaces.survey import TUNING, Survey
+from pmjp_jax.problem.segments import Problem
+from pmjp_jax.truncation.roulette import telescope
+from pmjp_jax.truncation.sets.growth import TUNING
+from pmjp_jax.truncation.sets.nested import PaperTruncations
+from pmjp_jax.truncation.sets.projection import Projection
+from pmjp_jax.truncation.stopping import Paper
 
 from . import paper
 from .tables import print_header, print_row
@@ -20,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = paper.parse(__doc__, arguments)
     model, data = paper.load("lotka_volterra", options.data)
     problem, generator = Problem(model, data), np.random.default_rng(0)
-    ladder, survey = PaperLadder(problem), Survey(problem, TUNING)
+    truncations, projection = PaperTruncations(problem), Projection(problem, TUNING)
     laws = [Paper(a) for a in (0.95, 0.75, 0.2)]
     shape = (20 if options.quick else ESTIMATES, len(problem.segments))
     levels = [law.level_at(generator.standard_exponential(shape)) for law in laws]
@@ -29,8 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for params in [paper.true_rates("lotka_volterra"), *paper.prior_draws(model, 0 if options.quick else 9)]:
         theta = model.bind(params)[1]
         # Each level is solved once; the estimates differ only in the levels that they draw.
-        solved = [survey.log_endings_in(ladder.regions(level), theta) for level in range(np.max(levels) + 1)]
-        by_segment = np.array(solved).T[problem.segment_endings]
+        solved = [projection.log_factors_in(truncations.spaces(level), theta) for level in range(np.max(levels) + 1)]
+        by_segment = np.array(solved).T[problem.segment_factors]
         estimates = [telescope(by_segment, drawn, law).sum(axis=1) for law, drawn in zip(laws, levels)]
         print_row(", ".join(f"{1e4 * rate:.1f}" for rate in theta), *(f"{x.std() / -x.mean():.1e}" for x in estimates))
 

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from .data import Data, load_data
     from .errors import DataError, ImpossibleDataError, LimitError, ModelError, PmjpError, PmjpWarning
     from .likelihood.exact import log_likelihood
+    from .likelihood.pure import build_likelihood
     from .limits import resource_limits
     from .model import Model, Prior, load_model
     from .report import write_report
     from .results import load_result, save_result, summary
     from .sampling.sample import sample
     from .simulation import simulate
-    from .tuning.fixed_shape import build_likelihood
 
 __all__ = [
     "Data",
@@ -74,7 +74,7 @@ _HOMES = {
     "results": ("load_result", "save_result", "summary"),
     "sampling.sample": ("sample",),
     "simulation": ("simulate",),
-    "tuning.fixed_shape": ("build_likelihood",),
+    "likelihood.pure": ("build_likelihood",),
 }
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .cache import CACHE, Store
 from .precision import in_float64
 
 # Tasks already fill the cores; XLA's own splitting of each step would only add waiting.
@@ -57,12 +57,11 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 
 class Spread:
-    """Compiles `function(shared, task)` once per shape. Tasks and results are trees of host arrays."""
+    """Compiles `function(*static, shared, task)` once per shape. Tasks and results are trees of host arrays."""
 
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
-        self.function = function
-        self._programs: dict[Any, Any] = {}
-        self._lock = threading.Lock()
+    def __init__(self, function: Callable[..., Any], *static: Any, programs: Store = CACHE.programs) -> None:
+        self.function: Callable[[Any, Any], Any] = functools.partial(function, *static)
+        self._name, self._programs = (function, static), programs
 
     def _signature(self, shared: Any, task: Any) -> Any:
         leaves, structure = jax.tree.flatten((shared, task))
@@ -70,17 +69,13 @@ class Spread:
 
     @in_float64
     def compile(self, shared: Any, task: Any) -> Any:
-        signature = self._signature(shared, task)
-        with self._lock:
-            if signature not in self._programs:
-                function = self.function
-                if jax.device_count() > 1:
-                    function, (shared, task) = self._sharded(), _distribute(shared, [task] * jax.device_count())
-                lowered = jax.jit(function).lower(shared, task)
-                if len(self._programs) >= 64:
-                    del self._programs[next(iter(self._programs))]
-                self._programs[signature] = lowered.compile(_CPU_OPTIONS if _on_cpu() else None)
-            return self._programs[signature]
+        def build() -> Any:
+            function, arguments = self.function, (shared, task)
+            if jax.device_count() > 1:
+                function, arguments = self._sharded(), _distribute(shared, [task] * jax.device_count())
+            return jax.jit(function).lower(*arguments).compile(_CPU_OPTIONS if _on_cpu() else None)
+
+        return self._programs.get((self._name, self._signature(shared, task)), build)
 
     def _sharded(self) -> Callable[[Any, Any], Any]:
         def on_device(shared: Any, tasks: Any) -> Any:

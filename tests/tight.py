@@ -5,23 +5,25 @@ import functools
 
 import numpy as np
 
-from pmjp_jax.likelihood.roulette import Roulette
-from pmjp_jax.likelihood.stopping import Geometric
-from pmjp_jax.spaces.ladders import PosteriorLadder
-from pmjp_jax.spaces.segments import Problem
-from pmjp_jax.spaces.survey import TUNING, Survey
-from pmjp_jax.tuning.warm_up import tune
+from pmjp_jax.cache import Store
+from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.problem.segments import Problem
+from pmjp_jax.truncation.roulette import Roulette
+from pmjp_jax.truncation.sets.growth import TUNING
+from pmjp_jax.truncation.sets.nested import TrimmedTruncations
+from pmjp_jax.truncation.sets.projection import Projection
+from pmjp_jax.truncation.stopping import Geometric
 
 
 def tight_roulette(problem, theta, losses, chance=0.3):
-    survey = Survey(problem, TUNING)
-    ladder = PosteriorLadder(survey, [survey.explore(theta)], losses)
-    return Roulette(ladder, Geometric(chance), theta)
+    projection = Projection(problem, TUNING)
+    truncations = TrimmedTruncations(projection, [projection.solve(theta)], losses)
+    return Roulette(truncations, Geometric(chance), theta)
 
 
 @functools.cache
 def tight_tuning(make, loss=1.5):
     tuning = tune(*make())
-    theta = np.array(tuning.roulette.typical)
+    theta = np.array(tuning.typical)
     roulette = tight_roulette(Problem(*make()), theta, (loss,), 0.1)
-    return dataclasses.replace(tuning, roulette=roulette, built={})
+    return dataclasses.replace(tuning, estimator=roulette, built=Store())

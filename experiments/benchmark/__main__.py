@@ -21,7 +21,7 @@ SECTIONS = {
     "cores": ("whole_runs", None),
     "chains": ("whole_runs", None),
     "paths": ("path_draws", None),
-    "dear_paths": ("path_draws", None),
+    "expensive_paths": ("path_draws", None),
     "influenza": ("whole_runs", None),
     "gradient": ("engine", 1),
     "inner_loop": ("engine", 1),

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.batches import evaluate_many, lanes_of, prepare
-from pmjp_jax.likelihood.plan import Plan, build_plan
+from pmjp_jax.likelihood.tuning import LOSSES
+from pmjp_jax.problem.segments import Problem
 from pmjp_jax.solvers.uniformisation import Series
-from pmjp_jax.spaces.ladders import PosteriorLadder, count_states
-from pmjp_jax.spaces.segments import Problem
-from pmjp_jax.spaces.survey import TUNING, Survey
-from pmjp_jax.tuning.warm_up import LOSSES
+from pmjp_jax.truncation.filter.batches import evaluate_many, lanes_of, prepare
+from pmjp_jax.truncation.filter.plan import Plan, build_plan
+from pmjp_jax.truncation.sets.growth import TUNING
+from pmjp_jax.truncation.sets.nested import TrimmedTruncations, count_states
+from pmjp_jax.truncation.sets.projection import Projection
 
 from ..tables import print_row
 from .harness import case, interleaved, peak_gigabytes, posterior_mean, seconds_per_call, timed
@@ -46,9 +47,9 @@ def _queues(species: int, count: float, times: np.ndarray, series: int = 1) -> t
     )
     table = pmjp.simulate(model, {"k": count, "mu": 1.0}, times, n=series, seed=0)[["y"]]
     problem, theta = Problem(model, pmjp.load_data(table, model)), np.array([count, 1.0])
-    survey = Survey(problem, TUNING)
-    blocks = PosteriorLadder(survey, [survey.explore(theta)], LOSSES).blocks(0)
-    return build_plan(problem, [blocks], theta, Series(5e-3, lower_bound=True)), theta, count_states(blocks)
+    projection = Projection(problem, TUNING)
+    state_sets = TrimmedTruncations(projection, [projection.solve(theta)], LOSSES).state_sets(0)
+    return build_plan(problem, [state_sets], theta, Series(5e-3, lower_bound=True)), theta, count_states(state_sets)
 
 
 def _likelihood_time(plan: Plan, theta: np.ndarray) -> Callable[[], float]:
@@ -83,10 +84,10 @@ def inner_loop(_: Path) -> None:
     """A step reads four vectors and writes one; NumPy's addition, the simplest streaming loop, reads two."""
     model = pmjp.Model({"X": 400}, {"k": "gamma(1, 1)"}, {"up": "0 -> X @ k", "down": "X -> 0 @ k"})
     problem, theta = Problem(model, pmjp.load_data({"time": [0, 1], "X": [400, 400]}, model)), np.array([2000.0])
-    survey = Survey(problem, TUNING)
-    blocks = PosteriorLadder(survey, [survey.explore(theta)], ()).blocks(0)
-    plan = build_plan(problem, [blocks], theta, Series(), log_space=None)
-    vectors = np.ones((3, count_states(blocks) * lanes_of(plan)))
+    projection = Projection(problem, TUNING)
+    state_sets = TrimmedTruncations(projection, [projection.solve(theta)], ()).state_sets(0)
+    plan = build_plan(problem, [state_sets], theta, Series(), log_space=None)
+    vectors = np.ones((3, count_states(state_sets) * lanes_of(plan)))
 
     def add() -> None:
         for _ in range(100):
@@ -96,6 +97,6 @@ def inner_loop(_: Path) -> None:
     measures = lambda: 1e6 * ours() / float(plan.work), lambda: 1e7 * seconds_per_call(add) / vectors.shape[1]
     print_row(
         "ns for a state update, against NumPy adding two numbers",
-        f"{count_states(blocks)} states",
+        f"{count_states(state_sets)} states",
         *interleaved(*measures),
     )

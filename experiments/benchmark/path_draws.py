@@ -12,7 +12,7 @@ import pmjp_jax as pmjp
 from ..tables import print_row
 from .harness import case, keep_to, peak_gigabytes, timed
 
-_DEAR = ("toggle", "influenza")
+_EXPENSIVE = ("toggle", "influenza")
 
 
 def _measure(shared: Path, name: str) -> None:
@@ -34,8 +34,8 @@ def _each(shared: Path, names: Iterable[str]) -> None:
 
 def paths(shared: Path) -> None:
     names = sorted(folder.name for folder in (shared / "cases").iterdir() if folder.is_dir())
-    _each(shared, [name for name in names if name not in _DEAR])
+    _each(shared, [name for name in names if name not in _EXPENSIVE])
 
 
-def dear_paths(shared: Path) -> None:
-    _each(shared, _DEAR)
+def expensive_paths(shared: Path) -> None:
+    _each(shared, _EXPENSIVE)

@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.batches import evaluate_many
+from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.problem.segments import Problem
 from pmjp_jax.results.adapter import mixing_of
-from pmjp_jax.spaces.segments import Problem
-from pmjp_jax.tuning.cover import covers
-from pmjp_jax.tuning.warm_up import tune
+from pmjp_jax.truncation.checked import checked_truncations
+from pmjp_jax.truncation.filter.batches import evaluate_many
 
 from ..tables import print_row
 from .harness import (
@@ -94,19 +94,19 @@ def scipy(shared: Path) -> None:
     model, data = case(shared, "eyam")
     params, problem = posterior_mean(shared, "eyam"), Problem(model, data)
     theta = model.bind(params)[1]
-    cover = next(covers(problem, theta[None], 1e-6))
+    checked = next(checked_truncations(problem, theta[None], 1e-6))
     solves = []
-    for (block,) in cover.blocks:
-        rates = problem.network.rates(block.states, (), block.enabled, params) * block.stage.interval.duration
-        inside, size = block.target >= 0, len(block.states)
-        flows = sparse.csr_array((rates[inside], (block.target[inside], np.nonzero(inside)[1])), (size, size))
-        start = np.bincount(block.initial, minlength=size).astype(float)
-        solves.append(((flows - sparse.diags_array(rates.sum(axis=0))).tocsr(), start, *block.endings.values()))
+    for (state_set,) in checked.state_sets:
+        rates = problem.network.rates(state_set.states, (), state_set.enabled, params) * state_set.interval.duration
+        inside, size = state_set.target >= 0, len(state_set.states)
+        flows = sparse.csr_array((rates[inside], (state_set.target[inside], np.nonzero(inside)[1])), (size, size))
+        start = np.bincount(state_set.initial, minlength=size).astype(float)
+        solves.append(((flows - sparse.diags_array(rates.sum(axis=0))).tocsr(), start, *state_set.factors.values()))
 
     def theirs() -> float:
         return float(sum(np.log(expm_multiply(matrix, start)[end]).sum() for matrix, start, end in solves))
 
-    plan = cover.plan(problem)
+    plan = checked.plan(problem)
     if abs(evaluate_many(plan, theta[None])[0].sum() - theirs()) > 1e-6:
         raise RuntimeError("The two likelihoods differ.")
     for label, count, lanes in (("in batches", 256, None), ("one at a time", 1, 1)):

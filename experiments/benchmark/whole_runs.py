@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.batches import evaluate_many
-from pmjp_jax.likelihood.plan import build_plan
+from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.problem.lattice import Box
 from pmjp_jax.solvers.uniformisation import Series
-from pmjp_jax.spaces.ladders import BoxLadder, count_states
-from pmjp_jax.spaces.lattice import Box
-from pmjp_jax.tuning.warm_up import tune
+from pmjp_jax.truncation.filter.batches import evaluate_many
+from pmjp_jax.truncation.filter.plan import build_plan
+from pmjp_jax.truncation.roulette import Roulette
+from pmjp_jax.truncation.sets.nested import NestedTruncations, count_states
 
 from ..tables import print_row
 from .harness import case, interleaved, peak_gigabytes, timed, yardstick
@@ -79,9 +80,9 @@ def chains(shared: Path) -> None:
     print_row(label, "lotka_volterra", rates[1], rates[0], rates[1] / rates[0])
 
 
-class _PlainBox(BoxLadder):
+class _PlainBox(NestedTruncations):
     def boxes(self, level: int) -> list[list[Box]]:
-        return [[Box((0, 0, 0), (762, 420, 763))] * len(track.stages) for track in self.problem.tracks]
+        return [[Box((0, 0, 0), (762, 420, 763))] * len(group.intervals) for group in self.problem.groups]
 
 
 def influenza(shared: Path) -> None:
@@ -96,15 +97,18 @@ def influenza(shared: Path) -> None:
         "",
     )
 
-    roulette = tune(model, data).roulette
-    blocks = _PlainBox(roulette.problem).blocks(0)
+    roulette = tune(model, data).estimator
+    assert isinstance(roulette, Roulette)
+    state_sets = _PlainBox(roulette.problem).state_sets(0)
     plain, pair = (
-        build_plan(roulette.problem, [blocks], roulette.typical, Series(), uses=1),
+        build_plan(roulette.problem, [state_sets], roulette.typical, Series(), uses=1),
         np.tile(roulette.typical, (2, 1)),
     )
     evaluate_many(plain, pair * 1e-3, 1)  # compiles
     theirs = 2 / timed(lambda: evaluate_many(plain, pair, 1))[0]
     # One estimate in 32 also solves level 1.
-    ours = 512 / timed(lambda: roulette.estimate_many(np.tile(roulette.typical, (512, 1)), np.arange(512) // 496))[0]
-    sizes = f"{count_states(roulette.ladder.blocks(0)) / 14:,.0f} states a day against {len(blocks[0][5].states):,}"
+    theta, levels = np.tile(roulette.typical, (512, 1)), np.arange(512) // 496
+    ours = 512 / timed(lambda: roulette.estimate_ahead(theta, levels)(slice(None)))[0]
+    daily = count_states(roulette.truncations.state_sets(0)) / 14
+    sizes = f"{daily:,.0f} states a day against {len(state_sets[0][5].states):,}"
     print_row(f"likelihood estimates/s, against a plain box ({sizes})", "influenza", ours, theirs, ours / theirs)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..data import Data
 from ..errors import require_count, warn
+from ..estimator import TOO_COSTLY
 from ..likelihood.exact import log_likelihood
-from ..likelihood.filter import TOO_COSTLY
+from ..likelihood.tuning import Tuning, tune
 from ..model import Model
 from ..precision import in_float64
 from ..results import check_same_data, posterior_draws
-from ..spaces.flows import log_sum
-from ..tuning.proposal import effective_size
-from ..tuning.warm_up import Tuning, tune
+from ..solvers.host import log_sum
+from ..warm_up.proposal import effective_size
 
 _TARGET_ERROR = 0.015
 _MOST_ROUNDS = 10
@@ -34,7 +34,7 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     if not model.unknowns:
         return Evidence(log_likelihood(model, data), 0.0)
     tuning = tune(model, data)
-    count = 512 if tuning.roulette.plan(0).work > 2e7 else 4096
+    count = 512 if tuning.estimator.work > 2e7 else 4096
     log_weights, costly = np.zeros(0), 0
     for _ in range(_MOST_ROUNDS):
         fresh, status = _log_weights(tuning, tuning.proposal.draw(generator, count), generator)
@@ -46,7 +46,7 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
 
     heaviest = log_weights.max()
     if draws is not None:
-        # A region that the proposal never visits shows up only here, as posterior draws of enormous weight.
+        # A box that the proposal never visits shows up only here, as posterior draws of enormous weight.
         rows = generator.choice(draws.reshape(-1, draws.shape[-1]), count // 8)
         heaviest = max(heaviest, np.quantile(_log_weights(tuning, model.position_of(rows), generator)[0], 0.98))
     if not (error < 0.1 and heaviest - value < np.log(0.03 * len(log_weights))):
@@ -60,6 +60,6 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
 
 
 def _log_weights(tuning: Tuning, points: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    levels = tuning.roulette.law.level_at(generator.standard_exponential(len(points)))
-    log_density, status = tuning.roulette.log_posterior_many(points, levels)
+    auxiliary = tuning.estimator.auxiliary(generator.standard_exponential((len(points), *tuning.estimator.shape)))
+    log_density, status = tuning.estimate_posterior(points, auxiliary)
     return log_density - tuning.proposal.log_density(points), status

@@ -11,14 +11,15 @@ from jax import Array
 
 from ..data import Data
 from ..errors import warn
+from ..estimator import is_rejected
 from ..likelihood.exact import log_likelihood
-from ..likelihood.filter import is_rejected, log_endings, total
+from ..likelihood.modes import find_modes
 from ..model import Model
 from ..precision import in_float64
-from ..spaces.segments import Problem
-from ..tuning.cover import covers
-from ..tuning.modes import find_modes
-from ..tuning.starts import prior_shape, require_unknowns
+from ..problem.segments import Problem
+from ..truncation.checked import checked_truncations
+from ..truncation.filter.forward import log_factors, total
+from ..warm_up.starts import prior_shape, require_unknowns
 
 _SLOPE_TOLERANCE = 1e-5  # per standard error
 _ITERATIONS = 60
@@ -71,11 +72,11 @@ def _polish(
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """L-BFGS in units of standard errors. Returns the position, its log-likelihood, the slope and the curvature."""
     model = problem.model
-    plan = next(covers(problem, model.theta_at(centre)[None], 1e-7)).plan(problem)
+    plan = next(checked_truncations(problem, model.theta_at(centre)[None], 1e-7)).plan(problem)
 
     def loss(offset: Array) -> Array:
         position = centre + factor @ offset
-        values, status = log_endings(plan, model.theta_at(position, jnp)[None])
+        values, status = log_factors(plan, model.theta_at(position, jnp)[None])
         value = total(values[0], problem.multiplicity, jnp) + log_prior(position, jnp)
         return jnp.where(is_rejected(status[0]), jnp.inf, -value)
 

@@ -10,19 +10,19 @@ from ..data import Data, Series, initial_counts
 from ..errors import PmjpError, require_count, suggest
 from ..model import Model
 from ..model.laws import Law
-from ..paths.bridges import TOLERANCE, draw_bridges
-from ..paths.snapshots import cut, draw_snapshots, matrices_pay
-from ..paths.tables import build_tables
+from ..problem.segments import Problem
 from ..results import check_same_data, posterior_draws
 from ..simulation import stream_jumps
-from ..spaces.segments import Problem
-from ..tuning.cover import Cloud, covers, survey_cloud
+from ..truncation.bridges import TOLERANCE, draw_bridges
+from ..truncation.checked import Design, checked_truncations
+from ..truncation.paths.tables import build_tables
+from ..truncation.snapshots import cut, draw_snapshots, matrices_pay
 
 _FORECAST_CELLS = 2e5  # runs times stops, in one call of the simulator
-_THOROUGH = 24
+_THOROUGH = 24  # draws that are solved for small stiff sets
 
 
-class Jumps(NamedTuple):
+class PathJumps(NamedTuple):
     draw: np.ndarray
     series: np.ndarray
     time: np.ndarray
@@ -80,36 +80,36 @@ class Histories:
                 count.draw(self.generator, values, shape) if isinstance(count, Law) else count
             )
 
-    def jumps(self, until: float | None) -> Iterator[Jumps]:
+    def jumps(self, until: float | None) -> Iterator[PathJumps]:
         """A few at a time: those up to each last reading, and then on to `until`."""
         yield from self._bridges(np.arange(len(self.thetas)))
         if until is not None:
             yield from self._forecasts(until)
 
-    def changes(self, times: np.ndarray) -> Iterator[Jumps | Changes]:
+    def changes(self, times: np.ndarray) -> Iterator[PathJumps | Changes]:
         """Enough to give the counts at `times`, which are in order. Where jumps are very many, it skips them."""
         if self.problem.segments:
-            cloud = survey_cloud(self.problem, self.thetas, TOLERANCE)
-            yield from self._at_times(times, cloud)
+            design = Design(self.problem, self.thetas, TOLERANCE)
+            yield from self._at_times(times, design)
         yield from self._forecasts(times[-1])
 
-    def _at_times(self, times: np.ndarray, cloud: Cloud) -> Iterator[Jumps | Changes]:
+    def _at_times(self, times: np.ndarray, design: Design) -> Iterator[PathJumps | Changes]:
         stops = [np.append(times[(begin < times) & (times < end)], end) for begin, end in zip(self._begins, self._ends)]
         interval, time = np.repeat(np.arange(len(stops)), list(map(len, stops))), np.concatenate(stops)
         begin, length = self._begins[interval], (self._ends - self._begins)[interval]
-        tables = build_tables(self.problem, cloud.levels[:1])
+        tables = design.tables.up_to(0)
         pieces = cut(tables, interval, np.divide(time - begin, length, out=np.ones(len(time)), where=length > 0))
-        if any(cloud.log_space) or not matrices_pay(self.problem, tables, pieces, self.thetas[cloud.chosen[0]]):
-            yield from self._bridges(np.arange(len(self.thetas)), cloud)
+        if any(design.log_space) or not matrices_pay(self.problem, tables, pieces, self.thetas[design.chosen[0]]):
+            yield from self._bridges(np.arange(len(self.thetas)), design)
             return
-        # Such small sets are surveyed at many more draws sooner than a second cover is compiled.
-        cloud = survey_cloud(self.problem, self.thetas, TOLERANCE, _THOROUGH)
-        for cover in covers(self.problem, self.thetas, TOLERANCE, cloud):
-            tables = build_tables(self.problem, [cover.blocks])
-            if any(cover.log_space) or not matrices_pay(self.problem, tables, pieces, cover.typical):
-                yield from self._bridges(cover.rows)
+        # Such small sets are solved at many more draws sooner than a second truncation is compiled.
+        design.extend(_THOROUGH)
+        for checked in checked_truncations(self.problem, self.thetas, TOLERANCE, design):
+            tables = build_tables(self.problem, [checked.state_sets])
+            if any(checked.log_space) or not matrices_pay(self.problem, tables, pieces, checked.typical):
+                yield from self._bridges(checked.rows)
                 continue
-            drawn = draw_snapshots(self.problem, tables, pieces, self.thetas, cover.rows, self._seed)
+            drawn = draw_snapshots(self.problem, tables, pieces, self.thetas, checked.rows, self._seed)
             for draws, before, after in drawn:
                 self._note_ends(draws, before[:, pieces.opens], after[:, pieces.closes])
                 draw, piece = np.nonzero((before != after).any(axis=2))
@@ -121,15 +121,15 @@ class Histories:
         self.initial[draws[:, None], observed] = first[:, opening]
         self._final[draws[:, None], observed] = last[:, opening + length - 1]
 
-    def _bridges(self, rows: np.ndarray, cloud: Cloud | None = None) -> Iterator[Jumps]:
+    def _bridges(self, rows: np.ndarray, design: Design | None = None) -> Iterator[PathJumps]:
         earliest = np.nextafter(self._begins, np.inf)
-        for part in draw_bridges(self.problem, self.thetas, rows, self._seed, cloud) if len(earliest) else ():
+        for part in draw_bridges(self.problem, self.thetas, rows, self._seed, design) if len(earliest) else ():
             self._note_ends(part.draws, part.first, part.last)
             begin, end = self._begins[part.interval], self._ends[part.interval]
             time = np.clip(begin + part.fraction * (end - begin), earliest[part.interval], end)
-            yield Jumps(part.draws[part.draw], self._owner[part.interval], time, part.reaction)
+            yield PathJumps(part.draws[part.draw], self._owner[part.interval], time, part.reaction)
 
-    def _forecasts(self, until: float) -> Iterator[Jumps]:
+    def _forecasts(self, until: float) -> Iterator[PathJumps]:
         ahead, repeats = np.flatnonzero(self.ends < until), len(self.thetas)
         if not len(ahead):
             return
@@ -142,7 +142,7 @@ class Histories:
             for jumps in stream_jumps(self.model, theta, counts, ends, *schedule, self.generator):
                 draw, member = np.divmod(jumps.run, len(group))
                 time = np.maximum(jumps.time, np.nextafter(ends[jumps.run], np.inf))
-                yield Jumps(draw, chosen[member], time, jumps.reaction)
+                yield PathJumps(draw, chosen[member], time, jumps.reaction)
 
 
 def _schedules(series: Sequence[Series], ends: np.ndarray, until: float) -> tuple[np.ndarray, np.ndarray]:

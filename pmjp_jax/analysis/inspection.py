@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import Data
+from ..likelihood.modes import first_possible
 from ..model import Model
-from ..spaces.bounded import parse_limits, unbounded_species
-from ..spaces.costs import least_work
-from ..spaces.ladders import PosteriorLadder, count_states
-from ..spaces.segments import Problem
-from ..spaces.survey import TUNING, Survey
-from ..tuning.starts import first_possible, starting_points
+from ..problem.segments import Problem
+from ..solvers.costs import least_work
+from ..truncation.sets.bounded import parse_limits, unbounded_species
+from ..truncation.sets.growth import TUNING
+from ..truncation.sets.nested import TrimmedTruncations, count_states
+from ..truncation.sets.projection import Projection
+from ..warm_up.starts import starting_points
 
 # A default run, roughly: compiling, then some 7,000 likelihoods, of which a few are on larger sets.
 _FIXED_SECONDS, _LIKELIHOODS, _SECONDS_PER_UPDATE = 6.0, 7000, 6e-10
@@ -32,23 +34,26 @@ class Inspection(NamedTuple):
 def inspect_problem(model: Model, data: Data) -> Inspection:
     """Sizes are those at a first guess of the parameters, so they can be off by a small factor."""
     problem = Problem(model, data)
-    survey = Survey(problem, TUNING)
+    projection = Projection(problem, TUNING)
     if model.unknowns and problem.segments:
-        position, sighting = first_possible(survey, starting_points(problem))
+        position, solution = first_possible(projection, starting_points(problem))
         theta = model.theta_at(position)
     else:
         theta = np.array([prior.quantile(0.5) for prior in model.priors.values()])
-        sighting = survey.explore(theta)
-    level = PosteriorLadder(survey, [sighting], (0.01,)).blocks(0)
-    blocks = [block for track in level for block in track]
-    sizes = [(len(block.states), block.largest_exit_rate(problem.network, model.values(theta))) for block in blocks]
+        solution = projection.solve(theta)
+    level = TrimmedTruncations(projection, [solution], (0.01,)).state_sets(0)
+    state_sets = [state_set for group in level for state_set in group]
+    sizes = [
+        (len(state_set.states), state_set.largest_exit_rate(problem.network, model.values(theta)))
+        for state_set in state_sets
+    ]
     work = sum(least_work(*size) for size in sizes)
     counted = {law.exact_name for law in problem.network.laws}
     return Inspection(
         tuple(name for name in model.species if name not in counted),
         tuple(unbounded_species(problem, parse_limits(problem, None))),
         len(problem.segments),
-        len(blocks),
+        len(state_sets),
         max((states for states, _ in sizes), default=0),
         count_states(level),
         work,

@@ -12,7 +12,7 @@ from ..errors import PmjpError
 from ..limits import require_memory
 from ..model import Model
 from ..precision import in_float64
-from .histories import Histories, Jumps
+from .histories import Histories, PathJumps
 
 _DEFAULT_TIMES = 200
 
@@ -59,16 +59,16 @@ def sample_events(
     """
     histories = Histories(model, data, idata, seed, draws, series)
     draw, owner = (index.ravel() for index in np.indices(histories.initial.shape[:2]))
-    parts = [Jumps(draw, owner, histories.starts[owner], np.full(len(draw), -1))]
+    parts = [PathJumps(draw, owner, histories.starts[owner], np.full(len(draw), -1))]
     last = np.inf if until is None else float(_checked_times(histories, [until])[0])
     numbers = 0.0
     for part in histories.jumps(None if until is None else last):
         parts.append(part)
         numbers += len(part.time) * (8.0 + 2 * len(model.species))
         require_memory(numbers, "The events", "ask for fewer draws or series")
-    jumps = Jumps(*map(np.concatenate, zip(*parts)))
+    jumps = PathJumps(*map(np.concatenate, zip(*parts)))
     order = np.lexsort((jumps.time, jumps.series, jumps.draw))
-    jumps = Jumps(*(field[order[jumps.time[order] <= last]] for field in jumps))
+    jumps = PathJumps(*(field[order[jumps.time[order] <= last]] for field in jumps))
     opens = jumps.reaction < 0
     moved = np.cumsum(np.where(opens[:, None], 0, histories.change[jumps.reaction]), axis=0)
     counts = histories.initial[jumps.draw, jumps.series] + moved - moved[opens][np.cumsum(opens) - 1]
@@ -95,7 +95,7 @@ def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndar
         asked_for = np.flatnonzero(part.time <= grid[-1]) if part.time.max(initial=-np.inf) > grid[-1] else slice(None)
         cells = ((part.draw * shape[1] + part.series) * len(grid) + np.searchsorted(grid, part.time))[asked_for]
         for axis, changes in enumerate(values):
-            amounts = effects[axis][part.reaction] if isinstance(part, Jumps) else part.change[:, axis]
+            amounts = effects[axis][part.reaction] if isinstance(part, PathJumps) else part.change[:, axis]
             np.add.at(changes.reshape(-1), cells, amounts[asked_for])
     values[: len(model.species), :, :, 0] += np.moveaxis(histories.initial, -1, 0)
     for paths in values.reshape(-1, shape[1], len(grid)):  # all at once, the sum would copy the whole array

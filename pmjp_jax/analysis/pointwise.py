@@ -6,13 +6,14 @@ import numpy as np
 import xarray as xr
 
 from ..data import Data
-from ..likelihood.batches import evaluate_many
 from ..model import Model
 from ..precision import in_float64
+from ..problem.segments import Problem
 from ..results import add_group, check_same_data, posterior_draws
-from ..spaces.segments import Problem
-from ..spaces.survey import EXACT, Survey
-from ..tuning.cover import covers
+from ..truncation.checked import checked_truncations
+from ..truncation.filter.batches import evaluate_many
+from ..truncation.sets.growth import EXACT
+from ..truncation.sets.projection import Projection
 
 
 @in_float64
@@ -27,24 +28,24 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     by_row = len(data.series) == 1
     problem = Problem(model, data, every_row=by_row)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
-    endings = np.empty((len(thetas), problem.ending_count))
-    for cover in covers(problem, thetas, 1e-6):
-        if cover.log_endings is not None:
-            endings[cover.rows] = cover.log_endings
+    factors = np.empty((len(thetas), problem.factor_count))
+    for checked in checked_truncations(problem, thetas, 1e-6):
+        if checked.log_factors is not None:
+            factors[checked.rows] = checked.log_factors
             continue
-        endings[cover.rows], status = evaluate_many(cover.plan(problem), thetas[cover.rows])
-        for row in cover.rows[status != 0]:
-            endings[row] = Survey(problem, EXACT).explore(thetas[row]).log_endings
+        factors[checked.rows], status = evaluate_many(checked.plan(problem), thetas[checked.rows])
+        for row in checked.rows[status != 0]:
+            factors[row] = Projection(problem, EXACT).solve(thetas[row]).log_factors
 
     terms: dict[int, np.ndarray] = {}
     for segment in problem.segments:
         if not by_row:
-            terms[segment.series] = terms.get(segment.series, 0.0) + endings[:, problem.ending_of(segment)]
+            terms[segment.series] = terms.get(segment.series, 0.0) + factors[:, problem.factor_of(segment)]
             continue
         before = np.zeros(len(thetas))
-        for stage, row in enumerate(segment.rows):
+        for interval, row in enumerate(segment.rows):
             if not np.isnan(data.series[0].readings[row]).all():
-                so_far = endings[:, problem.ending_of(segment, stage)]
+                so_far = factors[:, problem.factor_of(segment, interval)]
                 terms[row], before = so_far - before, so_far
     keys = list(terms)
     coordinates: dict[str, Any] = {"series": [data.series[index].label for index in keys]} if not by_row else {

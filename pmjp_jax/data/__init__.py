@@ -1,4 +1,7 @@
-"""Data tables: read as people save them, checked against a model and arranged by series."""
+"""Data tables: read as people save them, checked against a model and arranged by series.
+
+May import `model`.
+"""
 
 from .checks import initial_counts
 from .data import Data, Series

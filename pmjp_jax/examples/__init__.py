@@ -1,4 +1,7 @@
-"""The examples of `pmjp demo`. Each is a model file and a table in this folder."""
+"""The examples of `pmjp demo`. Each is a model file and a table in this folder.
+
+Imports nothing of the package.
+"""
 
 from pathlib import Path
 

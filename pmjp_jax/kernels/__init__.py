@@ -1,12 +1,15 @@
-"""Samplers as pure kernels: built on the host, then `init(key, params)` and `step(key, state)` under any transform."""
+"""Samplers as pure kernels: built on the host, then `init(key, params)` and `step(key, state)` under any transform.
+
+May import `likelihood` and what lies below it. Only `roulette` and `path_gibbs` may import an engine.
+"""
 
 from .base import Info, Kernel
 from .compose import cycle, mixture
-from .estimator import roulette_estimator
 from .hamiltonian import nuts
 from .independence import auto, independence_mh
 from .path_gibbs import gibbs, roulette_gibbs
 from .random_walk import roulette_mh
+from .roulette import roulette_estimator
 
 __all__ = [
     "Info",

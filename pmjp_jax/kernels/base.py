@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..cache import Store
 from ..errors import PmjpError
-from ..likelihood.filter import INVALID, TOO_COSTLY
+from ..estimator import INVALID, OVERFLOW, TOO_COSTLY
 
 Params = Mapping[str, Any]
 Tree = TypeVar("Tree")
@@ -35,7 +36,7 @@ class Info(NamedTuple):
         """Fill in the defaults, with fixed types. `status` may hold one entry per proposal."""
         status = jnp.asarray(status)
         fields = {
-            "overflow": 0,
+            "overflow": (status & OVERFLOW != 0).any(),
             "invalid": (status & INVALID != 0).sum(),
             "too_costly": (status & TOO_COSTLY != 0).sum(),
             "diverging": False,
@@ -72,6 +73,7 @@ class Kernel:
     exact = True
     warmup = 500  # the driver's default
     state_space: object = None  # kernels compose only if they agree on this; None makes no claim
+    independent: Any = None  # itself, if its proposals never depend on the chain, so that a driver may weigh them ahead
 
     def init(self, key: Array, params: Params) -> Any:
         raise NotImplementedError
@@ -95,14 +97,17 @@ class Kernel:
         """Pad a state, or a batch of them, from before `enlarged`."""
         return state
 
+    def check(self, state: Any) -> None:
+        """On the host, between chunks: raise if the chains in this batch of states cannot go on."""
+
     @functools.cached_property
-    def _kept(self) -> dict[Any, Any]:
+    def kept(self) -> Store:
         """What the driver builds for this kernel, so that compiled programs last as long as the kernel does."""
-        return {}
+        return Store()
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy is made to be changed, and must not inherit the programs.
-        return {name: value for name, value in vars(self).items() if name != "_kept"}
+        return {name: value for name, value in vars(self).items() if name != "kept"}
 
 
 class _Foreign(Kernel):
@@ -127,13 +132,3 @@ def as_kernel(kernel: Any) -> Kernel:
 
 def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def remembered(store: dict[Any, Any], key: Any, build: Callable[[], Tree]) -> Tree:
-    if key not in store:
-        store[key] = build()
-    return store[key]
-
-
-def kept_with(kernel: Kernel, key: Any, build: Callable[[], Tree]) -> Tree:
-    return remembered(kernel._kept, key, build)

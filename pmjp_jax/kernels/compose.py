@@ -49,6 +49,9 @@ class _Composition(Kernel):
     def adopt(self, state: Any) -> Any:
         return self.parts[self.leader].adopt(state)
 
+    def check(self, state: Any) -> None:
+        self.parts[self.leader].check(state)
+
     def _run(self, part: Kernel, key: Array, state: Any, gain: Array) -> tuple[Any, Info]:
         state, info = part.adaptive_step(key, state, gain)
         if part.state_space is None:

@@ -1,28 +1,29 @@
-"""NUTS on the roulette estimate."""
+"""The No-U-Turn sampler (Hoffman and Gelman, 2014) on an unbiased estimate of the likelihood."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..data import Data
-from ..likelihood.filter import INVALID
+from ..estimator import INVALID
+from ..likelihood.tuning import Tuning, tune
 from ..model import Model
-from ..tuning.warm_up import Tuning, tune
-from .base import Info, Kernel, remembered
+from .base import Info, Kernel
 from .marginal import MarginalKernel, MarginalState, metropolis
 
-_BEST_RATE = 0.85
-_MOST_DOUBLINGS = 8
+_BEST_RATE = 0.85  # a little above the usual 0.8, since skewed posteriors diverge otherwise
+_MOST_DOUBLINGS = 8  # every chain of a batch waits for the longest trajectory
+_LOG_SCALES = (-3.0, 1.0)  # how far warm-up may move the step size
 
 
 class Nuts(MarginalKernel):
-    """The levels stay fixed along a trajectory and have a Metropolis step of their own, so both moves are exact."""
+    """The auxiliary variable is fixed along a trajectory and has a Metropolis step of its own, so both are exact."""
 
     name = "nuts"
     warmup = 150
 
     def __init__(self, tuning: Tuning) -> None:
-        super().__init__(tuning, tuning.roulette)
+        super().__init__(tuning, tuning.estimator)
         self.covariance = tuning.moments[1]
         self.step_size = len(self.covariance) ** -0.25
 
@@ -30,9 +31,8 @@ class Nuts(MarginalKernel):
         import blackjax  # importing it starts JAX's backend, which users may still want to configure
 
         level_key, accept_key, trajectory_key = jax.random.split(key, 3)
-        levels, status = self.roulette.draw_levels(level_key), jnp.int32(0)
-        overflow = self.overflow(levels, state.levels)
-        if self.capacity > 1 or not self.roulette.ladder.is_last(0):
+        levels, status = self.draw_auxiliary(level_key), jnp.int32(0)
+        if self.estimator.is_random:
             log_density, status = self.log_density(state.position, levels)
             proposed = state._replace(levels=levels, log_density=log_density)
             state = metropolis(-jax.random.exponential(accept_key), log_density - state.log_density, proposed, state)[0]
@@ -50,17 +50,19 @@ class Nuts(MarginalKernel):
             max_num_doublings=_MOST_DOUBLINGS,
         )
         rate, accepted = report.acceptance_rate, (moved.position != state.position).any()
-        log_scales = state.log_scales.at[1].set(jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), -3.0, 1.0))
+        log_scales = state.log_scales.at[1].set(
+            jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), *_LOG_SCALES)
+        )
         state = self.state_at(moved.position, state.levels, moved.logdensity, log_scales)
         # A trajectory ends where the model is undefined, which is no fault of the step size.
         ends = (report.trajectory_leftmost_state, report.trajectory_rightmost_state)
         hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
         status = jnp.array([status, hit_wall * INVALID])
-        extras = {"overflow": overflow, "diverging": report.is_divergent & ~hit_wall}
-        return state, Info.of(state.log_density, rate, accepted, levels.max(), status, **extras)
+        diverging = report.is_divergent & ~hit_wall
+        return state, Info.of(state.log_density, rate, accepted, levels.max(), status, diverging=diverging)
 
 
 def nuts(model: Model, data: Data) -> Kernel:
     """BlackJAX's No-U-Turn sampler, exact through the roulette estimator."""
     tuning = tune(model, data)
-    return remembered(tuning.built, Nuts, lambda: Nuts(tuning))
+    return tuning.built.get(Nuts, lambda: Nuts(tuning))

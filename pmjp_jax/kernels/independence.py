@@ -1,4 +1,4 @@
-"""Pseudo-marginal independence Metropolis-Hastings, the default sampler.
+"""Pseudo-marginal independence Metropolis-Hastings (Tierney, 1994), the default sampler.
 
 Proposals do not depend on the chain, so a driver may draw and weigh thousands ahead, in batches, and leave only
 `hold_or_take` to be done in order.
@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from ..data import Data
 from ..errors import require_count
+from ..likelihood.tuning import Tuning, tune
 from ..model import Model
-from ..tuning.warm_up import Tuning, tune
-from .base import Info, Kernel, choose, remembered
+from .base import Info, Kernel, choose
 from .compose import cycle
 from .marginal import MarginalKernel, MarginalState, metropolis, normals_to_split, split_normals
 from .random_walk import roulette_mh
@@ -24,22 +24,22 @@ from .random_walk import roulette_mh
 _POOR_FIT = 0.1  # an importance efficiency below which local moves are needed
 
 
-class Offer(NamedTuple):
+class Proposed(NamedTuple):
     position: Any
     level: Any
     log_uniform: Any
     log_proposal: Any
 
 
-def hold_or_take(log_weight: Array, offered: Array, log_uniform: Array) -> tuple[Array, Array]:
-    """Consider offers in order. After each: which one is held, 0 being the current state, and the chance it had."""
+def hold_or_take(log_weight: Array, candidates: Array, log_uniform: Array) -> tuple[Array, Array]:
+    """Consider proposals in order. After each: which one is held, 0 being the current state, and the chance it had."""
 
-    def consider(held: tuple[Array, Array], offer: tuple[Array, Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
-        held, rate, _ = metropolis(offer[2], offer[1] - held[1], offer[:2], held)
+    def consider(held: tuple[Array, Array], proposed: tuple[Array, Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        held, rate, _ = metropolis(proposed[2], proposed[1] - held[1], proposed[:2], held)
         return held, (held[0], rate)
 
-    numbers = jnp.arange(1, len(offered) + 1, dtype=jnp.int32)
-    return lax.scan(consider, (jnp.int32(0), log_weight), (numbers, offered, log_uniform))[1]
+    numbers = jnp.arange(1, len(candidates) + 1, dtype=jnp.int32)
+    return lax.scan(consider, (jnp.int32(0), log_weight), (numbers, candidates, log_uniform))[1]
 
 
 class Independence(MarginalKernel):
@@ -47,33 +47,34 @@ class Independence(MarginalKernel):
     warmup = 40
 
     def __init__(self, tuning: Tuning, proposals: int) -> None:
-        super().__init__(tuning, tuning.roulette)
+        super().__init__(tuning, tuning.estimator)
         self.proposal = tuning.proposal
-        self.normals_shape = proposals, normals_to_split(self.roulette) + self.proposal.normals_needed
+        self.normals_shape = proposals, normals_to_split(self.estimator) + self.proposal.normals_needed
 
-    def offer(self, normals: Any, xp: ModuleType = jnp) -> Offer:
-        level, log_uniform, normals = split_normals(self.roulette, normals, xp)
+    @property
+    def independent(self) -> "Independence":
+        return self
+
+    def proposed(self, normals: Any, xp: ModuleType = jnp) -> Proposed:
+        level, log_uniform, normals = split_normals(self.estimator, normals, xp)
         position = self.proposal.transform(normals, xp)
-        return Offer(position, level, log_uniform, self.proposal.log_density(position, xp))
+        return Proposed(position, level, log_uniform, self.proposal.log_density(position, xp))
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
-        offer = self.offer(jax.random.normal(key, self.normals_shape))
-        log_density, status = jax.vmap(self.log_density)(offer.position, offer.level)
+        proposed = self.proposed(jax.random.normal(key, self.normals_shape))
+        log_density, status = jax.vmap(self.log_density)(proposed.position, proposed.level)
         log_weight = state.log_density - self.proposal.log_density(state.position, jnp)
-        held, rates = hold_or_take(log_weight, log_density - offer.log_proposal, offer.log_uniform)
+        held, rates = hold_or_take(log_weight, log_density - proposed.log_proposal, proposed.log_uniform)
         last = held[-1] - 1
-        taken = self.state_at(offer.position[last], offer.level[last], log_density[last], state.log_scales)
+        taken = self.state_at(proposed.position[last], proposed.level[last], log_density[last], state.log_scales)
         state = choose(held[-1] > 0, taken, state)
-        overflow = self.overflow(offer.level)
-        return state, Info.of(
-            state.log_density, rates.mean(), held[-1] > 0, offer.level.max(), status, overflow=overflow
-        )
+        return state, Info.of(state.log_density, rates.mean(), held[-1] > 0, proposed.level.max(), status)
 
 
 def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
     """Independence Metropolis-Hastings from a mixture fitted to the posterior, with `proposals` tries a step."""
     tuning, proposals = tune(model, data), require_count("proposals", proposals)
-    return remembered(tuning.built, (Independence, proposals), lambda: Independence(tuning, proposals))
+    return tuning.built.get((Independence, proposals), lambda: Independence(tuning, proposals))
 
 
 def auto(model: Model, data: Data) -> Kernel:
@@ -81,8 +82,8 @@ def auto(model: Model, data: Data) -> Kernel:
     tuning = tune(model, data)
     if tuning.efficiency >= _POOR_FIT:
         # Where a likelihood costs little, further tries make up for an imperfect fit.
-        wanted = 0.85 if tuning.roulette.plan(0).work < 2e6 else 0.75
+        wanted = 0.85 if tuning.estimator.work < 2e6 else 0.75
         return independence_mh(model, data, math.ceil(wanted / tuning.efficiency))
-    return remembered(
-        tuning.built, auto, lambda: cycle(independence_mh(model, data, 8), cycle(roulette_mh(model, data), repeats=8))
+    return tuning.built.get(
+        auto, lambda: cycle(independence_mh(model, data, 8), cycle(roulette_mh(model, data), repeats=8))
     )

@@ -1,7 +1,7 @@
-"""What the pseudo-marginal kernels share: a state of parameters and roulette levels, and its density.
+"""What the pseudo-marginal kernels share: a state of parameters and an auxiliary variable, and its density.
 
-The chain's target is prior(theta) P(levels) estimate(theta, levels). The estimate is unbiased, so the marginal of
-theta is the exact posterior.
+The chain's target is prior(theta) P(auxiliary) estimate(theta, auxiliary). The estimate is unbiased, so the marginal
+of theta is the exact posterior (Andrieu and Roberts, 2009).
 """
 
 import copy
@@ -9,34 +9,35 @@ import math
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..estimator import Estimator
 from ..likelihood.arguments import as_params, as_vector
-from ..likelihood.roulette import Roulette
+from ..likelihood.tuning import Tuning
 from ..precision import require_float64
-from ..tuning.warm_up import Tuning
 from .base import Info, Kernel, Params, Tree, choose
 
 
 class MarginalState(NamedTuple):
     params: dict[str, Array]
     position: Array  # the parameters, mapped to the whole real line
-    levels: Array
+    levels: Array  # the estimator's auxiliary variable
     log_density: Array  # of the position: the prior's, plus the log estimate
     log_scales: Array  # factors on the random walk's and the leapfrog's step, tuned in warm-up
 
 
 class MarginalKernel(Kernel):
-    def __init__(self, tuning: Tuning, roulette: Roulette) -> None:
-        self.tuning, self.roulette, self.model = tuning, roulette, tuning.problem.model
-        self.state_space = roulette
-        self.capacity = roulette.capacity()
+    def __init__(self, tuning: Tuning, estimator: Estimator) -> None:
+        self.tuning, self.estimator, self.model = tuning, estimator, tuning.problem.model
+        self.state_space = estimator
+        self.capacity = estimator.capacity()
 
     def log_density(self, position: Array, levels: Array) -> tuple[Array, Array]:
         """With the status of the solve."""
-        theta, log_prior = self.roulette.screen(position, jnp)
-        estimate, status = self.roulette.function(self.capacity)(theta, levels)
+        theta, log_prior = self.tuning.screen(position, jnp)
+        estimate, status = self.estimator.log_estimate(theta, levels, self.capacity)
         value = log_prior + estimate
         return jnp.where(jnp.isnan(value), -jnp.inf, value), status
 
@@ -48,8 +49,7 @@ class MarginalKernel(Kernel):
 
     def init(self, key: Array, params: Params) -> MarginalState:
         position = self.model.position_of(as_vector(self.model, params), jnp)
-
-        levels = jnp.full(self.roulette.shape, self.roulette.first_level(), jnp.int32)
+        levels = jnp.asarray(self.estimator.first_auxiliary())
         log_density = self.log_density(position, levels)[0]
         return self.state_at(position, levels, log_density, jnp.zeros(2))
 
@@ -63,11 +63,11 @@ class MarginalKernel(Kernel):
 
     def enlarged(self, overflow: int) -> Self:
         larger = copy.copy(self)
-        larger.capacity = self.roulette.capacity(self.capacity + max(1, self.capacity // 5))
+        larger.capacity = self.estimator.capacity(self.capacity + max(1, self.capacity // 5))
         return larger
 
-    def overflow(self, *levels: Array) -> Array:
-        return self.roulette.overflows(jnp.concatenate([jnp.ravel(drawn) for drawn in levels]), self.capacity)
+    def draw_auxiliary(self, key: Array) -> Array:
+        return self.estimator.auxiliary(jax.random.exponential(key, self.estimator.shape), jnp)
 
 
 def metropolis(log_uniform: Array, log_ratio: Array, proposed: Tree, current: Tree) -> tuple[Tree, Array, Array]:
@@ -77,13 +77,13 @@ def metropolis(log_uniform: Array, log_ratio: Array, proposed: Tree, current: Tr
     return choose(accepted, proposed, current), jnp.exp(jnp.minimum(log_ratio, 0.0)), accepted
 
 
-def split_normals(roulette: Roulette, normals: Any, xp: ModuleType = jnp) -> tuple[Any, Any, Any]:
-    """Levels, a log uniform and the normals that are left. One draw of normals is cheaper than three of anything."""
-    count = normals_to_split(roulette) // 2
+def split_normals(estimator: Estimator, normals: Any, xp: ModuleType = jnp) -> tuple[Any, Any, Any]:
+    """The auxiliary variable, a log uniform and the normals that are left. One draw is cheaper than three."""
+    count = normals_to_split(estimator) // 2
     exponentials = (normals[..., :count] ** 2 + normals[..., count : 2 * count] ** 2) / 2
-    levels = roulette.law.level_at(exponentials[..., 1:], xp).reshape(normals.shape[:-1] + roulette.shape)
+    levels = estimator.auxiliary(exponentials[..., 1:], xp).reshape(normals.shape[:-1] + estimator.shape)
     return levels, -exponentials[..., 0], normals[..., 2 * count :]
 
 
-def normals_to_split(roulette: Roulette) -> int:
-    return 2 + 2 * math.prod(roulette.shape)
+def normals_to_split(estimator: Estimator) -> int:
+    return 2 + 2 * math.prod(estimator.shape)

@@ -5,11 +5,12 @@ path lies inside. Each such update leaves the exact posterior invariant, so no a
 Gibbs sampler is the case of a single truncation that holds everything.
 
 Given a path with many jumps the rates are all but fixed, so that alone mixes slowly. At level 0, `roulette_gibbs`
-therefore offers each path update a few parameter sets from the warm-up's proposal.
+therefore lets each path update choose among a few parameter sets from the warm-up's proposal.
 """
 
 import copy
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -22,28 +23,43 @@ from ..data import Data
 from ..devices import lanes_for
 from ..errors import PmjpError, require_count
 from ..likelihood.arguments import as_params, as_vector
-from ..likelihood.roulette import Roulette
-from ..likelihood.stopping import Geometric, levels_to_hold
+from ..likelihood.tuning import Tuning, tune
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
-from ..paths.conditionals import Conditionals
-from ..paths.layout import Layout, lay_out, lay_out_in_turns
-from ..paths.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW, Offers, Path, Update, first_paths, grid_rate, update_paths
-from ..paths.smoother import Smoother
-from ..paths.stages import Setting, Stages
-from ..paths.tables import Tables, build_tables, exit_rates
 from ..precision import require_float64
+from ..problem.segments import Problem
+from ..solvers.backward_sampling import VIRTUAL
 from ..solvers.batching import from_lanes
-from ..solvers.ffbs import VIRTUAL
-from ..spaces.bounded import BoundedLadder, parse_limits
-from ..spaces.ladders import PosteriorLadder
-from ..tuning.warm_up import Tuning, tune
-from .base import Info, Kernel, Params, choose, remembered
-from .estimator import choose_roulette
+from ..solvers.costs import series_length
+from ..truncation.paths.conditionals import Conditionals
+from ..truncation.paths.hmm import HiddenMarkovModel, Setting
+from ..truncation.paths.layout import Layout, lay_out, lay_out_in_turns
+from ..truncation.paths.rao_teh import (
+    GRID_OVERFLOW,
+    JUMP_OVERFLOW,
+    Path,
+    Proposals,
+    Update,
+    first_paths,
+    grid_rate,
+    update_paths,
+)
+from ..truncation.paths.smoother import Smoother
+from ..truncation.paths.tables import Tables, build_tables, exit_rates
+from ..truncation.roulette import Roulette
+from ..truncation.sets.bounded import BoundedTruncations, parse_limits, require_bounded
+from ..truncation.sets.nested import TrimmedTruncations
+from ..truncation.stopping import Geometric, levels_to_hold
+from .base import Info, Kernel, Params, choose
+from .roulette import choose_roulette
 
 LEVEL_OVERFLOW = 1
 _PROPOSALS = 7  # with the current parameters, they fill a vector register
-_SIZING_POINTS = 24
+# Buffers are first sized at so many points, with some headroom, for this share of real jumps on the grid.
+# One that is too small costs only a compilation.
+_SIZING_POINTS, _HEADROOM, _REAL_JUMPS = 24, 1.15, 0.3
+_GRID_GROWTH = 1.6
+_GOOD_FIT, _SHORT_WARMUP = 0.3, 100  # proposals this efficient reach the posterior within a few steps
 
 
 class PathState(NamedTuple):
@@ -63,30 +79,32 @@ class Tier(NamedTuple):
 class RaoTeh(Kernel):
     def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
         self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
-        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.ladder
-        self.exact = not roulette.ladder.cuts_paths
-        self.warmup = 100 if proposals and tuning.efficiency > 0.3 else Kernel.warmup
-        self.setting = Setting(self.problem.network, any(tuning.roulette.log_space or ()))
+        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.truncations
+        self.exact = not roulette.truncations.cuts_paths
+        self.warmup = _SHORT_WARMUP if proposals and tuning.efficiency > _GOOD_FIT else Kernel.warmup
+        self.setting = Setting(self.problem.network, any(choose_roulette(tuning).log_space or ()))
         self.start_level = roulette.first_level()
         self.size(roulette.capacity(), 1.0)
 
     def size(self, levels: int, grid_factor: float, slots: int | None = None) -> None:
         """Set the buffers. No draw depends on them."""
-        self.levels, self.grid_factor, ladder = levels, grid_factor, self.roulette.ladder
-        self.tables = build_tables(self.problem, [ladder.blocks(level) for level in range(levels)], ladder.limits)
+        self.levels, self.grid_factor, truncations = levels, grid_factor, self.roulette.truncations
+        self.tables = build_tables(
+            self.problem, [truncations.state_sets(level) for level in range(levels)], truncations.limits
+        )
         usual = levels_to_hold(self.roulette.law) // 2 if self.roulette.per_segment else 0
         tables = [self.tables.up_to(level) for level in sorted({min(usual, levels - 1), levels - 1})]
         rates = [self._highest_grid_rates(tier) for tier in tables]
-        rooms = [_room_for(grid_factor * rate) for rate in rates]
+        rooms = [np.ceil(series_length(grid_factor * rate)) for rate in rates]
         if (longest := rooms[-1].max()) > current_limits().jumps:
             raise refusal("jumps", f"{self.name} needs a grid of {longest:.3g} jumps in one interval; try auto.")
-        # Offers are weighed by all intervals before any is drawn. High levels are too rare to blank a long tape for.
+        # Proposals are weighed by all intervals before any is drawn. High levels are too rare to blank a long tape for.
         ways = (lay_out if self.proposals else lay_out_in_turns, lay_out)
         self.tiers = [Tier(tier, way(tier, room, tier.levels - 1)) for way, tier, room in zip(ways, tables, rooms)]
         self.ceiling = rates[0][self.tables.intervals.set]
-        self.slots = slots or int(_room_for(0.3 * rates[0].max()))
+        self.slots = slots or math.ceil(series_length(_REAL_JUMPS * rates[0].max()))
         self.conditionals = Conditionals(self.problem.network, self.tables, np.sqrt(self.tuning.moments[1].diagonal()))
-        floats = max((1 + self.proposals) * _floats(self.tiers[0].layout), _floats(self.tiers[-1].layout))
+        floats = max((1 + self.proposals) * _floats(self.tiers[0]), _floats(self.tiers[-1]))
         require_memory(floats, f"The filter of {self.name}", "use lower limits, or method auto")
         self.lanes = lanes_for(12 * floats)
 
@@ -94,7 +112,7 @@ class RaoTeh(Kernel):
         """Per set, over the posterior and a little beyond."""
         thetas = self.model.theta_at(self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS))
         rates = [grid_rate(exit_rates(self.problem, tables, theta, tables.levels - 1).T, np) for theta in thetas]
-        return 1.15 * np.nan_to_num(rates, posinf=0.0).max(axis=0)
+        return _HEADROOM * np.nan_to_num(rates, posinf=0.0).max(axis=0)
 
     def enlarged(self, overflow: int) -> Self:
         larger = copy.copy(self)
@@ -102,7 +120,7 @@ class RaoTeh(Kernel):
             self.roulette.capacity(self.levels + max(1, self.levels // 5))
             if overflow & LEVEL_OVERFLOW
             else self.levels,
-            self.grid_factor * (1.6 if overflow & GRID_OVERFLOW else 1.0),
+            self.grid_factor * (_GRID_GROWTH if overflow & GRID_OVERFLOW else 1.0),
             self.slots * (2 if overflow & JUMP_OVERFLOW else 1),
         )
         return larger
@@ -110,9 +128,13 @@ class RaoTeh(Kernel):
     def adopt(self, state: PathState) -> PathState:
         return state._replace(path=state.path.padded(self.slots))
 
+    def check(self, state: PathState) -> None:
+        if not np.all(state.has_path):
+            raise PmjpError(f"'{self.name}' found no first path that fits the data. Try method auto, or other `init`.")
+
     def _smoother(self, tier: Tier, level: Array, theta: Array, repeats: int) -> Smoother:
         level = jnp.repeat(level.T, repeats, axis=1) if tier.tables.levels > 1 else jnp.zeros_like(level[:1].T)
-        return Smoother(Stages(self.setting, tier.tables, theta, level), tier.layout)
+        return Smoother(HiddenMarkovModel(self.setting, tier.tables, theta, level), tier.layout)
 
     def init(self, key: Array, params: Params) -> PathState:
         theta, intervals = as_vector(self.model, params), len(self.tables.intervals.set)
@@ -138,41 +160,45 @@ class RaoTeh(Kernel):
             as_params(self.model, theta), found.path, found.moved.all() & (found.overflow == 0), found.overflow
         )
 
-    def _offers(self, key: Array, theta: Array) -> Offers:
+    def _proposals(self, key: Array, theta: Array) -> Proposals:
         if not self.proposals:
-            return Offers(theta[None], jnp.zeros(1))
+            return Proposals(theta[None], jnp.zeros(1))
         proposal = self.tuning.proposal
         drawn = proposal.transform(jax.random.normal(key, (self.proposals, proposal.normals_needed)), jnp)
         thetas = jnp.vstack([theta, self.model.theta_at(drawn, jnp)])
         # From the values, so that one which rounds to the edge of its support has no weight.
         positions = self.model.position_of(thetas, jnp)
-        return Offers(thetas, self.model.log_prior_at(positions, jnp) - proposal.log_density(positions, jnp))
+        return Proposals(thetas, self.model.log_prior_at(positions, jnp) - proposal.log_density(positions, jnp))
 
-    def _update(self, keys: Array, offers: Offers, path: Path, level: Array) -> Update:
+    def _update(self, keys: Array, proposals: Proposals, path: Path, level: Array) -> Update:
         needed = jnp.asarray(self.tables.sets.level)[self.tables.intervals.set[:, None], path.states].max(axis=2)
 
-        def within(tier: Tier, offers: Offers, is_wanted: Array) -> Update:
+        def within(tier: Tier, proposals: Proposals, is_wanted: Array) -> Update:
             smoother_for = functools.partial(self._smoother, tier, jnp.minimum(level, tier.tables.levels - 1))
-            return update_paths(smoother_for, keys, offers, path, (needed <= level) & is_wanted[:, None], self.ceiling)
+            return update_paths(
+                smoother_for, keys, proposals, path, (needed <= level) & is_wanted[:, None], self.ceiling
+            )
 
         is_high = level.max(axis=1) >= self.tiers[0].tables.levels
-        usual = within(self.tiers[0], offers, ~is_high)
+        usual = within(self.tiers[0], proposals, ~is_high)
         if len(self.tiers) == 1:
             return usual
 
         def with_high_levels() -> Update:
-            high = within(self.tiers[1], Offers(offers.theta[:, :1], offers.log_weight[:, :1]), is_high)
+            high = within(self.tiers[1], Proposals(proposals.theta[:, :1], proposals.log_weight[:, :1]), is_high)
             return jax.vmap(choose)(is_high, high, usual)
 
         return lax.cond(is_high.any(), with_high_levels, lambda: usual)
 
     def step(self, key: Array, state: PathState) -> tuple[PathState, Info]:
         require_float64()
-        level_key, offer_key, path_key, parameter_key = jax.random.split(key, 4)
-        offers = self._offers(offer_key, as_vector(self.model, state.params))
+        level_key, proposal_key, path_key, parameter_key = jax.random.split(key, 4)
+        proposals = self._proposals(proposal_key, as_vector(self.model, state.params))
         drawn = self.roulette.draw_levels(level_key)
         level = jnp.broadcast_to(drawn, (self.tables.segments,))[self.tables.intervals.segment]
-        update = from_lanes(self._update, self.lanes)(path_key, offers, state.path, jnp.minimum(level, self.levels - 1))
+        update = from_lanes(self._update, self.lanes)(
+            path_key, proposals, state.path, jnp.minimum(level, self.levels - 1)
+        )
         theta, undefined = self.conditionals.update(parameter_key, update.theta, update.path)
         overflow = update.overflow | LEVEL_OVERFLOW * self.roulette.overflows(drawn, self.levels)
         moved = state._replace(params=as_params(self.model, theta), path=update.path)
@@ -193,13 +219,16 @@ class RaoTeh(Kernel):
         return sum(prior.log_density(value, jnp) for prior, value in zip(self.model.priors.values(), theta))
 
 
-def _room_for(mean: Any) -> Any:
-    return np.ceil(mean + 6 * np.sqrt(mean) + 12)
-
-
-def _floats(layout: Layout) -> int:
+def _floats(tier: Tier) -> int:
     """What one lane holds, about."""
-    return layout.rows + len(layout.room) * (8 * layout.capacity + 2 * layout.size)
+    layout = tier.layout
+    return layout.rows + len(layout.room) * (8 * layout.capacity + 2 * tier.tables.size)
+
+
+def require_finite(model: Model, data: Data, limits: Mapping[str, int] | int | None) -> None:
+    """What `gibbs` would refuse, found before any time is spent on warm-up."""
+    problem = Problem(model, data)
+    require_bounded(problem, parse_limits(problem, limits))
 
 
 def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = None) -> Kernel:
@@ -208,12 +237,12 @@ def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = Non
     bounds = parse_limits(tuning.problem, limits)
 
     def build() -> RaoTeh:
-        tuned = tuning.roulette.ladder
-        assert isinstance(tuned, PosteriorLadder)
-        ladder = BoundedLadder(tuning.problem, bounds, tuned.regions(tuned.first_box_level))
-        return RaoTeh("gibbs", tuning, Roulette(ladder, Geometric(), tuning.roulette.typical))
+        tuned = choose_roulette(tuning).truncations
+        assert isinstance(tuned, TrimmedTruncations)
+        truncations = BoundedTruncations(tuning.problem, bounds, tuned.spaces(tuned.first_box_level))
+        return RaoTeh("gibbs", tuning, Roulette(truncations, Geometric(), tuning.typical))
 
-    return remembered(tuning.built, (gibbs, *bounds.tolist()), build)
+    return tuning.built.get((gibbs, *bounds.tolist()), build)
 
 
 def roulette_gibbs(
@@ -231,4 +260,4 @@ def roulette_gibbs(
     if count and roulette.per_segment:
         raise PmjpError("roulette_gibbs takes no proposals under the paper's stopping law.")
     key = (roulette_gibbs, roulette, count)
-    return remembered(tuning.built, key, lambda: RaoTeh("roulette_gibbs", tuning, roulette, count))
+    return tuning.built.get(key, lambda: RaoTeh("roulette_gibbs", tuning, roulette, count))

@@ -8,39 +8,42 @@ import numpy as np
 from jax import Array
 
 from ..data import Data
-from ..likelihood.roulette import Roulette
+from ..estimator import OVERFLOW, Estimator
+from ..likelihood.tuning import Tuning, tune
 from ..model import Model
-from ..tuning.warm_up import Tuning, tune
-from .base import Info, Kernel, remembered
-from .estimator import choose_roulette
+from .base import Info, Kernel
 from .marginal import MarginalKernel, MarginalState, metropolis, normals_to_split, split_normals
+from .roulette import choose_estimator
+
+_LOG_SCALES = (-1.2, 0.7)  # a noisy estimate rejects at any step size, so warm-up may move the step only so far
 
 
 class RandomWalk(MarginalKernel):
     name = "roulette_mh"
 
-    def __init__(self, tuning: Tuning, roulette: Roulette, mcwm: bool = False) -> None:
-        super().__init__(tuning, roulette)
+    def __init__(self, tuning: Tuning, estimator: Estimator, mcwm: bool = False) -> None:
+        super().__init__(tuning, estimator)
         self.exact = not mcwm
         size = len(self.model.unknowns)
+        # The optimal scale and acceptance rate of Gelman, Roberts and Gilks (1996).
         self.factor = 2.38 / math.sqrt(size) * np.linalg.cholesky(tuning.moments[1])
         self.best_rate = 0.234 + 0.21 / size
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
-        normals = jax.random.normal(key, (normals_to_split(self.roulette) + len(self.factor),))
-        levels, log_uniform, normals = split_normals(self.roulette, normals)
+        normals = jax.random.normal(key, (normals_to_split(self.estimator) + len(self.factor),))
+        levels, log_uniform, normals = split_normals(self.estimator, normals)
+        overflow = jnp.int32(0)
         if not self.exact:
-            redrawn = self.roulette.draw_levels(jax.random.fold_in(key, 1))
-            state = state._replace(levels=redrawn, log_density=self.log_density(state.position, redrawn)[0])
-        overflow = self.overflow(levels, state.levels)
+            redrawn = self.draw_auxiliary(jax.random.fold_in(key, 1))
+            log_density, overflow = self.log_density(state.position, redrawn)
+            state = state._replace(levels=redrawn, log_density=log_density)
         position = state.position + jnp.exp(state.log_scales[0]) * (self.factor * normals).sum(axis=1)
         log_density, status = self.log_density(position, levels)
         proposed = self.state_at(position, levels, log_density, state.log_scales)
         state, rate, accepted = metropolis(log_uniform, log_density - state.log_density, proposed, state)
-        # A noisy estimate rejects at any step size, so the step may shrink only so far.
-        log_scale = jnp.clip(state.log_scales[0] + gain * (rate - self.best_rate), -1.2, 0.7)
+        log_scale = jnp.clip(state.log_scales[0] + gain * (rate - self.best_rate), *_LOG_SCALES)
         state = state._replace(log_scales=state.log_scales.at[0].set(log_scale))
-        return state, Info.of(state.log_density, rate, accepted, levels.max(), status, overflow=overflow)
+        return state, Info.of(state.log_density, rate, accepted, levels.max(), status | overflow & OVERFLOW)
 
 
 def roulette_mh(
@@ -52,5 +55,5 @@ def roulette_mh(
     current estimate at every step (Monte Carlo within Metropolis), which is approximate.
     """
     tuning = tune(model, data)
-    roulette = choose_roulette(tuning, stopping, a)
-    return remembered(tuning.built, (RandomWalk, roulette, mcwm), lambda: RandomWalk(tuning, roulette, mcwm))
+    estimator = choose_estimator(tuning, stopping, a)
+    return tuning.built.get((RandomWalk, estimator, mcwm), lambda: RandomWalk(tuning, estimator, mcwm))

@@ -1,1 +1,4 @@
-"""The likelihood: exact on the host, as a pure JAX filter on fixed sets, and as an unbiased roulette estimate."""
+"""Where an engine meets the warm-up, and the public likelihood functions.
+
+May import the engines, `warm_up` and what lies below them.
+"""

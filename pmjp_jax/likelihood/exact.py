@@ -8,8 +8,9 @@ import numpy as np
 from ..data import Data
 from ..errors import ImpossibleDataError, warn
 from ..model import Model
-from ..spaces.segments import Problem
-from ..spaces.survey import EXACT, Survey
+from ..problem.segments import Problem
+from ..truncation.sets.growth import EXACT
+from ..truncation.sets.projection import Projection
 
 
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
@@ -18,12 +19,12 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
     # With every parameter known, zeros that hold only at these values prune states too.
     problem = Problem(model, data, known={name: float(value) for name, value in model.values(theta).items()})
     try:
-        sighting = Survey(problem, EXACT).explore(theta)
+        solution = Projection(problem, EXACT).solve(theta)
     except ImpossibleDataError:
         return -np.inf
-    if not sighting.bounded:
+    if not solution.bounded:
         warn(
             "At these parameters much probability lies at counts far from the data. The value is stable as the state "
             "sets grow, but its error is estimated rather than bounded."
         )
-    return sighting.log_likelihood(problem)
+    return solution.log_likelihood(problem)

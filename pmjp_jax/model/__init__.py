@@ -1,4 +1,7 @@
-"""Models: their language, their files and their evaluation under NumPy or JAX."""
+"""Models: their language, their files and their evaluation under NumPy or JAX.
+
+May import only the shared modules at the top of the package.
+"""
 
 from .files import load_model
 from .model import Model

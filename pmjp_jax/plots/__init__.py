@@ -1,4 +1,7 @@
-"""Plots of a result. Each returns a matplotlib `Figure` and leaves pyplot's state alone."""
+"""Plots of a result. Each returns a matplotlib `Figure` and leaves pyplot's state alone.
+
+May import `analysis` and what lies below it.
+"""
 
 from .parameters import plot_pairs, plot_posterior, plot_traces
 from .paths import plot_paths

@@ -1,4 +1,7 @@
-"""A result as one self-contained web page."""
+"""A result as one self-contained web page.
+
+May import `plots` and what lies below it.
+"""
 
 from .page import write_report
 

@@ -1,4 +1,7 @@
-"""Results as ArviZ inference data: building, saving, reading and judging them."""
+"""Results as ArviZ inference data: building, saving, reading and judging them.
+
+May import `problem` and what lies below it.
+"""
 
 from .adapter import add_group, group_of
 from .contents import build_result, check_same_data, posterior_draws, stored_problem

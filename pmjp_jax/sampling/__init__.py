@@ -1,1 +1,4 @@
-"""The driver: run any kernel in chunks, over chains and devices, and return inference data."""
+"""The driver: run any kernel in chunks, over chains and devices, and return inference data.
+
+May import `kernels` and what lies below it, but no engine.
+"""

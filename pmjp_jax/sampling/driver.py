@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from ..devices import agree
-from ..errors import LimitError, PmjpError
-from ..kernels.base import Kernel, kept_with
-from ..kernels.independence import Independence
+from ..errors import LimitError
+from ..kernels.base import Kernel
 from ..model import Model
 from .look_ahead import LookAhead
 from .progress import Progress
 from .runners import Runner, Span, Trace, seed_words
 
-_CHUNK_SECONDS = 2.5
-_MOST_ENLARGEMENTS = 60
+_CHUNK_SECONDS = 2.5  # long beside a chunk's overhead, and short enough for progress and Ctrl-C
+_MOST_ENLARGEMENTS = 60  # buffers grow geometrically, so a chain that needs more is running away
 
 
 @dataclass
@@ -45,14 +44,14 @@ class Run:
 
 
 def runner_for(model: Model, kernel: Kernel) -> Runner | LookAhead:
-    if type(kernel) is Independence:
-        return LookAhead(kernel)
-    return kept_with(kernel, Runner, lambda: Runner(model, kernel))
+    if kernel.independent:
+        return LookAhead(kernel.independent)
+    return kernel.kept.get(Runner, lambda: Runner(model, kernel))
 
 
 def enlarged(kernel: Kernel, overflow: int) -> Kernel:
     """Remembered, so that a run which overflows in the same way compiles nothing."""
-    return kept_with(kernel, overflow, lambda: kernel.enlarged(overflow))
+    return kernel.kept.get(overflow, lambda: kernel.enlarged(overflow))
 
 
 def advance(
@@ -88,10 +87,7 @@ def advance(
             state = jax.tree.map(np.asarray, kernel.adopt(run.state)) if run.iteration else None
             run.state, run.overflows = state, [*run.overflows, overflow]
             continue
-        if not np.all(getattr(state, "has_path", True)):
-            raise PmjpError(
-                f"'{kernel.name}' found no first path that fits the data. Try method auto, or other `init`."
-            )
+        kernel.check(state)
         kept = [trace] if run.iteration >= run.warmup else []
         run.state, run.iteration, run.traces = state, run.iteration + trace.length, run.traces + kept
         run.sampling_seconds += seconds

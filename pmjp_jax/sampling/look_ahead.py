@@ -3,7 +3,7 @@
 It gives the draws that stepping the kernel would. Its own two programs do not depend on the model.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 
 from ..devices import Spread, worker_count
-from ..kernels.independence import Independence, Offer, hold_or_take
+from ..estimator import INVALID, TOO_COSTLY, Estimates
+from ..kernels.independence import Independence, Proposed, hold_or_take
 from ..kernels.marginal import MarginalState
-from ..likelihood.batches import lanes_of
-from ..likelihood.filter import INVALID, TOO_COSTLY
 from .runners import Span, Trace, step_key
 
 _PROPOSALS = 16384  # the most in one chunk
@@ -34,69 +33,64 @@ def choice_program(_: None, task: tuple[Array, Array, Array]) -> tuple[Array, Ar
     return jax.vmap(hold_or_take)(*task)
 
 
-_choose = Spread(choice_program)
-
-
-@functools.lru_cache(maxsize=16)
-def _normals(shape: tuple[int, ...], room: int) -> Spread:
-    return Spread(functools.partial(normals_program, shape, room))
-
-
 class _Window(NamedTuple):
-    """The offers of many steps, as [chain, step, proposal], with their levels above 0 solved.
-
-    Those levels are rare, so they fill batches only when a long stretch of the run is taken together.
-    """
+    """The proposals of many steps, which the estimator has seen ahead. They lie flat, chain by chain."""
 
     first: int
-    offer: Offer
-    upper: tuple[np.ndarray, np.ndarray]
+    rows: np.ndarray  # [chain, step, proposal]
+    proposed: Proposed
+    log_prior: np.ndarray
+    estimate: Callable[[np.ndarray], Estimates]
 
 
 class LookAhead:
     def __init__(self, kernel: Independence) -> None:
-        self.kernel, self.roulette, self.tries = kernel, kernel.roulette, kernel.normals_shape[0]
+        self.kernel, self.estimator, self.tries = kernel, kernel.estimator, kernel.normals_shape[0]
         self._end = 0
         self._window: _Window | None = None
 
     def grain(self, chains: int) -> int:
-        return max(1, lanes_of(self.roulette.plan(0)) * worker_count() // (chains * self.tries))
+        return max(1, self.estimator.prepare(0) * worker_count() // (chains * self.tries))
 
     def room(self, chains: int) -> int:
         return max(1, _PROPOSALS // (chains * self.tries))
 
     def start(self, seed: int, theta: np.ndarray) -> MarginalState:
-        position, level = self.kernel.model.position_of(theta), np.zeros(len(theta), np.int32)
-        log_density = self.roulette.log_posterior_many(position, level)[0]
+        position = self.kernel.model.position_of(theta)
+        level = np.broadcast_to(self.estimator.first_auxiliary(), (len(theta), *self.estimator.shape))
+        log_density = self.kernel.tuning.estimate_posterior(position, level)[0]
         return self.kernel.state_at(position, level, log_density, np.zeros((len(theta), 2)), np)
 
     def compile(self, span: Span, state: MarginalState, steps: int) -> None:
         chains = len(state.position)
         self._end = int(span.first) + steps
-        self.roulette.compile(steps * chains * self.tries)
-        _normals(self.kernel.normals_shape, self.room(chains)).compile(span, np.zeros(chains, np.int32))
-        offered = np.zeros((chains, self.room(chains) * self.tries))
-        _choose.compile(None, (np.zeros(chains), offered, offered))
+        self.estimator.prepare(steps * chains * self.tries)
+        self._normals(chains).compile(span, np.zeros(chains, np.int32))
+        candidates = np.zeros((chains, self.room(chains) * self.tries))
+        Spread(choice_program).compile(None, (np.zeros(chains), candidates, candidates))
 
-    def _offers(self, span: Span, chains: int) -> tuple[Offer, tuple[np.ndarray, np.ndarray]]:
-        """For the steps of the span, or for as many of them as the window holds; flat, chain by chain."""
-        first, room = int(span.first), self.room(chains)
-        if self._window is None or first >= self._window.first + self._window.offer.level.shape[1]:
-            (normals,) = _normals(self.kernel.normals_shape, room)(span, [np.arange(chains, dtype=np.int32)])
-            normals = normals[:, : self._end - first]
-            offer = self.kernel.offer(normals.reshape(-1, normals.shape[-1]), np)
-            upper = self.roulette.upper_levels(self.roulette.screen(offer.position)[0], offer.level)
-            shaped = jax.tree.map(lambda x: x.reshape(*normals.shape[:3], *x.shape[1:]), (offer, upper))
-            self._window = _Window(first, *shaped)
-        steps = slice(first - self._window.first, first - self._window.first + int(span.count))
-        return jax.tree.map(lambda x: x[:, steps].reshape(-1, *x.shape[3:]), (self._window.offer, self._window.upper))
+    def _normals(self, chains: int) -> Spread:
+        return Spread(normals_program, self.kernel.normals_shape, self.room(chains))
+
+    def _weigh(self, span: Span, chains: int) -> tuple[Proposed, np.ndarray, np.ndarray]:
+        """The proposals of the span, or as many as the window holds, with their log densities and statuses."""
+        first, window = int(span.first), self._window
+        if window is None or first >= window.first + window.rows.shape[1]:
+            normals = self._normals(chains)(span, [np.arange(chains, dtype=np.int32)])[0][:, : self._end - first]
+            proposed = self.kernel.proposed(normals.reshape(-1, normals.shape[-1]), np)
+            theta, log_prior = self.kernel.tuning.screen(proposed.position)
+            rows = np.arange(len(theta)).reshape(normals.shape[:3])
+            estimate = self.estimator.estimate_ahead(theta, proposed.level)
+            window = self._window = _Window(first, rows, proposed, log_prior, estimate)
+        wanted = window.rows[:, first - window.first :][:, : int(span.count)].ravel()
+        log_estimate, status = window.estimate(wanted)
+        return Proposed(*(field[wanted] for field in window.proposed)), log_estimate + window.log_prior[wanted], status
 
     def advance(self, span: Span, state: MarginalState) -> tuple[MarginalState, Trace]:
         kernel, chains = self.kernel, len(state.position)
-        offer, upper = self._offers(span, chains)
-        room, tries = self.room(chains), len(offer.level) // chains
+        proposed, log_density, status = self._weigh(span, chains)
+        room, tries = self.room(chains), len(proposed.level) // chains
         count = tries // self.tries
-        log_density, status = self.roulette.log_posterior_many(offer.position, offer.level, upper)
 
         def padded(values: np.ndarray) -> np.ndarray:
             return np.pad(values.reshape(chains, tries), ((0, 0), (0, room * self.tries - tries)))
@@ -105,23 +99,25 @@ class LookAhead:
             return values.reshape(chains, -1)[:, :tries].reshape(chains, count, self.tries)
 
         log_weight = state.log_density - kernel.proposal.log_density(state.position)
-        ((held, rates),) = _choose(
-            None, [(log_weight, padded(log_density - offer.log_proposal), padded(offer.log_uniform))]
+        ((held, rates),) = Spread(choice_program)(
+            None, [(log_weight, padded(log_density - proposed.log_proposal), padded(proposed.log_uniform))]
         )
         held = by_step(held)[..., -1]
 
-        def along_chains(current: Any, offered: np.ndarray) -> Any:
-            options = np.concatenate([current[:, None], offered.reshape(chains, tries, *current.shape[1:])], axis=1)
+        def along_chains(current: Any, candidates: np.ndarray) -> Any:
+            options = np.concatenate([current[:, None], candidates.reshape(chains, tries, *current.shape[1:])], axis=1)
             return options[np.arange(chains)[:, None], held]
 
-        fields = zip((state.position, state.levels, state.log_density), (offer.position, offer.level, log_density))
+        fields = zip(
+            (state.position, state.levels, state.log_density), (proposed.position, proposed.level, log_density)
+        )
         position, level, lp = (along_chains(*pair) for pair in fields)
         states = kernel.state_at(position, level, lp, state.log_scales[:, None], np)
         stats = {
             "lp": lp,
             "acceptance_rate": by_step(rates).mean(axis=2),
             "accepted": np.diff(held, prepend=0) > 0,
-            "level": by_step(offer.level).max(axis=2),
+            "level": by_step(proposed.level.reshape(chains * tries, -1).max(axis=1)).max(axis=2),
             "invalid": by_step(status & INVALID != 0).sum(axis=2, dtype=np.int32),
             "too_costly": by_step(status & TOO_COSTLY != 0).sum(axis=2, dtype=np.int32),
         }

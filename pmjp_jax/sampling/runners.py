@@ -69,7 +69,9 @@ class Runner:
 
     def __init__(self, model: Model, kernel: Kernel) -> None:
         self.model, self.kernel = model, kernel
-        self._start, self._advance = Spread(self.start_program), Spread(self.chunk_program)
+        self._start, self._advance = (
+            Spread(program, programs=kernel.kept) for program in (self.start_program, self.chunk_program)
+        )
 
     def room(self, chains: int) -> int:
         return _STEPS

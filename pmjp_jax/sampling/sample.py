@@ -13,13 +13,13 @@ from .. import kernels
 from ..data import Data
 from ..errors import PmjpError, require_count, suggest, warn
 from ..kernels.base import Kernel, as_kernel
+from ..kernels.path_gibbs import require_finite
+from ..likelihood.tuning import tune
 from ..limits import how_to_raise
 from ..model import Model
 from ..precision import in_float64
+from ..problem.segments import check_pair
 from ..results import build_result, convergence_problems
-from ..spaces.bounded import parse_limits, require_bounded
-from ..spaces.segments import Problem, check_pair
-from ..tuning.warm_up import tune
 from . import driver
 from .checkpoint import Checkpoint
 from .progress import Progress
@@ -79,7 +79,7 @@ def sample(
         digest: list[float] = []
         if isinstance(method, str) or starts is None:
             tuning = tune(model, data, shown.announce)
-            digest = [*tuning.proposal.centres.ravel().tolist(), float(tuning.roulette.plan(0).work)]
+            digest = [*tuning.proposal.centres.ravel().tolist(), tuning.estimator.work]
             if starts is None:
                 starts = model.theta_at(tuning.dispersed(np.random.default_rng(seed), chains))
         kernel = METHODS[method](model, data, **options) if isinstance(method, str) else as_kernel(method)
@@ -125,8 +125,7 @@ def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]
     if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
         raise PmjpError("This kernel was built for another model or table.")
     if method == "gibbs":
-        problem = Problem(model, data)
-        require_bounded(problem, parse_limits(problem, options.get("limits")))
+        require_finite(model, data, options.get("limits"))
 
 
 def _given_starts(model: Model, init: Params | Sequence[Params], chains: int) -> np.ndarray:

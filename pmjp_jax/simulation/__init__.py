@@ -1,4 +1,7 @@
-"""Exact forward simulation."""
+"""Exact forward simulation.
+
+May import `problem` and what lies below it.
+"""
 
 from .forward import run_forward, stream_jumps
 from .replicates import simulate

@@ -50,7 +50,6 @@ class _Runs:
             raise PmjpError("The times of a simulation must be finite, in order, and no earlier than its start.")
         self.generator = np.random.default_rng(seed)
         self.passed = np.zeros(size, np.int64)
-        self.jumps = np.zeros(size, np.int64)
         self.stalled = np.zeros(size, bool)
         self.fired = np.zeros((size, len(model.reactions)), np.int64)
         self.steps = 0
@@ -92,15 +91,17 @@ class _Runs:
         self.stalled[runs] = (jumps + lanes.passed < count) & (lanes.passed < available[:used])
         self.counts[runs], self.time[runs] = lanes.counts.T, lanes.time
         self.passed[runs] += lanes.passed
-        self.jumps[runs] += jumps
         np.add.at(self.fired.reshape(-1), runs[lane] * reactions + reaction, 1)
         return Jumps(runs[lane], passed[lane] + stop, steps.time[:count][jumped], reaction)
+
+    def jumps(self, runs: Any) -> Any:
+        return self.fired[runs].sum(axis=-1)
 
     def unfinished(self, runs: np.ndarray) -> np.ndarray:
         return runs[self.passed[runs] < self.length]
 
     def failing(self, runs: np.ndarray) -> np.ndarray:
-        return self.stalled[runs] | (self.jumps[runs] > current_limits().jumps)
+        return self.stalled[runs] | (self.jumps(runs) > current_limits().jumps)
 
     def rates(self, runs: np.ndarray) -> np.ndarray:
         covariates = self.covariates[runs, self.passed[runs]]
@@ -125,7 +126,7 @@ class _Runs:
         commonest = self.model.reactions[np.argmax(self.fired[run])].name
         raise refusal(
             "jumps",
-            f"A simulated path had made {self.jumps[run]:.3g} jumps by time {self.time[run]:.6g} of "
+            f"A simulated path had made {self.jumps(run):.3g} jumps by time {self.time[run]:.6g} of "
             f"{self.stops[run, -1]:.6g}, most often by reaction '{commonest}', and had reached "
             f"{self.model.describe_state(self.counts[run])}. The population may be exploding: "
             "check the rates, or stop earlier.",
@@ -147,7 +148,7 @@ class _Runs:
 
     def within(self, budget: float) -> Iterator[Jumps]:
         runs = self.unfinished(np.arange(len(self.stops)))
-        while len(runs) and self.jumps[runs].sum() <= budget:
+        while len(runs) and self.jumps(runs).sum() <= budget:
             yield from self.advance(runs)
             runs = self.unfinished(runs[~self.failing(runs)])
 

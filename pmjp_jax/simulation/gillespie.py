@@ -1,4 +1,4 @@
-"""Gillespie's direct method for a block of steps, as one JAX program with the runs on the last axis."""
+"""The direct method of Gillespie (1977) for a block of steps, as one JAX program with the runs on the last axis."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..cache import CACHE
 from ..model import Model
 
 NO_JUMP = -1
-_KEPT_PROGRAMS = 96
 
 
 class Block(NamedTuple):
@@ -42,7 +42,6 @@ class Steps(NamedTuple):
 
 
 Program = Callable[[Lanes, Schedule, Any, Any, Any], tuple[Lanes, Steps]]
-_programs: dict[tuple[str, Block], Program] = {}
 
 
 def changes_of(model: Model) -> np.ndarray:
@@ -105,18 +104,16 @@ def _advance(
 
 def program_for(model: Model, block: Block) -> Program:
     """The compiled program. Call it in float64."""
-    key = (model.fingerprint, block)
-    if key not in _programs:
-        if len(_programs) >= _KEPT_PROGRAMS:
-            del _programs[next(iter(_programs))]
 
-        def array(*leading: int, dtype: type = np.float64) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((*leading, block.lanes), dtype)
+    def array(*leading: int, dtype: type = np.float64) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*leading, block.lanes), dtype)
 
+    def build() -> Program:
         index, noise = array(dtype=np.int32), array(block.steps)
         lanes = Lanes(array(len(model.species)), array(), index)
         schedule = Schedule(
             array(len(model.unknowns)), array(block.window), array(len(model.covariates), block.window), index
         )
-        _programs[key] = jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, noise, np.int32(0)).compile()
-    return _programs[key]
+        return jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, noise, np.int32(0)).compile()
+
+    return CACHE.programs.get((_advance, model.fingerprint, block), build)

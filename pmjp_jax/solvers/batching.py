@@ -1,11 +1,12 @@
-"""A rule for `vmap` that puts the batch in the solvers' lanes."""
+"""Rules for `vmap` and `grad` that put the batch in the solvers' lanes."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 
@@ -43,3 +44,28 @@ def from_lanes(function: Callable[..., Any], width: int) -> Callable[..., Any]:
         return jax.tree.map(lambda x: x[0], batched(jax.tree.map(lambda x: jnp.asarray(x)[None], arguments)))
 
     return single
+
+
+def differentiable(batched: Callable[..., tuple[Array, Any]], lanes: int) -> Callable[..., tuple[Array, Any]]:
+    """From a function (theta [lane, unknown], ...) -> (values, extras), one of a single theta for `vmap` and `grad`."""
+
+    def with_slopes(theta: Array, *others: Any) -> tuple[tuple[Array, Any], Array]:
+        values, pull_back, extras = jax.vjp(lambda x: batched(x, *others), theta, has_aux=True)
+        return (values, extras), pull_back(jnp.ones_like(values))[0]
+
+    # The derivative holds more vectors a lane than the value does.
+    value, value_and_slope = from_lanes(batched, lanes), from_lanes(with_slopes, max(1, lanes // 2))
+
+    @jax.custom_jvp
+    def function(theta: Array, *others: Any) -> tuple[Array, Any]:
+        return value(theta, *others)
+
+    @function.defjvp
+    def tangent(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        (result, extras), slope = value_and_slope(*primals)
+        still = jax.tree.map(
+            lambda x: jnp.zeros_like(x) if x.dtype.kind == "f" else np.zeros(x.shape, jax.dtypes.float0), extras
+        )
+        return (result, extras), (slope @ tangents[0], still)
+
+    return function

@@ -7,6 +7,7 @@ state are fetched as whole vectors.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,3 +60,11 @@ def take(array: Array, index: Array) -> Array:
 def safe_log(x: Array) -> Array:
     """The logarithm, with slope 0 instead of infinity at 0."""
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
+
+
+def log_sum_by(terms: Array, destination: Array, count: int) -> Array:
+    """The log of the sum of exp(terms), for each of `count` destinations along the first axis."""
+    peak = jax.ops.segment_max(lax.stop_gradient(terms), destination, count, mode="promise_in_bounds")
+    peak = jnp.where(peak > -jnp.inf, peak, 0.0)
+    shares = jnp.exp(terms - take(peak, destination))
+    return safe_log(jax.ops.segment_sum(shares, destination, count, mode="promise_in_bounds")) + peak

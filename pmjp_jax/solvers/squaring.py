@@ -1,10 +1,10 @@
-"""The dense solve, for small stiff sets: scaling and squaring of a matrix with no negative entry."""
+"""The dense solve, for small stiff sets: scaling and squaring (Moler and Van Loan, 2003), with no negative entry."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..spaces.costs import MOST_SQUARINGS, TAYLOR_ORDER
+from .costs import MOST_SQUARINGS, TAYLOR_ORDER
 from .generator import Generator, safe_log
 
 LARGEST_RATE = 2.0**MOST_SQUARINGS / 4

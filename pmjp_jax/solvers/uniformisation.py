@@ -1,4 +1,4 @@
-"""The sparse solve: exp(Q) applied to a vector, as a Poisson-weighted series with no negative term."""
+"""Uniformisation (Jensen, 1953), the sparse solve: exp(Q) applied to a vector, as a series with no negative term."""
 
 import dataclasses
 import math

@@ -1,4 +1,7 @@
-"""SBML, translated to the ordinary tables of a model, so that a saved result needs no SBML file."""
+"""SBML, translated to the ordinary tables of a model, so that a saved result needs no SBML file.
+
+May import what `model` may.
+"""
 
 from ...errors import ModelError
 

@@ -1,0 +1,49 @@
+"""All that the package remembers between calls. Forgetting any of it changes no result, only the time taken."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Store:
+    """Values by key. Past `size` of them, the least recently used is dropped."""
+
+    def __init__(self, size: float = math.inf) -> None:
+        self.size = size
+        self._values: dict[Any, Any] = {}
+        self._lock = threading.RLock()
+
+    def get(self, key: Any, build: Callable[[], Value]) -> Value:
+        with self._lock:
+            value = self._values.pop(key) if key in self._values else build()
+            self._values[key] = value
+            while len(self._values) > self.size:
+                del self._values[next(iter(self._values))]
+            return value
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(list(self._values.values()))
+
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+
+
+class Cache:
+    def __init__(self) -> None:
+        # By model, table and limits. Each holds its state sets, and the kernels that were built on them.
+        self.tunings = Store(4)
+        # By function and shapes. One takes a few megabytes, and about a second to compile again.
+        self.programs = Store(200)
+        # By stoichiometry. They are tiny, and asked for at every interval.
+        self.monotone_sums = Store(1024)
+
+    def clear(self) -> None:
+        for store in vars(self).values():
+            store.clear()
+
+
+CACHE = Cache()

@@ -1,0 +1,60 @@
+"""An unbiased estimator of the likelihood, as pseudo-marginal methods need it (Andrieu and Roberts, 2009)."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..problem.segments import Problem
+
+# Bits of an estimate's status.
+INVALID = 1  # a rate was negative or not finite, or an argument of a law was outside its domain
+TOO_COSTLY = 2  # past the limit on work
+UNDERFLOW = 4  # an interval was so unlikely, below about 1e-260, that the value may be too low
+OVERFLOW = 8  # the value is void, and must be asked for again with a larger capacity
+
+Estimates = tuple[np.ndarray, np.ndarray]  # log estimates, and a status for each
+
+
+def is_rejected(status: Any) -> Any:
+    return status & (INVALID | TOO_COSTLY) != 0
+
+
+class Estimator(Protocol):
+    """An estimate is a function of theta and of an *auxiliary* variable, an int32 array that holds all its randomness.
+
+    It is never negative, and its mean over the auxiliary variable is the likelihood at theta.
+    """
+
+    problem: Problem
+    shape: tuple[int, ...]  # of the auxiliary variable
+
+    @property
+    def work(self) -> float:
+        """The counted cost of a typical estimate, in state updates."""
+
+    @property
+    def is_random(self) -> bool:
+        """False if every estimate is the likelihood itself."""
+
+    def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
+        """Draws of the auxiliary variable, from standard exponentials of the same shape."""
+
+    def first_auxiliary(self) -> np.ndarray:
+        """A value at which a chain may start."""
+
+    def capacity(self, at_least: int | None = None) -> int:
+        """A size for the buffers of `log_estimate`. No estimate depends on it."""
+
+    def log_estimate(self, theta: Any, auxiliary: Any, capacity: int) -> tuple[Any, Any]:
+        """With its status. Pure, for one theta, under `jit`, `vmap` and `grad`; minus infinity if rejected."""
+
+    def prepare(self, estimates: float) -> int:
+        """Compile what so many estimates from the host will need. Returns how many fill one batch."""
+
+    def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
+        """`log_estimate` from the host, for rows of theta. Returns a function from an index of rows to estimates.
+
+        It sees all the rows first, so that rare and expensive work can be batched.
+        """

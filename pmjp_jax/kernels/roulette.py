@@ -1,0 +1,61 @@
+"""The roulette as users choose and call it: its stopping laws, and its public form."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..data import Data
+from ..errors import PmjpError
+from ..estimator import OVERFLOW, Estimator, is_rejected
+from ..likelihood.arguments import as_vector
+from ..likelihood.tuning import Tuning, tune
+from ..model import Model
+from ..precision import in_float64
+from ..truncation.roulette import Roulette
+from ..truncation.sets.nested import PaperTruncations
+from ..truncation.stopping import Paper
+from .base import Params
+
+
+def choose_estimator(tuning: Tuning, stopping: str, a: float | None) -> Estimator:
+    return tuning.estimator if stopping == "geometric" and a is None else choose_roulette(tuning, stopping, a)
+
+
+def choose_roulette(tuning: Tuning, stopping: str = "geometric", a: float | None = None) -> Roulette:
+    tuned = tuning.estimator
+    assert isinstance(tuned, Roulette)
+    if stopping == "geometric" and a is None:
+        return tuned
+    if stopping != "paper":
+        raise PmjpError(f"stopping must be 'geometric' or 'paper', and only 'paper' takes a; got {stopping!r}.")
+    law = Paper() if a is None else Paper(a)
+    truncations = tuning.built.get(PaperTruncations, lambda: PaperTruncations(tuning.problem))
+    return tuning.built.get(law, lambda: Roulette(truncations, law, tuned.typical, tuned.log_space))
+
+
+class RouletteEstimator(NamedTuple):
+    """exp(log_estimate(params, draw_levels(key))) has the likelihood as its mean. Both functions are pure."""
+
+    draw_levels: Callable[[Array], Array]
+    log_estimate: Callable[[Params, Array], Array]  # NaN if a level is past `levels`, or a rate is undefined
+    log_survival: Callable[[int], float]  # log P(level >= n)
+    levels: int
+
+
+@in_float64
+def roulette_estimator(
+    model: Model, data: Data, stopping: str = "geometric", a: float | None = None, levels: int | None = None
+) -> RouletteEstimator:
+    """The unbiased estimator, holding `levels` levels. The default is exceeded about once in 20,000 draws."""
+    roulette = choose_roulette(tune(model, data), stopping, a)
+    capacity = roulette.capacity(levels)
+
+    def log_estimate(params: Params, drawn: Array) -> Array:
+        value, status = roulette.log_estimate(
+            as_vector(model, params), jnp.broadcast_to(drawn, roulette.shape), capacity
+        )
+        return jnp.where(is_rejected(status) | (status & OVERFLOW != 0), jnp.nan, value)
+
+    return RouletteEstimator(roulette.draw_levels, log_estimate, roulette.law.log_survival, capacity)

@@ -1,0 +1,176 @@
+"""One interval solved on the host, for one parameter set.
+
+These solves size the state sets, so their shapes change at every call; compiling each would cost more than it
+saves. Beside the probabilities they give the mass that left through each face and the visits to each state.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import gammaln
+
+from .costs import TAYLOR_ORDER, series_length, squarings
+
+SMALLEST = 1e-290  # below this, a float64 sum may have lost terms to underflow
+_WINDOWS = 48  # stretches of the series whose sums are kept for the backward pass
+
+
+def log_sum(terms: np.ndarray, axis: int | None = None) -> np.ndarray:
+    peak = np.max(terms, axis=axis, keepdims=True, initial=-np.inf)
+    peak = np.where(np.isfinite(peak), peak, 0.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(terms - peak).sum(axis=axis)) + np.squeeze(peak, axis)
+
+
+def _log(x: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(x)
+
+
+class Solve(Protocol):
+    log_end: np.ndarray  # per state, then per face
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the log weight of factor in each state: that of starting there, and the uniformised steps spent
+        there, weighted likewise."""
+
+
+class Chain:
+    """The uniformised chain of a box, with an absorbing state for each face."""
+
+    def __init__(self, target: np.ndarray, escape: np.ndarray, faces: int, rates: np.ndarray) -> None:
+        """All arrays are [reaction, state]. A jump leads to its `target`, or through the face `escape`, or nowhere."""
+        size = target.shape[1]
+        self.size = size + faces
+        self.exit = rates.sum(axis=0)
+        self.jumps = max(float(self.exit.max(initial=0.0)), 1e-3)
+        successor = np.where(escape >= 0, size + escape.astype(np.int32), target)
+        self.columns = np.repeat(np.arange(self.size, dtype=np.int32)[:, None], len(rates) + 1, axis=1)
+        self.columns[:size, 1:] = np.maximum(successor, 0).T
+        self.chances = np.zeros(self.columns.shape)
+        self.chances[:, 0] = np.append(1 - self.exit / self.jumps, np.ones(faces))
+        self.chances[:size, 1:] = np.where(successor >= 0, rates / self.jumps, 0.0).T
+
+    def matrix(self) -> csr_array:
+        starts = np.arange(self.size + 1, dtype=np.int32) * self.columns.shape[1]
+        matrix = csr_array((self.chances.flatten(), self.columns.flatten(), starts), (self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def log_poisson(self, terms: np.ndarray) -> np.ndarray:
+        return terms * math.log(self.jumps) - self.jumps - gammaln(terms + 1)
+
+    def log_tail(self, terms: int) -> float:
+        """A bound on the weight of all terms from `terms` on."""
+        if terms <= self.jumps:
+            return 0.0
+        return float(self.log_poisson(np.array(terms))) - math.log1p(-self.jumps / (terms + 1))
+
+
+class SeriesSolve:
+    """Uniformisation (Jensen, 1953), until every wanted entry is known to `tolerance`, or to `depth` of the largest."""
+
+    def __init__(self, chain: Chain, log_start: np.ndarray, wanted: np.ndarray, tolerance: float, depth: float) -> None:
+        self.chain, self.matrix = chain, chain.matrix()
+        self.window = max(4, math.ceil(series_length(chain.jumps) / _WINDOWS))
+        self.sums: list[np.ndarray] = []
+        forward, vector, total = self.matrix.T.tocsr(), np.exp(log_start), np.zeros(chain.size)
+        while True:
+            passed = np.zeros(chain.size)
+            for weight in self._weights(len(self.sums)):
+                passed += vector
+                if weight:
+                    total += weight * vector
+                vector = forward @ vector
+            self.sums.append(passed)
+            log_tail = chain.log_tail(len(self.sums) * self.window)
+            if log_tail < math.log(tolerance):
+                found = total[wanted]
+                floor = max(found.min(initial=1.0), depth * found.max(initial=0.0), SMALLEST)
+                if log_tail < math.log(tolerance * floor):
+                    break
+        self.log_end = _log(total)
+
+    def _weights(self, window: int) -> list[float]:
+        return np.exp(self.chain.log_poisson(window * self.window + np.arange(self.window))).tolist()
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        future = np.exp(np.minimum(log_future, -math.log(SMALLEST)))
+        vector, steps = np.zeros(self.chain.size), np.zeros(self.chain.size)
+        for window in reversed(range(len(self.sums))):
+            passed = np.zeros(self.chain.size)
+            for weight in reversed(self._weights(window)):
+                vector = self.matrix @ vector
+                if weight:
+                    vector += weight * future
+                passed += vector
+            # Sums over a window, and not samples, so that a state passed in one step is not missed.
+            steps += self.sums[window] * passed / self.window
+        return _log(vector), steps
+
+
+class LogSeriesSolve:
+    """Uniformisation in logarithms: slow, but nothing underflows."""
+
+    def __init__(self, chain: Chain, log_start: np.ndarray, wanted: np.ndarray, tolerance: float) -> None:
+        self.chain, self.log_start = chain, log_start
+        self.log_chances = _log(chain.chances)
+        order = np.argsort(chain.columns.ravel(), kind="stable")
+        self._sources, self._inflow = order // chain.columns.shape[1], self.log_chances.ravel()[order]
+        self._heads = chain.columns.ravel()[order]
+        self._starts = np.searchsorted(self._heads, np.arange(chain.size))
+        self.log_end, vector, self.terms = np.full(chain.size, -np.inf), log_start, 0
+        reached = 0
+        while True:
+            self.log_end = np.logaddexp(self.log_end, chain.log_poisson(np.array(self.terms)) + vector)
+            self.terms += 1
+            before, reached = reached, int(np.isfinite(self.log_end).sum())
+            found = self.log_end[wanted]
+            if reached == before:  # a state that no term has reached by now, none will
+                found = found[np.isfinite(found)]
+            if chain.log_tail(self.terms) < math.log(tolerance) + found.min(initial=0.0):
+                break
+            vector = self._forward(vector)
+
+    def _forward(self, vector: np.ndarray) -> np.ndarray:
+        terms = vector[self._sources] + self._inflow
+        peak = np.nan_to_num(np.maximum.reduceat(terms, self._starts), neginf=0.0)
+        return _log(np.add.reduceat(np.exp(terms - peak[self._heads]), self._starts)) + peak
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        window = math.ceil(self.terms / (4 * _WINDOWS))
+        sums = np.full((math.ceil(self.terms / window), self.chain.size), -np.inf)
+        vector = self.log_start
+        for term in range(self.terms):
+            sums[term // window] = np.logaddexp(sums[term // window], vector)
+            vector = self._forward(vector)
+        vector, steps = np.full(self.chain.size, -np.inf), np.zeros(self.chain.size)
+        for term in reversed(range(self.terms)):
+            moved = log_sum(vector[self.chain.columns] + self.log_chances, axis=1)
+            vector = np.logaddexp(moved, self.chain.log_poisson(np.array(term)) + log_future)
+            steps += np.exp(np.minimum(sums[term // window] + vector, 50.0)) / window
+        return vector, steps
+
+
+class SquaringSolve:
+    """Scaling and squaring of a matrix with no negative entry, which keeps relative accuracy."""
+
+    def __init__(self, chain: Chain, log_start: np.ndarray) -> None:
+        self.squarings = squarings(chain.size, chain.jumps)
+        self.substep = chain.jumps / 2**self.squarings
+        step, identity = chain.matrix().toarray() * self.substep, np.eye(chain.size)
+        self.first = identity
+        for order in range(TAYLOR_ORDER, 0, -1):
+            self.first = identity + step @ self.first / order
+        self.first *= math.exp(-self.substep)
+        self.start = np.exp(log_start)
+        self.log_end = _log(self.start @ np.linalg.matrix_power(self.first, 2**self.squarings))
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        future = np.exp(np.minimum(log_future, -math.log(SMALLEST)))
+        power, integral = self.first, self.substep * np.outer(future, self.start)
+        for _ in range(self.squarings):
+            power, integral = power @ power, power @ integral + integral @ power
+        return _log(power @ future), integral.diagonal()

@@ -1,1 +1,0 @@
-"""From a model and a table to nested sets of states. Everything here is NumPy, on the host."""

@@ -1,0 +1,139 @@
+"""The forward filter: a scan over tiles that alternates "propagate" and "weigh by a reading"."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...estimator import INVALID, TOO_COSTLY, UNDERFLOW
+from ...model.expressions import evaluate
+from ...model.laws import Law
+from ...solvers.generator import Generator, log_sum_by, take
+from ...solvers.squaring import square
+from ...solvers.uniformisation import uniformise
+from ..sets.host_filter import UNDERFLOW as LOG_UNDERFLOW
+from .plan import Plan, TileStack
+from .tiles import READING, Emissions, Formulas, Term, Tiles
+
+
+def log_factors(plan: Plan, theta: Array, top_level: Array | None = None) -> tuple[Array, Array]:
+    """For theta [lane, unknown]: the log-likelihood of each factor [lane, level * factor], and a status per lane.
+
+    With `top_level` [lane, group], tiles that only higher levels need are skipped, and their values mean nothing.
+    """
+    formulas, lanes = plan.formulas, len(theta)
+    parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
+    scales = jnp.stack([jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales])
+    outputs, status = [], jnp.zeros(lanes, jnp.int32)
+    for stack in plan.stacks:
+        tiles = stack.tiles
+        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(_run_tile, formulas, stack, parameters, scales)
+        if top_level is not None:
+            run = functools.partial(_run_if_needed, run, top_level)
+        carry = None
+        if tiles.onward is not None:
+            carry = jnp.full((tiles.state_set.shape[1], lanes), -jnp.inf), jnp.zeros((tiles.parent.shape[1], lanes))
+        _, (values, statuses) = lax.scan(run, carry, tiles)
+        outputs.append(values.reshape(-1, lanes))
+        status |= lax.reduce(statuses, jnp.int32(0), lax.bitwise_or, (0,))
+    values = take(jnp.concatenate([*outputs, jnp.full((1, lanes), -jnp.inf)]), plan.order)
+    return values.T, status
+
+
+def total(values: Any, multiplicity: np.ndarray, xp: ModuleType = np) -> Any:
+    """The sum over segments, from values per factor along the last axis."""
+    return (xp.where(multiplicity > 0, values, 0.0) * multiplicity).sum(axis=-1)
+
+
+def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
+    needed = (top_level[:, tile.group] >= tile.level).any(axis=1)
+    idle = carry, (jnp.zeros((len(tile.factor_state_set), len(needed))), jnp.zeros(len(needed), jnp.int32))
+    carry, (values, status) = lax.cond(needed.any(), lambda: run(carry, tile), lambda: idle)
+    return carry, (values, jnp.where(needed, status, 0))
+
+
+def _run_tile(
+    formulas: Formulas, stack: TileStack, parameters: dict[str, Any], scales: Array, carry: Any, tile: Tiles
+) -> tuple[Any, tuple[Array, Array]]:
+    generator = Generator(_rates(formulas, parameters, tile), scales, tile.target, tile.source)
+    rate = generator.uniformisation_rate()
+    invalid = rate == jnp.inf
+    too_costly = ~invalid & (rate > stack.most_jumps)
+    log_start = tile.log_initial[:, None]
+    for species, term in tile.initial_terms.items():
+        law = formulas.initial[species]
+        assert law is not None
+        log_density, undefined = _log_density(law, term, parameters)
+        log_start, invalid = log_start + log_density, invalid | undefined
+
+    # Each state set starts with mass 1, and its true mass is kept as a logarithm.
+    log_scale = jnp.zeros((len(tile.parent), 1))
+    underflow = jnp.zeros_like(invalid)
+    if carry is not None or tile.initial_terms:
+        if carry is not None:
+            log_start = jnp.where(take(tile.parent, tile.state_set)[:, None] >= 0, carry[0], log_start)
+        log_mass = lax.stop_gradient(log_sum_by(log_start, tile.state_set, len(tile.parent)))
+        underflow |= ((log_mass < LOG_UNDERFLOW) & (tile.parent[:, None] >= 0)).any(axis=0)
+        log_scale = jnp.where(log_mass > -jnp.inf, log_mass, 0.0)
+        log_start = log_start - take(log_scale, tile.state_set)
+        if carry is not None:
+            log_scale += jnp.where(tile.parent[:, None] >= 0, take(carry[1], jnp.maximum(tile.parent, 0)), 0.0)
+
+    log_end = _solve(stack, tile, generator, jnp.where(too_costly, jnp.inf, rate), log_start)
+    values, undefined = _weigh(formulas, parameters, log_end, tile.factors, len(tile.factor_state_set))
+    invalid |= undefined
+    underflow |= ((values < LOG_UNDERFLOW) & (tile.factor_state_set[:, None] >= 0)).any(axis=0)
+    if tile.onward is not None:
+        entering, undefined = _weigh(formulas, parameters, log_end, tile.onward, len(tile.state_set))
+        carry, invalid = (entering, log_scale), invalid | undefined
+    underflow &= not (stack.series and stack.series.log_space)
+    status = INVALID * invalid + TOO_COSTLY * too_costly + UNDERFLOW * underflow
+    return carry, (values + take(log_scale, jnp.maximum(tile.factor_state_set, 0)), status.astype(jnp.int32))
+
+
+def _rates(formulas: Formulas, parameters: dict[str, Any], tile: Tiles) -> Array:
+    if not tile.rate_terms:
+        return tile.weight[:, :, None]
+    rates = list(tile.weight[:, :, None])
+    for reaction, term in tile.rate_terms.items():
+        factor = evaluate(formulas.rests[reaction], _values(term, parameters), jnp)
+        rates[reaction] *= jnp.where(term.active[:, None], factor, 0.0)
+    return jnp.stack(jnp.broadcast_arrays(*rates))
+
+
+def _solve(stack: TileStack, tile: Tiles, generator: Generator, rate: Array, log_start: Array) -> Array:
+    if (series := stack.series) is None:
+        return square(generator, rate, log_start, tile.wanted)
+
+    def on_prefix(size: int) -> Array:
+        # Wanted states are listed in order, so no more than `size` of them lie in the prefix.
+        log_end = uniformise(series, generator.prefix(size), rate, log_start[:size], tile.wanted[:size])
+        return jnp.pad(log_end, ((0, len(tile.wanted) - len(log_end)), (0, 0)))
+
+    solves = [functools.partial(on_prefix, size) for size in stack.sizes]
+    return solves[0]() if len(solves) == 1 else lax.switch((tile.used > jnp.array(stack.sizes[:-1])).sum(), solves)
+
+
+def _values(term: Term, parameters: dict[str, Any]) -> dict[str, Any]:
+    return parameters | {name: column[:, None] for name, column in term.inputs.items()}
+
+
+def _log_density(law: Law, term: Term, parameters: dict[str, Any]) -> tuple[Array, Array]:
+    values = _values(term, parameters)
+    log_density = jnp.where(term.active[:, None], law.log_density(values[READING], values, jnp), 0.0)
+    undefined = jnp.isnan(log_density)
+    return jnp.where(undefined, 0.0, log_density), undefined.any(axis=0)
+
+
+def _weigh(
+    formulas: Formulas, parameters: dict[str, Any], log_end: Array, emissions: Emissions, destinations: int
+) -> tuple[Array, Array]:
+    terms, invalid = take(log_end, emissions.wanted) + emissions.log_weight[:, None], jnp.zeros((), bool)
+    for column, term in emissions.terms.items():
+        log_density, undefined = _log_density(formulas.laws[column], term, parameters)
+        terms, invalid = terms + log_density, invalid | undefined
+    return terms if emissions.destination is None else log_sum_by(terms, emissions.destination, destinations), invalid

@@ -1,0 +1,40 @@
+"""The thresholds by which boxes grow and state sets are trimmed. Work is counted in state updates."""
+
+from typing import NamedTuple
+
+
+class Accuracy(NamedTuple):
+    tolerance: float  # on the mass at, or through, any one face
+    bounding_work: float  # up to this work for an interval, leaks decide
+    deep_work: float  # and up to this, they are set against the likelihood of all later rows too
+    depth: float  # entries this far below the largest need no relative accuracy
+
+
+# Thousands of faces at this tolerance still leave the log-likelihood within 1e-6.
+EXACT = Accuracy(tolerance=1e-10, bounding_work=6e7, deep_work=3e5, depth=0.0)
+# For sets that only lower the roulette's variance, or that are checked again where they are used.
+TUNING = Accuracy(tolerance=1e-6, bounding_work=2e5, deep_work=0.0, depth=1e-20)
+SEGMENTS_PER_TOLERANCE = 30  # errors add up over segments, so more than these each get a smaller share
+SERIES_SHARE = 1e-2  # of the tolerance: the series' own error must not hide a leak
+SMALL_WORK = 3e6  # about a millisecond: below it, a closed problem is solved on all its states
+
+# A box starts a few jumps around what is known, or closed if that takes so few states.
+FIRST_MARGIN, CLOSING_STATES = 3, 1e4
+# Shares of its width by which a face moves. Geometric growth makes the last solve most of the cost.
+STEP, LONG_STEP = 0.3, 0.6
+LARGE_LEAK = 0.02  # a face that loses more is far from where it must be, and takes the long step
+SEARCH_STEP = 0.7  # while the box holds no path at all
+LEVEL_STEP = 0.25  # from one level of the roulette to the next: cost must grow slower than the chance falls
+
+# An interval this expensive that loses most of its mass jumps ahead along the mean path, to save many solves.
+DRIFT_WORK, DRIFT_LEAK = 1e6, 0.5
+DRIFT_STEPS, DRIFT_CHANGE = 200, 0.2  # Euler steps of this relative change span any counts that could be enumerated
+HOPELESS_COUNT = 1e12
+DECISIVE = 20.0  # nats by which a reading must prefer a far state for the box to jump there
+OVERWHELMING = 1000.0  # and for the problem to be refused on that ground alone
+LARGE_MOVE = 1000  # smaller moves of a noisy count are cheap to follow
+
+CUT_RELAXATIONS = (1.0, 1e-3, 1e-8, 0.0)  # tried in turn on a trimmed set that holds no path
+WORTH_TRIMMING = 0.6  # a further trimmed level that keeps more than this share of a closed space saves too little
+OUTER_LOSS = 1e-3  # of the inner set's: the outer one is then as good as the truth for checking it
+BOUNDARY_JUMPS = (3, 200)  # the least and most width of the boundary layer, which is two of the longest jump

@@ -1,0 +1,116 @@
+"""Each kernel against quadrature, under a truncation tight enough that a wrong rule fails."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import assert_posterior, hidden_queue, hidden_queue_truth, isomers, isomers_truth, queue, queue_truth
+from tight import tight_tuning
+
+import pmjp_jax as pmjp
+from pmjp_jax import kernels
+from pmjp_jax.kernels.hamiltonian import Nuts
+from pmjp_jax.kernels.independence import Independence
+from pmjp_jax.kernels.path_gibbs import RaoTeh
+from pmjp_jax.kernels.random_walk import RandomWalk
+from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.truncation.paths.conditionals import Conditionals
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
+slow = pytest.mark.slow
+
+
+def holding(kernel, levels=7):
+    """Enlarged ahead, since every overflow would cost a compilation."""
+    for _ in range(levels - kernel.tuning.estimator.capacity()):
+        kernel = kernel.enlarged(1)
+    return kernel
+
+
+def off_centre(tuning):
+    """With a proposal so poor that draws from it, wrongly weighed, would show."""
+    shift = np.sqrt(tuning.moments[1].diagonal())
+    return dataclasses.replace(tuning, proposal=tuning.proposal._replace(centres=tuning.proposal.centres + shift))
+
+
+BUILDERS = {
+    "independence": lambda t: Independence(t, 2),
+    "roulette_mh": lambda t: holding(RandomWalk(t, t.estimator)),
+    "algorithm_2": lambda t: holding(RaoTeh("roulette_gibbs", t, t.estimator)),
+    "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", off_centre(t), t.estimator, proposals=3)),
+    "nuts": lambda t: holding(Nuts(t)),
+    "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.estimator))),
+    "mixture": lambda t: kernels.mixture(holding(Nuts(t)), holding(RandomWalk(t, t.estimator))),
+}
+PROBLEMS = {"queue": (queue, queue_truth), "hidden": (hidden_queue, hidden_queue_truth)}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_base_alone_gives_a_wrong_posterior(name):
+    make, truth = PROBLEMS[name]
+    tuning = tight_tuning(make)
+    points = tuning.proposal.draw(np.random.default_rng(0), 4000)
+    log_weights = tuning.estimate_posterior(points, np.zeros(4000, int))[0] - tuning.proposal.log_density(points)
+    means = np.average(make()[0].theta_at(points), axis=0, weights=np.exp(log_weights))
+    assert max(abs(found - mean) / sd for found, (mean, sd) in zip(means, truth()[0].values())) > 0.25
+
+
+@pytest.mark.parametrize(
+    ("kernel", "name"),
+    [
+        pytest.param(kernel, name, marks=() if (kernel, name) in QUICK else slow)
+        for QUICK in [{("independence", "queue"), ("independence", "hidden"), ("roulette_gibbs", "hidden")}]
+        for kernel in BUILDERS
+        for name in PROBLEMS
+    ],
+)
+def test_kernel_under_a_tight_truncation(kernel, name):
+    make, truth = PROBLEMS[name]
+    draws = {"nuts": 400, "roulette_mh": 4000, "mixture": 2000}.get(kernel, 1200)
+    result = pmjp.sample(
+        *make(), BUILDERS[kernel](tight_tuning(make)), chains=32, draws=draws, warmup=300, progress=False
+    )
+    assert result["sample_stats"]["level"].max() >= 3
+    assert_posterior(result, truth(), precision=0.03)
+
+
+def test_gibbs_on_a_finite_model():
+    result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=1500, warmup=100, progress=False)
+    assert_posterior(result, isomers_truth(), precision=0.03)
+    assert result.attrs["exact"] == 1
+
+
+@slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_offers_to_a_path_update(name, monkeypatch):
+    """The usual update of the rates would hide a fault, so it is made rare. It alone can cross the lowered ceiling."""
+    usual = Conditionals.update
+
+    def rarely(self, key, theta, path):
+        key, coin = jax.random.split(key)
+        updated, undefined = usual(self, key, theta, path)
+        return jnp.where(jax.random.uniform(coin) < 0.15, updated, theta), undefined
+
+    monkeypatch.setattr(Conditionals, "update", rarely)
+    make, truth = PROBLEMS[name]
+    tuning = tune(*make())
+    kernel = holding(RaoTeh("roulette_gibbs", off_centre(tuning), tuning.estimator, proposals=7), 5)
+    kernel.ceiling = 0.75 * kernel.ceiling
+    result = pmjp.sample(*make(), kernel, chains=32, draws=1500, warmup=300, progress=False)
+    assert (np.diff(result["posterior"]["k"]) != 0).mean() > 0.3
+    assert_posterior(result, truth(), precision=0.03)
+
+
+@slow
+@pytest.mark.parametrize("method", ["roulette_mh", "roulette_gibbs"])
+def test_the_papers_stopping_law(method):
+    result = pmjp.sample(*queue(), method, chains=32, draws=1500, progress=False, stopping="paper", a=0.97)
+    assert_posterior(result, queue_truth(), precision=0.03)
+
+
+@slow
+def test_gibbs_with_ample_limits():
+    result = pmjp.sample(*hidden_queue(), "gibbs", chains=32, draws=1500, progress=False, limits={"X": 40})
+    assert_posterior(result, hidden_queue_truth(), precision=0.03)
