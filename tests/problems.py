@@ -126,6 +126,13 @@ def assert_mean(samples, expected, what=""):
     return error
 
 
+def assert_moments(draws, mean, variance):
+    draws = np.asarray(draws, float)
+    for values, expected in ((draws, mean), ((draws - mean) ** 2, variance)):
+        error = values.std(axis=0) / len(values) ** 0.5
+        assert (np.abs(values.mean(axis=0) - expected) <= 4.5 * error).all(), (values.mean(axis=0), expected)
+
+
 def assert_posterior(result, truth, precision=0.05):
     """Chains are independent, so the spread of their means is the Monte Carlo error, which must also be small."""
     for name, (mean, sd) in truth[0].items():

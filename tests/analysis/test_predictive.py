@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from test_simulation import assert_moments
+from problems import assert_moments
 
 import pmjp_jax as pmjp
 from pmjp_jax.analysis import predictive

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from problems import assert_moments
 from scipy import linalg, stats
 
 import pmjp_jax as pmjp
@@ -25,13 +26,6 @@ def queue(**changes):
 
 def table(model, **columns):
     return pmjp.load_data(pd.DataFrame(columns), model, require_observations=False)
-
-
-def assert_moments(draws, mean, variance):
-    draws = np.asarray(draws, float)
-    for values, expected in ((draws, mean), ((draws - mean) ** 2, variance)):
-        error = values.std(axis=0) / len(values) ** 0.5
-        assert (np.abs(values.mean(axis=0) - expected) <= 4.5 * error).all(), (values.mean(axis=0), expected)
 
 
 @pytest.mark.parametrize("n", [390, 20_000], ids=["one lane", "many lanes"])
