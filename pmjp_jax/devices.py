@@ -56,6 +56,22 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="pmjp")
 
 
+def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+    """On this process's cores, in float64."""
+    run, workers = in_float64(function), _cores()
+    return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
+
+
+def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+    """`function(*static, *arguments)` on one local device, compiled once per shape. Call it in float64."""
+
+    def build() -> Any:
+        lowered = jax.jit(functools.partial(function, *static)).lower(*arguments)
+        return lowered.compile(_CPU_OPTIONS if _on_cpu() else None)
+
+    return CACHE.programs.get((function, static, *(argument.shape for argument in arguments)), build)(*arguments)
+
+
 class Spread:
     """Compiles `function(*static, shared, task)` once per shape. Tasks and results are trees of host arrays."""
 
@@ -99,12 +115,7 @@ class Spread:
             return results
         if len(tasks) > 2:
             shared = jax.device_put(shared)
-
-        @in_float64
-        def run(task: Any) -> Any:
-            return jax.tree.map(np.asarray, program(shared, task))
-
-        return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
+        return in_threads(lambda task: jax.tree.map(np.asarray, program(shared, task)), tasks)
 
 
 def _mesh() -> Mesh:

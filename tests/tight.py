@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from pmjp_jax.cache import Store
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.problem.segments import Problem
 from pmjp_jax.truncation.roulette import Roulette
 from pmjp_jax.truncation.sets.growth import TUNING

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.tuning import LOSSES
 from pmjp_jax.problem.segments import Problem
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.filter.batches import evaluate_many, lanes_of, prepare
@@ -16,6 +15,7 @@ from pmjp_jax.truncation.filter.plan import Plan, build_plan
 from pmjp_jax.truncation.sets.growth import TUNING
 from pmjp_jax.truncation.sets.nested import TrimmedTruncations, count_states
 from pmjp_jax.truncation.sets.projection import Projection
+from pmjp_jax.truncation.tuning_rules import LOSSES
 
 from ..tables import print_row
 from .harness import case, interleaved, peak_gigabytes, posterior_mean, seconds_per_call, timed

@@ -11,11 +11,13 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.problem.segments import Problem
 from pmjp_jax.results.adapter import mixing_of
+from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.checked import checked_truncations
 from pmjp_jax.truncation.filter.batches import evaluate_many
+from pmjp_jax.truncation.filter.plan import build_plan
 
 from ..tables import print_row
 from .harness import (
@@ -106,7 +108,7 @@ def scipy(shared: Path) -> None:
     def theirs() -> float:
         return float(sum(np.log(expm_multiply(matrix, start)[end]).sum() for matrix, start, end in solves))
 
-    plan = checked.plan(problem)
+    plan = build_plan(problem, [checked.state_sets], theta, Series())
     if abs(evaluate_many(plan, theta[None])[0].sum() - theirs()) > 1e-6:
         raise RuntimeError("The two likelihoods differ.")
     for label, count, lanes in (("in batches", 256, None), ("one at a time", 1, 1)):

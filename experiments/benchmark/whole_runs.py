@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.problem.lattice import Box
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.filter.batches import evaluate_many

@@ -1,22 +1,27 @@
 """The marginal likelihood, by importance sampling with the unbiased estimator."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data import Data
 from ..errors import require_count, warn
-from ..estimator import TOO_COSTLY
+from ..likelihood.engine import tune
 from ..likelihood.exact import log_likelihood
-from ..likelihood.tuning import Tuning, tune
 from ..model import Model
 from ..precision import in_float64
-from ..results import check_same_data, posterior_draws
+from ..results import check_same_data, group_of, posterior_draws
 from ..solvers.host import log_sum
-from ..warm_up.proposal import effective_size
+from ..warm_up.audit import Audit, audit, audited
+from ..warm_up.budgets import RESTARTS
+from ..warm_up.tuning import Tuning
+from ..warm_up.weights import effective_size, normalised, resampled
 
-_TARGET_ERROR = 0.015
+_TARGET_ERROR, _USELESS_ERROR = 0.015, 0.1  # in the log evidence: a Bayes factor within 2%, and one not to be trusted
 _MOST_ROUNDS = 10
+_POINTS, _FEW_POINTS, _EXPENSIVE_WORK = 4096, 512, 2e7  # in a round
+_HEAVIEST_SHARE = 0.03  # of the total weight, for one point
 
 
 class Evidence(NamedTuple):
@@ -26,7 +31,7 @@ class Evidence(NamedTuple):
 
 @in_float64
 def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evidence:
-    """The log marginal likelihood. The draws in `idata` show whether the proposal covers the posterior."""
+    """The log marginal likelihood. It is audited like a run, and the draws in `idata` are a further check."""
     generator = np.random.default_rng(require_count("seed", seed, 0))
     draws = None if idata is None else posterior_draws(model, idata)
     if idata is not None:
@@ -34,32 +39,51 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     if not model.unknowns:
         return Evidence(log_likelihood(model, data), 0.0)
     tuning = tune(model, data)
-    count = 512 if tuning.estimator.work > 2e7 else 4096
-    log_weights, costly = np.zeros(0), 0
-    for _ in range(_MOST_ROUNDS):
-        fresh, status = _log_weights(tuning, tuning.proposal.draw(generator, count), generator)
-        log_weights, costly = np.append(log_weights, fresh), costly + int((status & TOO_COSTLY != 0).sum())
-        error = float(np.sqrt(max(1 / effective_size(log_weights) - 1 / len(log_weights), 0.0)))
-        if error < _TARGET_ERROR:
-            break
-    value = float(log_sum(log_weights) - np.log(len(log_weights)))
-
-    heaviest = log_weights.max()
+    for _ in range(0 if idata is None else min(int(group_of(idata, "posterior").attrs.get("restarts", 0)), RESTARTS)):
+        tuning = tuning.widened()
+    log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, lambda _: None)
+    value, error, heaviest = (
+        float(log_sum(log_weights) - np.log(len(log_weights))),
+        _error(log_weights),
+        log_weights.max(),
+    )
     if draws is not None:
-        # A box that the proposal never visits shows up only here, as posterior draws of enormous weight.
-        rows = generator.choice(draws.reshape(-1, draws.shape[-1]), count // 8)
-        heaviest = max(heaviest, np.quantile(_log_weights(tuning, model.position_of(rows), generator)[0], 0.98))
-    if not (error < 0.1 and heaviest - value < np.log(0.03 * len(log_weights))):
+        # A region that the proposal never visits shows up here too, as posterior draws of enormous weight.
+        scores, rows = tuning.problem.scores, generator.choice(draws.reshape(-1, draws.shape[-1]), _count(tuning) // 8)
+        at_draws = _log_weights(tuning, scores.position(scores.of_draws(rows, generator)), generator)
+        heaviest = max(heaviest, np.quantile(at_draws, 0.98, method="lower"))
+    if not (error < _USELESS_ERROR and heaviest - value < np.log(_HEAVIEST_SHARE * len(log_weights))):
         warn(
             "A few importance weights dominate, so neither the evidence nor its standard error can be trusted. The "
             "posterior may have several modes or a long ridge; tighter priors or fewer unknowns would help."
         )
-    if costly:
-        warn(f"{costly} of {len(log_weights)} points were too costly to evaluate and count as 0 in the evidence.")
+    for message in verdict.warnings if verdict else ():
+        warn(f"The evidence may be too low. {message}")
     return Evidence(value, error)
 
 
-def _log_weights(tuning: Tuning, points: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _count(tuning: Tuning) -> int:
+    return _FEW_POINTS if tuning.estimator.work > _EXPENSIVE_WORK else _POINTS
+
+
+def _error(log_weights: np.ndarray) -> float:
+    return float(np.sqrt(max(1 / effective_size(log_weights) - 1 / len(log_weights), 0.0)))
+
+
+def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, Audit]:
+    """Log importance weights, and the audit of the posterior that they imply."""
+    points, log_weights = np.zeros((0, len(tuning.best))), np.zeros(0)
+    tuning.estimator.prepare(_count(tuning))
+    for _ in range(_MOST_ROUNDS):
+        fresh = tuning.proposal.draw(generator, _count(tuning))
+        points, log_weights = np.vstack([points, fresh]), np.append(log_weights, _log_weights(tuning, fresh, generator))
+        if _error(log_weights) < _TARGET_ERROR:
+            break
+    # Half the effective size leaves the resampled points all but independent.
+    rows = resampled(normalised(log_weights), math.ceil(effective_size(log_weights) / 2), generator)
+    return log_weights, audit(tuning, tuning.estimator, tuning.problem.model.theta_at(points[rows])[None])
+
+
+def _log_weights(tuning: Tuning, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     auxiliary = tuning.estimator.auxiliary(generator.standard_exponential((len(points), *tuning.estimator.shape)))
-    log_density, status = tuning.estimate_posterior(points, auxiliary)
-    return log_density - tuning.proposal.log_density(points), status
+    return tuning.estimate_posterior(points, auxiliary)[0] - tuning.proposal.log_density(points)

@@ -12,17 +12,25 @@ from jax import Array
 from ..data import Data
 from ..errors import warn
 from ..estimator import is_rejected
+from ..likelihood.engine import new_surface
 from ..likelihood.exact import log_likelihood
-from ..likelihood.modes import find_modes
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import Problem
+from ..solvers.uniformisation import Series
 from ..truncation.checked import checked_truncations
 from ..truncation.filter.forward import log_factors, total
-from ..warm_up.starts import prior_shape, require_unknowns
+from ..truncation.filter.plan import build_plan
+from ..warm_up.modes import find_peaks
+from ..warm_up.starts import first_possible, prior_shape, require_unknowns, starting_points
+from ..warm_up.target import Target
+from ..warm_up.tempering import temper
 
 _SLOPE_TOLERANCE = 1e-5  # per standard error
+_LEVEL = 1e-3  # a slope per standard error below which the maximum has been reached
 _ITERATIONS = 60
+_POLISHES, _SETS_AGREE = 4, 1e-4  # fixed sets are built again until they give the exact value where the search ends
+_WIDEST = 1e3  # prior sds; the likelihood alone may be far flatter than the prior
 _FLAT = 30.0  # a standard error this large in the logarithm means no curvature at all
 
 
@@ -45,13 +53,12 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         terms = [density.log_density(theta[..., index], xp) for index, density in enumerate(model.priors.values())]
         return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
 
-    peak = find_modes(problem, log_prior, np.maximum(2 * prior_shape(model)[1], 5.0)).peaks[0]
-    position, factor = peak.position, np.linalg.cholesky(peak.covariance)
-    for _ in range(4):
+    position, factor = _best_peak(problem, log_prior)
+    for _ in range(_POLISHES):
         position, on_sets, slope, curvature = _polish(problem, log_prior, position, factor)
         params = dict(zip(model.unknowns, model.theta_at(position).tolist()))
         value = log_likelihood(model, data, params)
-        if sets_agree := abs(value - on_sets) < 1e-4:
+        if sets_agree := abs(value - on_sets) < _SETS_AGREE:
             break
 
     bends, axes = np.linalg.eigh(curvature)
@@ -64,7 +71,33 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         )
     stretch = (model.theta_at(position + 1e-6) - model.theta_at(position - 1e-6)) / 2e-6
     errors = dict(zip(model.unknowns, np.where(is_flat, np.inf, sd * stretch).tolist()))
-    return Fit(params, errors, value, bool(sets_agree and np.abs(slope).max() < 100 * _SLOPE_TOLERANCE))
+    converged = bool(sets_agree and np.abs(slope).max() < _LEVEL)
+    if not converged:
+        steepest = model.unknowns[
+            int(np.abs(np.linalg.solve(factor.T, slope) * np.sqrt((factor**2).sum(axis=1))).argmax())
+        ]
+        warn(
+            f"fit did not converge: the {'posterior' if prior else 'likelihood'} is not level in {steepest} where the "
+            "search stopped. The maximum may lie at a kink or an edge, or along a long ridge, so the standard errors "
+            "mean little. Use sample, or fix a parameter that the data do not determine."
+        )
+    return Fit(params, errors, value, converged)
+
+
+def _best_peak(problem: Problem, log_prior: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Its position, and a Cholesky factor of its covariance."""
+    target, generator, scores = Target(new_surface(problem)), np.random.default_rng(0), problem.scores
+    candidates = starting_points(problem)
+    first = first_possible(target, candidates, generator)
+    bests = [points[heights.argmax()] for points, heights in temper(target, generator)]
+    target.log_prior = lambda points: log_prior(scores.position(points))
+    target.restart_at(best := max([first, *bests], key=lambda point: target.height(point[None])[0]))
+    peak = find_peaks(target, np.vstack([best, first, *bests, candidates[1:]]), _WIDEST)[0][0]
+    # The polish takes steps of about one standard error, which must be finite where the peak is flat.
+    widest, slope = np.maximum(2 * prior_shape(problem.model)[1], 5.0), scores.slope(peak.point)
+    variances, axes = np.linalg.eigh(peak.covariance * np.outer(slope / widest, slope / widest))
+    covariance = (axes * np.clip(variances, 1e-15, 1.0)) @ axes.T * np.outer(widest, widest)
+    return scores.position(peak.point), np.linalg.cholesky(covariance)
 
 
 def _polish(
@@ -72,7 +105,8 @@ def _polish(
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """L-BFGS in units of standard errors. Returns the position, its log-likelihood, the slope and the curvature."""
     model = problem.model
-    plan = next(checked_truncations(problem, model.theta_at(centre)[None], 1e-7)).plan(problem)
+    sets = next(checked_truncations(problem, model.theta_at(centre)[None], 1e-7))
+    plan = build_plan(problem, [sets.state_sets], sets.typical, Series(), sets.log_space, uses=1)
 
     def loss(offset: Array) -> Array:
         position = centre + factor @ offset

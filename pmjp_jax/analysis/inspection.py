@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import Data
-from ..likelihood.modes import first_possible
 from ..model import Model
 from ..problem.segments import Problem
 from ..solvers.costs import least_work
@@ -14,7 +13,9 @@ from ..truncation.sets.bounded import parse_limits, unbounded_species
 from ..truncation.sets.growth import TUNING
 from ..truncation.sets.nested import TrimmedTruncations, count_states
 from ..truncation.sets.projection import Projection
-from ..warm_up.starts import starting_points
+from ..truncation.surface import TruncationSurface
+from ..warm_up.starts import first_possible, starting_points
+from ..warm_up.target import Target
 
 # A default run, roughly: compiling, then some 7,000 likelihoods, of which a few are on larger sets.
 _FIXED_SECONDS, _LIKELIHOODS, _SECONDS_PER_UPDATE = 6.0, 7000, 6e-10
@@ -34,12 +35,14 @@ class Inspection(NamedTuple):
 def inspect_problem(model: Model, data: Data) -> Inspection:
     """Sizes are those at a first guess of the parameters, so they can be off by a small factor."""
     problem = Problem(model, data)
-    projection = Projection(problem, TUNING)
     if model.unknowns and problem.segments:
-        position, solution = first_possible(projection, starting_points(problem))
-        theta = model.theta_at(position)
+        surface = TruncationSurface(problem)
+        first_possible(Target(surface), starting_points(problem), np.random.default_rng(0))
+        (patch,) = surface.patches
+        projection, theta, solution = patch.projection, patch.thetas[0], patch.solutions[0]
     else:
         theta = np.array([prior.quantile(0.5) for prior in model.priors.values()])
+        projection = Projection(problem, TUNING)
         solution = projection.solve(theta)
     level = TrimmedTruncations(projection, [solution], (0.01,)).state_sets(0)
     state_sets = [state_set for group in level for state_set in group]
@@ -47,7 +50,7 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
         (len(state_set.states), state_set.largest_exit_rate(problem.network, model.values(theta)))
         for state_set in state_sets
     ]
-    work = sum(least_work(*size) for size in sizes)
+    work = float(sum(least_work(*size) for size in sizes))
     counted = {law.exact_name for law in problem.network.laws}
     return Inspection(
         tuple(name for name in model.species if name not in counted),

@@ -11,9 +11,6 @@ from ..precision import in_float64
 from ..problem.segments import Problem
 from ..results import add_group, check_same_data, posterior_draws
 from ..truncation.checked import checked_truncations
-from ..truncation.filter.batches import evaluate_many
-from ..truncation.sets.growth import EXACT
-from ..truncation.sets.projection import Projection
 
 
 @in_float64
@@ -29,13 +26,8 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     problem = Problem(model, data, every_row=by_row)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
     factors = np.empty((len(thetas), problem.factor_count))
-    for checked in checked_truncations(problem, thetas, 1e-6):
-        if checked.log_factors is not None:
-            factors[checked.rows] = checked.log_factors
-            continue
-        factors[checked.rows], status = evaluate_many(checked.plan(problem), thetas[checked.rows])
-        for row in checked.rows[status != 0]:
-            factors[row] = Projection(problem, EXACT).solve(thetas[row]).log_factors
+    for checked in checked_truncations(problem, problem.scores.evaluable(thetas), 1e-6):
+        factors[checked.rows] = checked.log_factors
 
     terms: dict[int, np.ndarray] = {}
     for segment in problem.segments:

@@ -13,6 +13,7 @@ INVALID = 1  # a rate was negative or not finite, or an argument of a law was ou
 TOO_COSTLY = 2  # past the limit on work
 UNDERFLOW = 4  # an interval was so unlikely, below about 1e-260, that the value may be too low
 OVERFLOW = 8  # the value is void, and must be asked for again with a larger capacity
+UNRESOLVED = 16  # from a `Surface`: the value may be too low
 
 Estimates = tuple[np.ndarray, np.ndarray]  # log estimates, and a status for each
 
@@ -52,6 +53,9 @@ class Estimator(Protocol):
 
     def prepare(self, estimates: float) -> int:
         """Compile what so many estimates from the host will need. Returns how many fill one batch."""
+
+    def log_attained(self, theta: np.ndarray) -> np.ndarray:
+        """For rows of theta: the part of the likelihood that comes from estimates common enough for a run to meet."""
 
     def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
         """`log_estimate` from the host, for rows of theta. Returns a function from an index of rows to estimates.

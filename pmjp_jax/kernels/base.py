@@ -12,7 +12,7 @@ from jax import Array
 
 from ..cache import Store
 from ..errors import PmjpError
-from ..estimator import INVALID, OVERFLOW, TOO_COSTLY
+from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, Estimator
 
 Params = Mapping[str, Any]
 Tree = TypeVar("Tree")
@@ -73,6 +73,7 @@ class Kernel:
     exact = True
     warmup = 500  # the driver's default
     state_space: object = None  # kernels compose only if they agree on this; None makes no claim
+    estimator: Estimator | None = None  # whose state sets or particles the audit should check
     independent: Any = None  # itself, if its proposals never depend on the chain, so that a driver may weigh them ahead
 
     def init(self, key: Array, params: Params) -> Any:

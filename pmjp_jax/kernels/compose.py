@@ -27,7 +27,7 @@ class _Composition(Kernel):
                 "same model, data and stopping law. A Gibbs kernel's path goes stale when they move the parameters."
             )
         self.leader = self.parts.index(ours[0]) if ours else 0
-        self.state_space = self.parts[self.leader].state_space
+        self.state_space, self.estimator = self.parts[self.leader].state_space, self.parts[self.leader].estimator
         self.name = f"{type(self).__name__.lower()}({', '.join(part.name for part in self.parts)})"
         self.exact = all(part.exact for part in self.parts)
         self.warmup = max(part.warmup for part in self.parts)

@@ -6,8 +6,9 @@ from jax import Array
 
 from ..data import Data
 from ..estimator import INVALID
-from ..likelihood.tuning import Tuning, tune
+from ..likelihood.engine import tune
 from ..model import Model
+from ..warm_up.tuning import Tuning
 from .base import Info, Kernel
 from .marginal import MarginalKernel, MarginalState, metropolis
 
@@ -64,5 +65,8 @@ class Nuts(MarginalKernel):
 
 def nuts(model: Model, data: Data) -> Kernel:
     """BlackJAX's No-U-Turn sampler, exact through the roulette estimator."""
-    tuning = tune(model, data)
+    return build_nuts(tune(model, data))
+
+
+def build_nuts(tuning: Tuning) -> Kernel:
     return tuning.built.get(Nuts, lambda: Nuts(tuning))

@@ -14,14 +14,18 @@ from jax import Array, lax
 
 from ..data import Data
 from ..errors import require_count
-from ..likelihood.tuning import Tuning, tune
+from ..likelihood.engine import tune
 from ..model import Model
+from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
 from .compose import cycle
 from .marginal import MarginalKernel, MarginalState, metropolis, normals_to_split, split_normals
-from .random_walk import roulette_mh
+from .random_walk import build_roulette_mh
 
 _POOR_FIT = 0.1  # an importance efficiency below which local moves are needed
+_TRIES = 8  # of each kind for a draw, in that case
+# Further tries make up for an imperfect fit, up to this efficiency; a higher one where a likelihood costs little.
+_WANTED_EFFICIENCY, _CHEAP_EFFICIENCY, _CHEAP_WORK = 0.75, 0.85, 2e6
 
 
 class Proposed(NamedTuple):
@@ -73,17 +77,24 @@ class Independence(MarginalKernel):
 
 def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
     """Independence Metropolis-Hastings from a mixture fitted to the posterior, with `proposals` tries a step."""
-    tuning, proposals = tune(model, data), require_count("proposals", proposals)
+    return _build_independence(tune(model, data), require_count("proposals", proposals))
+
+
+def _build_independence(tuning: Tuning, proposals: int) -> Kernel:
     return tuning.built.get((Independence, proposals), lambda: Independence(tuning, proposals))
 
 
 def auto(model: Model, data: Data) -> Kernel:
     """The kernel of `method="auto"`: `independence_mh`, with local moves mixed in if its proposal fits poorly."""
-    tuning = tune(model, data)
+    return build_auto(tune(model, data))
+
+
+def build_auto(tuning: Tuning) -> Kernel:
     if tuning.efficiency >= _POOR_FIT:
-        # Where a likelihood costs little, further tries make up for an imperfect fit.
-        wanted = 0.85 if tuning.estimator.work < 2e6 else 0.75
-        return independence_mh(model, data, math.ceil(wanted / tuning.efficiency))
-    return tuning.built.get(
-        auto, lambda: cycle(independence_mh(model, data, 8), cycle(roulette_mh(model, data), repeats=8))
-    )
+        wanted = _CHEAP_EFFICIENCY if tuning.estimator.work < _CHEAP_WORK else _WANTED_EFFICIENCY
+        return _build_independence(tuning, math.ceil(wanted / tuning.efficiency))
+
+    def with_local_moves() -> Kernel:
+        return cycle(_build_independence(tuning, _TRIES), cycle(build_roulette_mh(tuning), repeats=_TRIES))
+
+    return tuning.built.get(auto, with_local_moves)

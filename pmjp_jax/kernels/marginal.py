@@ -15,8 +15,8 @@ from jax import Array
 
 from ..estimator import Estimator
 from ..likelihood.arguments import as_params, as_vector
-from ..likelihood.tuning import Tuning
 from ..precision import require_float64
+from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, Params, Tree, choose
 
 
@@ -29,6 +29,8 @@ class MarginalState(NamedTuple):
 
 
 class MarginalKernel(Kernel):
+    estimator: Estimator
+
     def __init__(self, tuning: Tuning, estimator: Estimator) -> None:
         self.tuning, self.estimator, self.model = tuning, estimator, tuning.problem.model
         self.state_space = estimator
@@ -47,8 +49,11 @@ class MarginalKernel(Kernel):
         params = as_params(self.model, self.model.theta_at(position, xp))
         return MarginalState(params, position, levels, log_density, scales)
 
+    def position_of(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        return self.model.position_of(self.tuning.problem.scores.inside(theta, xp), xp)
+
     def init(self, key: Array, params: Params) -> MarginalState:
-        position = self.model.position_of(as_vector(self.model, params), jnp)
+        position = self.position_of(as_vector(self.model, params))
         levels = jnp.asarray(self.estimator.first_auxiliary())
         log_density = self.log_density(position, levels)[0]
         return self.state_at(position, levels, log_density, jnp.zeros(2))
@@ -58,7 +63,10 @@ class MarginalKernel(Kernel):
         return self.adaptive_step(key, state, jnp.zeros(()))
 
     def refresh(self, state: MarginalState) -> MarginalState:
-        position = self.model.position_of(as_vector(self.model, state.params), jnp)
+        # A value that has rounded to 0 no longer shows its position, so an unchanged one keeps the old.
+        theta = as_vector(self.model, state.params)
+        moved = self.model.position_of(theta, jnp)
+        position = jnp.where(theta == self.model.theta_at(state.position, jnp), state.position, moved)
         return state._replace(position=position, log_density=self.log_density(position, state.levels)[0])
 
     def enlarged(self, overflow: int) -> Self:

@@ -23,7 +23,7 @@ from ..data import Data
 from ..devices import lanes_for
 from ..errors import PmjpError, require_count
 from ..likelihood.arguments import as_params, as_vector
-from ..likelihood.tuning import Tuning, tune
+from ..likelihood.engine import tune
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
 from ..precision import require_float64
@@ -50,6 +50,7 @@ from ..truncation.roulette import Roulette
 from ..truncation.sets.bounded import BoundedTruncations, parse_limits, require_bounded
 from ..truncation.sets.nested import TrimmedTruncations
 from ..truncation.stopping import Geometric, levels_to_hold
+from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, Params, choose
 from .roulette import choose_roulette
 
@@ -80,6 +81,7 @@ class RaoTeh(Kernel):
     def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
         self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
         self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.truncations
+        self.estimator = roulette
         self.exact = not roulette.truncations.cuts_paths
         self.warmup = _SHORT_WARMUP if proposals and tuning.efficiency > _GOOD_FIT else Kernel.warmup
         self.setting = Setting(self.problem.network, any(choose_roulette(tuning).log_space or ()))
@@ -110,7 +112,7 @@ class RaoTeh(Kernel):
 
     def _highest_grid_rates(self, tables: Tables) -> np.ndarray:
         """Per set, over the posterior and a little beyond."""
-        thetas = self.model.theta_at(self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS))
+        thetas = self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS)
         rates = [grid_rate(exit_rates(self.problem, tables, theta, tables.levels - 1).T, np) for theta in thetas]
         return _HEADROOM * np.nan_to_num(rates, posinf=0.0).max(axis=0)
 
@@ -194,7 +196,7 @@ class RaoTeh(Kernel):
         require_float64()
         level_key, proposal_key, path_key, parameter_key = jax.random.split(key, 4)
         proposals = self._proposals(proposal_key, as_vector(self.model, state.params))
-        drawn = self.roulette.draw_levels(level_key)
+        drawn = self.roulette.auxiliary(jax.random.exponential(level_key, self.roulette.shape), jnp)
         level = jnp.broadcast_to(drawn, (self.tables.segments,))[self.tables.intervals.segment]
         update = from_lanes(self._update, self.lanes)(
             path_key, proposals, state.path, jnp.minimum(level, self.levels - 1)
@@ -233,14 +235,17 @@ def require_finite(model: Model, data: Data, limits: Mapping[str, int] | int | N
 
 def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = None) -> Kernel:
     """Section 3.1 of the paper, for a finite model. `limits` bounds the counts of an open one, and so truncates it."""
-    tuning = tune(model, data)
+    return build_gibbs(tune(model, data), limits)
+
+
+def build_gibbs(tuning: Tuning, limits: Mapping[str, int] | int | None = None) -> Kernel:
     bounds = parse_limits(tuning.problem, limits)
 
     def build() -> RaoTeh:
         tuned = choose_roulette(tuning).truncations
         assert isinstance(tuned, TrimmedTruncations)
         truncations = BoundedTruncations(tuning.problem, bounds, tuned.spaces(tuned.first_box_level))
-        return RaoTeh("gibbs", tuning, Roulette(truncations, Geometric(), tuning.typical))
+        return RaoTeh("gibbs", tuning, Roulette(truncations, Geometric(), choose_roulette(tuning).typical))
 
     return tuning.built.get((gibbs, *bounds.tolist()), build)
 
@@ -253,7 +258,12 @@ def roulette_gibbs(
     Each path update may also move to one of `proposals` other parameter sets. With 0, as always under the paper's
     stopping law, the parameters move only given the path.
     """
-    tuning = tune(model, data)
+    return build_roulette_gibbs(tune(model, data), stopping, a, proposals)
+
+
+def build_roulette_gibbs(
+    tuning: Tuning, stopping: str = "geometric", a: float | None = None, proposals: int | None = None
+) -> Kernel:
     roulette = choose_roulette(tuning, stopping, a)
     default = 0 if roulette.per_segment else _PROPOSALS
     count = default if proposals is None else require_count("proposals", proposals, 0)

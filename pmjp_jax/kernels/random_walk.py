@@ -9,8 +9,9 @@ from jax import Array
 
 from ..data import Data
 from ..estimator import OVERFLOW, Estimator
-from ..likelihood.tuning import Tuning, tune
+from ..likelihood.engine import tune
 from ..model import Model
+from ..warm_up.tuning import Tuning
 from .base import Info, Kernel
 from .marginal import MarginalKernel, MarginalState, metropolis, normals_to_split, split_normals
 from .roulette import choose_estimator
@@ -54,6 +55,11 @@ def roulette_mh(
     `stopping="paper"` uses its stopping law, with parameter `a` (0.95), on its untuned boxes. `mcwm=True` redraws the
     current estimate at every step (Monte Carlo within Metropolis), which is approximate.
     """
-    tuning = tune(model, data)
+    return build_roulette_mh(tune(model, data), stopping, a, mcwm)
+
+
+def build_roulette_mh(
+    tuning: Tuning, stopping: str = "geometric", a: float | None = None, mcwm: bool = False
+) -> Kernel:
     estimator = choose_estimator(tuning, stopping, a)
     return tuning.built.get((RandomWalk, estimator, mcwm), lambda: RandomWalk(tuning, estimator, mcwm))

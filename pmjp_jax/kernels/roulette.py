@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,12 +11,14 @@ from ..data import Data
 from ..errors import PmjpError
 from ..estimator import OVERFLOW, Estimator, is_rejected
 from ..likelihood.arguments import as_vector
-from ..likelihood.tuning import Tuning, tune
+from ..likelihood.engine import tune
 from ..model import Model
 from ..precision import in_float64
+from ..truncation.regions import RegionalRoulette, common_roulette
 from ..truncation.roulette import Roulette
 from ..truncation.sets.nested import PaperTruncations
 from ..truncation.stopping import Paper
+from ..warm_up.tuning import Tuning
 from .base import Params
 
 
@@ -24,8 +27,7 @@ def choose_estimator(tuning: Tuning, stopping: str, a: float | None) -> Estimato
 
 
 def choose_roulette(tuning: Tuning, stopping: str = "geometric", a: float | None = None) -> Roulette:
-    tuned = tuning.estimator
-    assert isinstance(tuned, Roulette)
+    tuned = common_roulette(tuning.estimator)
     if stopping == "geometric" and a is None:
         return tuned
     if stopping != "paper":
@@ -49,7 +51,8 @@ def roulette_estimator(
     model: Model, data: Data, stopping: str = "geometric", a: float | None = None, levels: int | None = None
 ) -> RouletteEstimator:
     """The unbiased estimator, holding `levels` levels. The default is exceeded about once in 20,000 draws."""
-    roulette = choose_roulette(tune(model, data), stopping, a)
+    roulette = choose_estimator(tune(model, data), stopping, a)
+    assert isinstance(roulette, Roulette | RegionalRoulette)
     capacity = roulette.capacity(levels)
 
     def log_estimate(params: Params, drawn: Array) -> Array:
@@ -58,4 +61,7 @@ def roulette_estimator(
         )
         return jnp.where(is_rejected(status) | (status & OVERFLOW != 0), jnp.nan, value)
 
-    return RouletteEstimator(roulette.draw_levels, log_estimate, roulette.law.log_survival, capacity)
+    def draw_levels(key: Array) -> Array:
+        return roulette.auxiliary(jax.random.exponential(key, roulette.shape), jnp)
+
+    return RouletteEstimator(draw_levels, log_estimate, roulette.law.log_survival, capacity)

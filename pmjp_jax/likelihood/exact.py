@@ -14,7 +14,7 @@ from ..truncation.sets.projection import Projection
 
 
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
-    """The log-likelihood, within 1e-6. It is minus infinity only where the data are proved impossible."""
+    """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible."""
     model, theta = model.bind(params)
     # With every parameter known, zeros that hold only at these values prune states too.
     problem = Problem(model, data, known={name: float(value) for name, value in model.values(theta).items()})
@@ -22,9 +22,14 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
         solution = Projection(problem, EXACT).solve(theta)
     except ImpossibleDataError:
         return -np.inf
-    if not solution.bounded:
+    if solution.unbounded_leak:
+        checked = (
+            "could not be followed by simulation"
+            if solution.unfollowed
+            else "was followed by simulation, and explained next to nothing of the data"
+        )
         warn(
-            "At these parameters much probability lies at counts far from the data. The value is stable as the state "
-            "sets grow, but its error is estimated rather than bounded."
+            f"At these parameters a probability of {solution.unbounded_leak:.2g} leaves the largest state sets that "
+            f"are worth solving. It {checked}. The value may be too low, and its error is not proved to be below 1e-6."
         )
     return solution.log_likelihood(problem)

@@ -1,5 +1,6 @@
 """JAX functions given in place of a rate, a prior or an observation law."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..errors import ModelError, suggest
 from ..precision import in_float64
+from .traces import hidden_constants, used_inputs
 
 ARGUMENT = "(argument)"  # where `values` holds the y of a law or the x of a prior
 
@@ -19,6 +21,7 @@ class _Recorder(Mapping[str, Any]):
     def __init__(self, values: dict[str, Any]) -> None:
         self.contents = values
         self.read: set[str] = set()
+        self.was_passed_whole = False
 
     def __getitem__(self, name: str) -> Any:
         value = self.contents[name]
@@ -32,28 +35,47 @@ class _Recorder(Mapping[str, Any]):
         return len(self.contents)
 
 
+@functools.cache
+def _let_jit_take_recorders() -> None:
+    import jax
+
+    def flatten(recorder: _Recorder) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+        recorder.was_passed_whole = True
+        return tuple(recorder.contents.values()), tuple(recorder.contents)
+
+    jax.tree_util.register_pytree_node(_Recorder, flatten, lambda names, values: dict(zip(names, values)))  # type: ignore[arg-type, return-value]
+
+
 class UserFunction:
-    """A function of a mapping of scalars, which broadcasts like an expression."""
+    """A function of a mapping of scalars, which broadcasts like an expression.
+
+    It is traced once, and that trace is what runs. So its fingerprint stays true if what it closes over changes.
+    """
 
     def __init__(self, function: Callable[[Mapping[str, Any]], Any], available: Sequence[str], where: str) -> None:
         import jax
 
-        self._function = function
         self._available = tuple(available)
-        self.names, self.fingerprint = self._inspect(where)
+        self._program, self.names = self._trace(function, where)
+        digest = hashlib.sha256(str(self._program).encode())
+        for constant in self._program.consts:
+            digest.update(np.asarray(constant).tobytes())
+        self.format_1_fingerprint = digest.hexdigest()[:16]  # as stored by releases that looked no deeper
+        for content in hidden_constants(self._program):
+            digest.update(content)
+        self.fingerprint = digest.hexdigest()[:16]
         self._compiled = jax.jit(self._broadcast)
 
     @in_float64
-    def _inspect(self, where: str) -> tuple[tuple[str, ...], str]:
+    def _trace(self, function: Callable[[Mapping[str, Any]], Any], where: str) -> tuple[Any, tuple[str, ...]]:
         import jax
 
-        read: set[str] = set()
+        _let_jit_take_recorders()
+        recorder = _Recorder({})
 
         def traced(*scalars: Any) -> Any:
-            recorder = _Recorder(dict(zip(self._available, scalars)))
-            result = self._function(recorder)
-            read.update(recorder.read)
-            return result
+            recorder.contents = dict(zip(self._available, scalars))
+            return function(recorder)
 
         try:
             program = jax.make_jaxpr(traced)(*[1.0] * len(self._available))
@@ -64,17 +86,17 @@ class UserFunction:
             raise ModelError(f"{where} must be written with jax.numpy: {str(error).splitlines()[0]}") from None
         if [value.shape for value in program.out_avals] != [()]:
             raise ModelError(f"{where} must return one number for one state.")
-        digest = hashlib.sha256(str(program).encode())
-        for constant in program.consts:
-            digest.update(np.asarray(constant).tobytes())
-        return tuple(name for name in self._available if name in read), digest.hexdigest()[:16]
+        if recorder.was_passed_whole:
+            recorder.read |= {name for name, used in zip(self._available, used_inputs(program)) if used}
+        return program, tuple(name for name in self._available if name in recorder.read)
 
     def _broadcast(self, *arrays: Any) -> Any:
         import jax.numpy as jnp
+        from jax.extend.core import jaxpr_as_fun
 
         def scalar(*scalars: Any) -> Any:
             values = dict.fromkeys(self._available, 1.0) | dict(zip(self.names, scalars))
-            return jnp.asarray(self._function(values), float)
+            return jnp.asarray(jaxpr_as_fun(self._program)(*values.values())[0], float)
 
         return jnp.vectorize(scalar)(*arrays) if arrays else scalar()
 

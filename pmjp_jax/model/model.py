@@ -8,7 +8,7 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any, Literal
@@ -132,6 +132,9 @@ class Model:
     @cached_property
     def description(self) -> dict[str, Any]:
         """`tables` in JSON's types. A JAX function appears as `<function DIGEST>`."""
+        return self._described(lambda function: function.fingerprint)
+
+    def _described(self, digest: Callable[[UserFunction], str]) -> dict[str, Any]:
         text: dict[str, Any] = {
             "species": {
                 name: self._tables["species"][name] if isinstance(value, Law) else value
@@ -145,20 +148,24 @@ class Model:
         }
         for name, prior in self.priors.items():
             if isinstance(prior, FunctionDistribution):
-                text["parameters"][name] = f"<function {prior.function.fingerprint}> on ({prior.low}, {prior.high})"
+                text["parameters"][name] = f"<function {digest(prior.function)}> on ({prior.low}, {prior.high})"
         for reaction in self.reactions:
             if isinstance(reaction.rate, UserFunction):
                 equation = text["reactions"][reaction.name][0]
-                text["reactions"][reaction.name] = f"{equation} @ <function {reaction.rate.fingerprint}>"
+                text["reactions"][reaction.name] = f"{equation} @ <function {digest(reaction.rate)}>"
         for column, law in self.observations.items():
             if isinstance(law.arguments[0], UserFunction):
-                text["observations"][column] = f"<function {law.arguments[0].fingerprint}>"
+                text["observations"][column] = f"<function {digest(law.arguments[0])}>"
         return text
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal for models that say the same things in the same order, whatever their spacing."""
-        return hashlib.sha256(json.dumps(self.description).replace(" ", "").encode()).hexdigest()
+        return _digest_of(self.description)
+
+    def has_fingerprint(self, stored: str) -> bool:
+        """For results and checkpoints, which may be from a release that did not look inside jitted helpers."""
+        return stored in (self.fingerprint, _digest_of(self._described(lambda function: function.format_1_fingerprint)))
 
     def bind(self, params: Mapping[str, Any] | None) -> tuple[Model, np.ndarray]:
         """Check a user's values. Returns the model with any fixed parameter overridden, and the unknowns in order."""
@@ -217,6 +224,10 @@ class Model:
             f"{self.describe_state(counts)}. A rate must be finite and not negative: "
             "check the parameter values, or wrap it in max(0, ...)."
         )
+
+
+def _digest_of(description: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(description).replace(" ", "").encode()).hexdigest()
 
 
 def _is_number(entry: Any) -> bool:

@@ -13,6 +13,10 @@ from ..errors import ModelError
 from .functions import ARGUMENT, UserFunction
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+_TINY = 1e-30  # below it a quantile follows its power law to all digits
+# A prior function with more than this share of its mass near the end of the floats is taken to be improper.
+_IMPROPER_SHARE = 1e-3
+EDGE_OF_LOGARITHMS, _EDGE_OF_LINE = 600.0, 1e6
 
 
 class Family(NamedTuple):
@@ -104,6 +108,32 @@ _AT_POSITION: dict[str, Callable[..., Any]] = {
 }
 
 
+def _gamma_position(score: np.ndarray, a: float, b: float) -> np.ndarray:
+    value = np.where(
+        score < 0, special.gammaincinv(a, special.ndtr(score)), special.gammainccinv(a, special.ndtr(-score))
+    )
+    return np.where(value > _TINY, np.log(value), (special.log_ndtr(score) + special.gammaln(a + 1)) / a) - math.log(b)
+
+
+def _beta_position(score: np.ndarray, a: float, b: float) -> np.ndarray:
+    def log_value(score: np.ndarray, a: float, b: float) -> np.ndarray:
+        value = special.betaincinv(a, b, special.ndtr(score))
+        return np.where(
+            value > _TINY, np.log(value), (special.log_ndtr(score) + math.log(a) + special.betaln(a, b)) / a
+        )
+
+    return log_value(score, a, b) - log_value(-score, b, a)
+
+
+# The position with a given normal score, for the same priors.
+_AT_SCORE: dict[str, Callable[..., np.ndarray]] = {
+    "gamma": _gamma_position,
+    "lognormal": lambda score, m, s: m + s * score,
+    "beta": _beta_position,
+    **dict.fromkeys(("uniform", "loguniform"), lambda score, *_: special.log_ndtr(score) - special.log_ndtr(-score)),
+}
+
+
 class Prior(NamedTuple):
     """A prior given as a JAX function of one number. `evidence` needs it to integrate to 1 over the support."""
 
@@ -133,6 +163,22 @@ class Distribution:
         with np.errstate(all="ignore"):
             return FAMILIES[self.family].quantile(np.asarray(probability, float), *self.arguments)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the position is in the parameter's own units, and not a logarithm."""
+        return math.isinf(self.low) and math.isinf(self.high)
+
+    @property
+    def is_proper(self) -> bool:
+        return True
+
+    def position_at_score(self, score: np.ndarray) -> np.ndarray:
+        """The quantile of the position at the standard normal's `score`. Not finite where floats cannot say."""
+        if self.family not in _AT_SCORE:
+            return self.position_of(self.quantile(special.ndtr(score)))
+        with np.errstate(all="ignore"):
+            return _AT_SCORE[self.family](score, *self.arguments)
+
     def value_at(self, position: Any, xp: ModuleType = np) -> Any:
         return self._from_line(position, xp)[0]
 
@@ -146,7 +192,7 @@ class Distribution:
 
     def _from_line(self, z: Any, xp: ModuleType) -> tuple[Any, Any]:
         with np.errstate(all="ignore"):
-            if math.isinf(self.low) and math.isinf(self.high):
+            if self.is_linear:
                 return z * self._unit, xp.zeros_like(z) + math.log(self._unit)
             if math.isinf(self.high):
                 return self.low + xp.exp(z), z
@@ -159,7 +205,7 @@ class Distribution:
 
     def position_of(self, x: Any, xp: ModuleType = np) -> Any:
         with np.errstate(all="ignore"):
-            if math.isinf(self.low) and math.isinf(self.high):
+            if self.is_linear:
                 return x / self._unit
             if math.isinf(self.high):
                 return xp.log(x - self.low)
@@ -199,6 +245,19 @@ class FunctionDistribution(Distribution):
         log_mass = np.nan_to_num(self.log_density_at(positions), nan=-np.inf) + np.log(np.gradient(positions))
         mass = np.exp(log_mass - log_mass.max())
         return (np.cumsum(mass) - mass / 2) / mass.sum(), positions
+
+    @property
+    def is_proper(self) -> bool:
+        cumulative, positions = self._cumulative
+        edge = _EDGE_OF_LINE if self.is_linear else EDGE_OF_LOGARITHMS
+        below, above = np.interp([-edge, edge], positions, cumulative)
+        return bool(above - below > 1 - _IMPROPER_SHARE)
+
+    def position_at_score(self, score: np.ndarray) -> np.ndarray:
+        """An improper prior has no quantiles, so a distribution that spans many orders of magnitude stands in."""
+        if self.is_proper:
+            return np.interp(special.ndtr(score), *self._cumulative)
+        return np.sinh(3 * score) if self.is_linear else 3 * np.sinh(score)
 
     def quantile(self, probability: Any) -> Any:
         """By quadrature. It serves starting points, plots and prior draws, never the posterior."""

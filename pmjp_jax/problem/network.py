@@ -111,26 +111,39 @@ class Network:
         return np.flatnonzero(possible)
 
     def log_weights(
-        self, states: np.ndarray, reading: Reading, parameters: Mapping[str, Any], columns: Sequence[int] | None = None
+        self,
+        states: np.ndarray,
+        reading: Reading,
+        parameters: Mapping[str, Any],
+        columns: Sequence[int] | None = None,
+        strict: bool = True,
     ) -> np.ndarray:
-        """The log density of a reading, or of some of its columns, in each state."""
-        total = np.zeros(len(states))
+        """The log density of a reading, or of some of its columns, in each state.
+
+        Where a law is undefined it is an error if `strict`, and otherwise NaN.
+        """
+        total = np.zeros(states.shape[:-1])
         for column in range(len(self.columns)) if columns is None else columns:
             if (y := reading.values[column]) is not None:
                 values = {**parameters, **self.law_values(column, states, reading.covariates)}
-                total = total + _checked(self.laws[column], y, values, f"Observation '{self.columns[column]}'")
+                total = total + _checked(self.laws[column], y, values, f"Observation '{self.columns[column]}'", strict)
         return total
 
     def log_initial(
-        self, start: Sequence[int | Law], states: np.ndarray, covariates: Sequence[float], parameters: Mapping[str, Any]
+        self,
+        start: Sequence[int | Law],
+        states: np.ndarray,
+        covariates: Sequence[float],
+        parameters: Mapping[str, Any],
+        strict: bool = True,
     ) -> np.ndarray:
         """The log probability of starting in each of `states`, which agree with the fixed counts."""
-        total = np.zeros(len(states))
+        total = np.zeros(states.shape[:-1])
         values = {**parameters, **dict(zip(self.model.covariates, covariates))}
         for index, law in enumerate(start):
             if isinstance(law, Law):
                 where = f"The initial count of '{self.names[index]}'"
-                total = total + _checked(law, states[:, index].astype(float), values, where)
+                total = total + _checked(law, states[..., index].astype(float), values, where, strict)
         return total
 
 
@@ -145,8 +158,8 @@ def read_off(network: Network, reading: Reading, otherwise: np.ndarray) -> np.nd
     return state
 
 
-def _checked(law: Law, y: Any, values: Mapping[str, Any], where: str) -> np.ndarray:
+def _checked(law: Law, y: Any, values: Mapping[str, Any], where: str, strict: bool) -> np.ndarray:
     log_density = law.log_density(y, values)
-    if np.isnan(log_density).any():
+    if strict and np.isnan(log_density).any():
         raise ModelError(f"{where}: {law.fault(values) or 'its function gives NaN or infinity'}.")
     return np.asarray(log_density)

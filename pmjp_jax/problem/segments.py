@@ -7,6 +7,7 @@ reading is a *factor*: the unit for which the engine gives a likelihood.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..data import Data, Series, initial_counts
 from ..errors import PmjpError
 from ..model import Model
 from ..model.laws import Law
+from ..model.scores import NormalScores
 from .monotone_sums import monotone_sums
 from .network import Network, Reading
 
@@ -89,6 +91,10 @@ class Problem:
                 self.segments.append(Segment(index, time, shared[key], rows, steps[-1].reading))
         self.segment_factors = np.array([self.factor_of(segment) for segment in self.segments], int)
         self.multiplicity = np.bincount(self.segment_factors, minlength=self.factor_count)
+
+    @cached_property
+    def scores(self) -> NormalScores:
+        return NormalScores(self.model)
 
     def factor_of(self, segment: Segment, interval: int = -1) -> int:
         at = self.groups[segment.group].intervals[interval]

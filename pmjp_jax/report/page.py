@@ -1,5 +1,6 @@
 """What the report says, and in what order."""
 
+import math
 import warnings
 from collections.abc import Callable
 from os import PathLike
@@ -16,6 +17,7 @@ from ..results import check_same_data, check_writable, convergence_problems, gro
 from ..results.adapter import InferenceData
 from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
 from ..results.files import replacing
+from ..warm_up.budgets import MOST_MISSED
 from .identifiability import identifiability_notes
 from .markup import box, bullets, document, element, picture, table
 
@@ -94,7 +96,13 @@ def _description(data: Data, idata: InferenceData) -> str:
 def _verdict(idata: InferenceData) -> str:
     attrs = group_of(idata, "posterior").attrs
     cautions = str(attrs.get("notes", "")).splitlines()
-    if problems := convergence_problems(idata):
+    missed = float(attrs.get("missed_mass", math.nan))
+    if not math.isnan(missed):
+        error = float(attrs["missed_mass_error"])
+        cautions.append(
+            f"The audit puts the posterior mass that the run missed at {missed:.1%} (standard error {error:.1%})."
+        )
+    if (problems := convergence_problems(idata)) or missed > MOST_MISSED:
         return box("bad", "Do not rely on these results yet.", [*problems, *cautions])
     headline = (
         f"The chains show no sign of trouble: every R-hat is at most {HIGHEST_R_HAT}, "

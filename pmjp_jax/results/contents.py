@@ -100,7 +100,7 @@ def build_result(
 def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
     """[chain, draw, unknown]. A result that names no model, such as NumPyro's, is judged by its variables."""
     posterior = group_of(idata, "posterior")
-    if posterior.attrs.get("model_fingerprint", model.fingerprint) != model.fingerprint:
+    if not model.has_fingerprint(posterior.attrs.get("model_fingerprint", model.fingerprint)):
         raise PmjpError(
             f"This result is from another model{_difference(model, posterior.attrs.get('model'))}. "
             "Use the model that it was sampled from, or sample this one."

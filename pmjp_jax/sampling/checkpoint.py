@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import PmjpError, warn
 from ..kernels.base import Kernel
 from ..model import Model
+from ..warm_up.budgets import RESTARTS
 from .driver import Run, enlarged, runner_for
 from .runners import Trace, params_of
 
@@ -30,6 +31,7 @@ class Checkpoint:
     def __init__(self, folder: str | PathLike[str], model: Model, identity: dict[str, Any]) -> None:
         self.path, self.model, self.identity = Path(folder) / _FILE, model, json.loads(json.dumps(identity))
         self.tuning: list[float] = []
+        self.attempt = 0  # the restarts that audits have caused
         self._due = 0.0
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -39,6 +41,9 @@ class Checkpoint:
         except OSError as error:
             raise PmjpError(f"Cannot write checkpoints to {folder}: {error.strerror}. Choose another folder.") from None
         self._stored = self._read() if self.path.exists() else None
+        self.is_resumed = self._stored is not None
+        if self._stored:
+            self.attempt = min(int(self._stored[0].get("attempt", 0)), RESTARTS)
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -46,6 +51,8 @@ class Checkpoint:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
             is_newer = header["format_version"] > FORMAT_VERSION
+            if not is_newer and self.model.has_fingerprint(header["identity"]["model"]):
+                header["identity"]["model"] = self.identity["model"]
             different = [] if is_newer else [key for key in _NAMES if header["identity"][key] != self.identity[key]]
         except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             raise PmjpError(f"{self.path} is damaged or is not a checkpoint. Delete it to start afresh.") from None
@@ -97,6 +104,7 @@ class Checkpoint:
         header = {
             "format_version": FORMAT_VERSION, "identity": self.identity, "tuning": self.tuning, "warmup": run.warmup,
             "iteration": run.iteration, "overflows": run.overflows, "sampling_seconds": run.sampling_seconds,
+            "attempt": self.attempt,
         }  # fmt: skip
         arrays: dict[str, Any] = {f"state.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(run.state))}
         arrays["last"] = np.stack(list(params_of(self.model, run.state).values()), axis=-1)

@@ -56,7 +56,7 @@ class LookAhead:
         return max(1, _PROPOSALS // (chains * self.tries))
 
     def start(self, seed: int, theta: np.ndarray) -> MarginalState:
-        position = self.kernel.model.position_of(theta)
+        position = self.kernel.position_of(theta, np)
         level = np.broadcast_to(self.estimator.first_auxiliary(), (len(theta), *self.estimator.shape))
         log_density = self.kernel.tuning.estimate_posterior(position, level)[0]
         return self.kernel.state_at(position, level, log_density, np.zeros((len(theta), 2)), np)

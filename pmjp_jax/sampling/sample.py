@@ -2,35 +2,39 @@
 
 import inspect
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .. import kernels
 from ..data import Data
 from ..errors import PmjpError, require_count, suggest, warn
 from ..kernels.base import Kernel, as_kernel
-from ..kernels.path_gibbs import require_finite
-from ..likelihood.tuning import tune
-from ..limits import how_to_raise
+from ..kernels.hamiltonian import build_nuts
+from ..kernels.independence import build_auto
+from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite
+from ..kernels.random_walk import build_roulette_mh
+from ..likelihood.engine import tune
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import check_pair
 from ..results import build_result, convergence_problems
+from ..warm_up.audit import Audit, audit, audited
+from ..warm_up.tuning import Tuning
 from . import driver
 from .checkpoint import Checkpoint
 from .progress import Progress
 from .runners import Trace
 
 METHODS: dict[str, Callable[..., Kernel]] = {
-    "auto": kernels.auto,
-    "gibbs": kernels.gibbs,
-    "roulette_mh": kernels.roulette_mh,
-    "roulette_gibbs": kernels.roulette_gibbs,
-    "nuts": kernels.nuts,
+    "auto": build_auto,
+    "gibbs": build_gibbs,
+    "roulette_mh": build_roulette_mh,
+    "roulette_gibbs": build_roulette_gibbs,
+    "nuts": build_nuts,
 }
 Params = Mapping[str, Any]
 
@@ -55,6 +59,9 @@ def sample(
     `method` is a name or a kernel, and `options` go to the function of that name in `pmjp.kernels`: `limits`,
     `stopping`, `a`, `mcwm`, `proposals`. `init` gives starting parameters, for all chains or for each. With
     `checkpoint`, a folder, the same call resumes or extends the run. Ctrl-C returns the draws so far.
+
+    An audit then estimates the posterior mass that the run missed, which is kept in `attrs["missed_mass"]`. Above 1%
+    the run starts again with a wider warm-up, or warns.
     """
     chains, draws, seed = require_count("chains", chains), require_count("draws", draws), require_count("seed", seed, 0)
     warmup = None if warmup is None else require_count("warmup", warmup, 0)
@@ -74,35 +81,30 @@ def sample(
         settings = json.dumps([options, starts], sort_keys=True, default=lambda x: np.asarray(x).tolist())
         saved = Checkpoint(checkpoint, model, identity | {"warmup": warmup, "options": settings})
 
-    interrupted = False
     with Progress(progress and jax.process_index() == 0) as shown:
-        digest: list[float] = []
-        if isinstance(method, str) or starts is None:
+        job = _Job(model, data, method, options, chains, draws, warmup, seed, starts, saved, shown)
+        # A restart would discard what a checkpoint holds, and could not change what the user has fixed.
+        is_fixed = not isinstance(method, str) or "limits" in options or options.get("stopping") == "paper"
+        if starts is not None and not isinstance(method, str):
+            (kernel, run, trace), verdict, restarts = *job.attempt(None), 0
+        else:
             tuning = tune(model, data, shown.announce)
-            digest = [*tuning.proposal.centres.ravel().tolist(), tuning.estimator.work]
-            if starts is None:
-                starts = model.theta_at(tuning.dispersed(np.random.default_rng(seed), chains))
-        kernel = METHODS[method](model, data, **options) if isinstance(method, str) else as_kernel(method)
-        run = driver.Run(seed, kernel.warmup if warmup is None else warmup, starts)
-        if saved:
-            saved.resume(kernel, run, digest)
-        try:
-            driver.advance(model, kernel, run, draws, shown, saved.save_if_due if saved else lambda _: None)
-        except KeyboardInterrupt:
-            if not run.draws:
-                raise
-            interrupted = True
-        finally:
-            if saved:
-                saved.save(run)
+            for _ in range(saved.attempt if saved else 0):
+                tuning = tuning.widened(shown.announce)
+            may_restart = not is_fixed and not (saved and saved.is_resumed)
+            (kernel, run, trace), verdict, tuning = audited(tuning, job.attempt, may_restart, shown.announce)
+            restarts = tuning.attempt
 
-    trace = jax.tree.map(lambda x: x[:, :draws], run.trace())
-    notes = _notes(kernel, trace, options)
-    if interrupted:
-        notes.insert(0, f"Interrupted: the result holds the first {run.draws} of {draws} draws of each chain.")
+    notes = [*(verdict.warnings if verdict else []), *_notes(kernel, trace, options)]
+    if verdict is None:
+        notes.insert(
+            0, f"Interrupted: the result holds the first {trace.length} of {draws} draws of each chain, unaudited."
+        )
     attrs: dict[str, str | int | float] = {
         "method": name, "kernel": kernel.name, "seed": seed, "warmup": run.warmup, "exact": int(kernel.exact),
-        "interrupted": int(interrupted), "sampling_seconds": run.sampling_seconds, "notes": "\n".join(notes),
+        "interrupted": int(verdict is None), "sampling_seconds": run.sampling_seconds, "notes": "\n".join(notes),
+        "missed_mass": verdict.missed_mass if verdict else math.nan,
+        "missed_mass_error": verdict.standard_error if verdict else math.nan, "restarts": restarts,
     }  # fmt: skip
     stats = {key: values for key, values in trace.stats.items() if key != "overflow"}
     result = build_result(model, data, {key: trace.params[key] for key in model.unknowns}, stats, attrs)
@@ -111,12 +113,71 @@ def sample(
     return result
 
 
+class _Job(NamedTuple):
+    model: Model
+    data: Data
+    method: Any
+    options: dict[str, Any]
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    starts: np.ndarray | None
+    saved: Checkpoint | None
+    shown: Progress
+
+    def attempt(self, tuning: Tuning | None) -> tuple[tuple[Kernel, driver.Run, Trace], Audit | None]:
+        """One run, and its audit unless it was interrupted. A user's kernel with its own starts needs no tuning."""
+        model, saved, starts = self.model, self.saved, self.starts
+        kernel = (
+            METHODS[self.method](tuning, **self.options) if isinstance(self.method, str) else as_kernel(self.method)
+        )
+        if starts is None:
+            assert tuning is not None
+            starts = tuning.starts(self.seed, self.chains)
+        run, verdict = driver.Run(self.seed, kernel.warmup if self.warmup is None else self.warmup, starts), None
+        if saved:
+            saved.attempt = tuning.attempt if tuning else 0
+            saved.resume(
+                kernel,
+                run,
+                [*tuning.proposal.mixture.centres.ravel().tolist(), tuning.estimator.work] if tuning else [],
+            )
+        try:
+            try:
+                driver.advance(
+                    model, kernel, run, self.draws, self.shown, saved.save_if_due if saved else lambda _: None
+                )
+            finally:
+                if saved:
+                    saved.save(run)
+            verdict = self._audit(
+                tuning,
+                kernel,
+                np.stack([run.trace().params[name][:, : self.draws] for name in model.unknowns], axis=-1),
+            )
+        except KeyboardInterrupt:
+            if not run.draws:
+                raise
+        return (kernel, run, jax.tree.map(lambda x: x[:, : self.draws], run.trace())), verdict
+
+    def _audit(self, tuning: Tuning | None, kernel: Kernel, theta: np.ndarray) -> Audit:
+        try:
+            return audit(tuning or tune(self.model, self.data), kernel.estimator, theta, self.shown.announce)
+        except PmjpError as error:  # the draws are worth more than the error
+            return Audit(
+                math.nan,
+                math.nan,
+                [f"The run could not be audited, so it may have missed part of the posterior. {error}"],
+            )
+
+
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
     check_pair(model, data)
     if isinstance(method, str) and method not in METHODS:
         raise PmjpError(f"There is no method '{method}'.{suggest(method, METHODS)}")
     for option in options:
-        takers = [name for name, build in METHODS.items() if option in list(inspect.signature(build).parameters)[2:]]
+        takers = [name for name, build in METHODS.items() if option in list(inspect.signature(build).parameters)[1:]]
         if not takers:
             raise PmjpError(f"sample has no option '{option}'.{suggest(option, inspect.signature(sample).parameters)}")
         if method not in takers:
@@ -141,17 +202,12 @@ def _given_starts(model: Model, init: Params | Sequence[Params], chains: int) ->
 
 def _notes(kernel: Kernel, trace: Trace, options: dict[str, Any]) -> list[str]:
     """All that keeps the draws from being those of the exact posterior."""
-    counts = {name: int(np.sum(trace.stats.get(name, 0))) for name in ("invalid", "too_costly", "at_limit")}
+    counts = {name: int(np.sum(trace.stats.get(name, 0))) for name in ("invalid", "at_limit")}
     notes = []
     if counts["invalid"]:
         notes.append(
             f"{counts['invalid']} proposals were rejected because a rate was negative or not finite there, or a law's "
             "argument was out of range. The posterior leaves those values out; use priors that exclude them."
-        )
-    if counts["too_costly"]:
-        notes.append(
-            f"{counts['too_costly']} proposals had rates so high that they were rejected as too costly to evaluate. "
-            f"The posterior leaves them out, which matters only if they were many. {how_to_raise('work')}"
         )
     if counts["at_limit"]:
         notes.append(

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,15 @@ def series_length(jumps: Any) -> Any:
     return jumps + 6 * np.sqrt(jumps) + 12
 
 
-def sparse_work(states: int, jumps: Any) -> Any:
+def terms_for_tail(rate: Any, depth: Any, xp: ModuleType = np) -> Any:
+    """Enough terms for a Poisson tail below exp(-depth): Newton's method on Chernoff's bound, from Bernstein's."""
+    steps = rate + xp.sqrt(2 * rate * depth) + 2 * depth / 3
+    for _ in range(2):
+        steps = (depth + steps - rate) / xp.log(steps / rate)
+    return xp.ceil(steps)
+
+
+def sparse_work(states: Any, jumps: Any) -> Any:
     return (states + _STEP_OVERHEAD) * series_length(jumps)
 
 
@@ -33,15 +42,14 @@ def squarings(states: int, jumps: float) -> int:
     return math.ceil(math.log2(4 * max(jumps, states, 1)))
 
 
-def dense_work(states: int, jumps: float) -> float:
-    count = squarings(states, jumps)
-    if count > MOST_SQUARINGS or states > LARGEST_DENSE:
-        return math.inf
-    return (states**3 / _MULTIPLY_ADDS + _PRODUCT_OVERHEAD) * (count + TAYLOR_ORDER)
+def dense_work(states: Any, jumps: Any) -> Any:
+    count = np.ceil(np.log2(4 * np.maximum(jumps, np.maximum(states, 1))))
+    work = (states**3.0 / _MULTIPLY_ADDS + _PRODUCT_OVERHEAD) * (count + TAYLOR_ORDER)
+    return np.where((count <= MOST_SQUARINGS) & (states <= LARGEST_DENSE), work, np.inf)
 
 
-def least_work(states: int, jumps: float) -> float:
-    return min(sparse_work(states, jumps), dense_work(states, jumps))
+def least_work(states: Any, jumps: Any) -> Any:
+    return np.minimum(sparse_work(states, jumps), dense_work(states, jumps))
 
 
 def dense_pays_on_host(states: int, jumps: float) -> bool:

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import gammaln
+from scipy.special import gammaln, pdtrc
 
 from .costs import TAYLOR_ORDER, series_length, squarings
 
@@ -35,6 +35,9 @@ class Solve(Protocol):
     def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the log weight of factor in each state: that of starting there, and the uniformised steps spent
         there, weighted likewise."""
+
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly where the mass was, and when: log masses [stretch, state], and the stretches' edges in 0..1."""
 
 
 class Chain:
@@ -93,6 +96,11 @@ class SeriesSolve:
                     break
         self.log_end = _log(total)
 
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.arange(len(self.sums) + 1) * self.window
+        reached = pdtrc(edges[:-1], self.chain.jumps)
+        return _log(np.array(self.sums) * reached[:, None]), np.minimum(edges / self.chain.jumps, 1.0)
+
     def _weights(self, window: int) -> list[float]:
         return np.exp(self.chain.log_poisson(window * self.window + np.arange(self.window))).tolist()
 
@@ -134,6 +142,9 @@ class LogSeriesSolve:
                 break
             vector = self._forward(vector)
 
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.log_end[None], np.array([0.0, 1.0])
+
     def _forward(self, vector: np.ndarray) -> np.ndarray:
         terms = vector[self._sources] + self._inflow
         peak = np.nan_to_num(np.maximum.reduceat(terms, self._starts), neginf=0.0)
@@ -167,6 +178,9 @@ class SquaringSolve:
         self.first *= math.exp(-self.substep)
         self.start = np.exp(log_start)
         self.log_end = _log(self.start @ np.linalg.matrix_power(self.first, 2**self.squarings))
+
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.log_end[None], np.array([0.0, 1.0])
 
     def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         future = np.exp(np.minimum(log_future, -math.log(SMALLEST)))

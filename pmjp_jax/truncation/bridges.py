@@ -52,7 +52,8 @@ def draw_bridges(
         reference[waiting[design.chosen]] = [solution.log_likelihood(problem) for solution in design.solutions]
         # Lanes of like speed go together, since a batch runs as long as its slowest.
         costs = relative_costs(problem, tables, thetas[waiting], thetas[waiting[design.chosen[0]]])
-        waiting = waiting[np.argsort(costs, kind="stable")]
+        order = np.argsort(costs, kind="stable")
+        waiting, later = waiting[order[~design.outskirts[order]]], waiting[design.outskirts]
         # A reference draw can fail only by too short a series. The others may need other sets.
         while (solved_rows := waiting[~np.isnan(reference[waiting])]).size:
             if depth > _MOST_DEPTH:
@@ -74,6 +75,7 @@ def draw_bridges(
                 # A tail that is small beside the likelihood itself is enough, whatever the readings.
                 least = min(solution.log_factors[problem.segment_factors].min() for solution in design.solutions)
                 depth = max(2 * depth, _FIRST_DEPTH - least)
+        waiting = np.append(waiting, later)
 
 
 def _jumps(problem: Problem, tables: Tables, drawn: Checked, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:

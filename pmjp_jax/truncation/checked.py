@@ -6,22 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.design import spread_out
+from ..errors import warn
+from ..problem.design import central, spread_out
 from ..problem.segments import Problem
 from ..solvers.uniformisation import Series
-from .filter.batches import evaluate_many
-from .filter.plan import Plan, build_plan
+from .filter.pair import NestedPair
 from .paths.tables import Tables, build_tables
 from .sets.boundary import inner_and_outer
 from .sets.growth import SMALL_WORK, TUNING
 from .sets.nested import TrimmedTruncations, Truncation, is_closed
-from .sets.projection import Projection, needs_log_space
+from .sets.projection import Projection, Solution, needs_log_space
 
 _DESIGN = 7  # parameter sets that are solved for one truncation: the centre, and extremes in a few directions
 # Past this work for this many parameter sets, sets are fitted to the bulk, and the outskirts get their own.
 _EXPENSIVE, _FEWEST_TO_SPLIT, _BULK = 1e10, 250, 0.85
 # Shares of the tolerance for one face, and for trimming. The rest is for parameter sets between the solved ones.
 _FACE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
+UNFOLLOWED = (
+    "At some parameters, probability leaves the largest state sets that could be solved, and its paths were too long "
+    "to follow by simulation. If they could explain the data, the result leaves them out."
+)
 
 
 class Design:
@@ -29,9 +33,13 @@ class Design:
 
     def __init__(self, problem: Problem, thetas: np.ndarray, tolerance: float) -> None:
         self.problem, self.thetas, self.tolerance = problem, thetas, tolerance
+        self._scores = problem.scores.of_theta(thetas) if thetas.shape[1] else thetas
         self.projection = Projection(problem, TUNING._replace(tolerance=tolerance * _FACE_SHARE))
-        self.chosen = spread_out(problem.model.position_of(thetas), 1)  # the rows that were solved, a typical one first
-        self.solutions = [self.projection.solve(thetas[self.chosen[0]])]
+        self.chosen = spread_out(self._scores, 1)  # the rows that were solved, a typical one first
+        self.solutions = [self._solve(thetas[self.chosen[0]])]
+        self.outskirts = np.zeros(
+            len(thetas), bool
+        )  # rows that lie beyond all that were solved, and need another design
         self.extend(_DESIGN)
 
     def extend(self, points: int) -> None:
@@ -48,9 +56,16 @@ class Design:
             self.levels = [TrimmedTruncations(self.projection, self.solutions, ()).state_sets(0)]
             return
         splits = len(thetas) >= _FEWEST_TO_SPLIT and first.work * len(thetas) > _EXPENSIVE
-        self.chosen = spread_out(self.problem.model.position_of(thetas), points, _BULK if splits else 1.0)
-        self.solutions += [self.projection.solve(theta) for theta in thetas[self.chosen[len(self.solutions) :]]]
+        self.chosen = spread_out(self._scores, points, _BULK if splits else 1.0)
+        self.outskirts = ~central(self._scores, _BULK if splits else 1.0)
+        self.solutions += [self._solve(theta) for theta in thetas[self.chosen[len(self.solutions) :]]]
         self.levels = list(inner_and_outer(self.projection, self.solutions, self.tolerance * _TRIM_SHARE))
+
+    def _solve(self, theta: np.ndarray) -> Solution:
+        solution = self.projection.solve(theta)
+        if solution.unfollowed:
+            warn(UNFOLLOWED)
+        return solution
 
     @property
     def log_space(self) -> list[bool]:
@@ -66,11 +81,7 @@ class CheckedTruncation(NamedTuple):
     state_sets: Truncation
     log_space: list[bool]
     typical: np.ndarray
-    log_factors: np.ndarray | None  # [row, factor], if checking gave them
-
-    def plan(self, problem: Problem, state_sets: Truncation | None = None) -> Plan:
-        levels = [state_sets or self.state_sets]
-        return build_plan(problem, levels, self.typical, Series(), self.log_space, len(self.rows))
+    log_factors: np.ndarray  # [row, factor]
 
 
 def checked_truncations(
@@ -84,19 +95,14 @@ def checked_truncations(
     waiting = np.arange(len(thetas))
     while len(waiting):
         design, first = first or Design(problem, thetas[waiting], tolerance), None
-        typical = thetas[waiting[design.chosen[0]]]
-        checked = CheckedTruncation(waiting, design.levels[0], design.log_space, typical, None)
-        if len(design.levels) == 1:
-            yield checked
-            return
-        values, suits = np.zeros((len(waiting), problem.factor_count)), np.zeros(len(waiting), bool)
-        if len(waiting) > len(design.chosen):
-            (narrow, _), (values, status) = (
-                evaluate_many(checked.plan(problem, state_sets), thetas[waiting]) for state_sets in design.levels
-            )
-            with np.errstate(invalid="ignore"):
-                errors = np.abs(values - narrow)
-            suits = (status == 0) & (np.maximum(errors @ problem.multiplicity, errors.max(axis=1)) < tolerance)
+        rows, values = np.flatnonzero(~design.outskirts), np.zeros((len(waiting), problem.factor_count))
+        suits, solved = np.zeros(len(waiting), bool), thetas[waiting[design.chosen]]
+        if len(rows) > len(design.chosen):
+            pair = NestedPair(problem, design.levels, solved, Series(), design.log_space, len(rows))
+            for truncation in (pair.inner, pair.outer):
+                truncation.expect(len(rows))
+            found, errors = pair.solve(thetas[waiting[rows]])
+            values[rows], suits[rows] = found.log_factors, (found.status == 0) & (errors < tolerance)
         values[design.chosen], suits[design.chosen] = [solution.log_factors for solution in design.solutions], True
-        yield checked._replace(rows=waiting[suits], log_factors=values[suits])
+        yield CheckedTruncation(waiting[suits], design.levels[0], design.log_space, solved[0], values[suits])
         waiting = waiting[~suits]

@@ -6,6 +6,7 @@ F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l). The sets are nested
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -20,7 +21,9 @@ from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, Estimates, is_rejected
 from ..precision import require_float64
 from ..solvers.batching import differentiable
 from ..solvers.uniformisation import Series
-from .filter.batches import evaluate_many, lanes_of, prepare
+from .filter import costs
+from .filter.batches import lanes_of, prepare
+from .filter.fixed import FixedTruncation
 from .filter.forward import log_factors, total
 from .filter.plan import Plan, build_plan
 from .sets.growth import TUNING
@@ -29,7 +32,13 @@ from .sets.projection import Projection
 from .sets.state_sets import reaches_every_factor
 from .stopping import StoppingLaw, levels_to_hold
 
-_WORTH_COMPILING = 12  # solves of one level; fewer are done sooner on the host
+_WORTH_BATCHING = 12  # solves of one level; fewer are done sooner one by one, in NumPy
+_MOST_BATCHED = 3  # levels; higher ones are too large to compile for
+_USES, _USES_FALL = 8000, 25  # estimates in a usual run, and the factor by which each level is rarer, for packing
+_LIKELY_REPEATS = 3  # a run is often repeated or extended, which adds to the worth of compiling
+# Level 0 stops its series early, at this error for each segment or shared among them. Tiny problems gain nothing.
+_EARLY_STOP, _EARLY_STOP_SHARED, _EARLY_STOP_WORK = 5e-3, 0.04, 3e4
+_COMMON = 1 / 33  # a level drawn at least so often is met many times in any useful run
 
 
 def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np) -> Any:
@@ -61,13 +70,13 @@ class Roulette:
         self.typical, self.log_space = typical, log_space
         self.per_segment = isinstance(truncations, PaperTruncations)
         self.shape: tuple[int, ...] = (len(self.problem.segments),) if self.per_segment else ()
-        self._compiled_levels = 2
-        self._plans: dict[int, Plan] = {}
+        self._batched_levels = 2
+        self._fixed: dict[int, FixedTruncation] = {}
         self._functions: dict[int, Callable[..., tuple[Array, Array]]] = {}
 
     @property
     def work(self) -> float:
-        return float(self.plan(0).work)
+        return self.fixed(0).work
 
     @property
     def is_random(self) -> bool:
@@ -90,40 +99,33 @@ class Roulette:
             level for level in itertools.count() if all(map(reaches_every_factor, self.truncations.state_sets(level)))
         )
 
-    def draw_levels(self, key: Array) -> Array:
-        return self.law.level_at(jax.random.exponential(key, self.shape), jnp)
-
     def overflows(self, levels: Array, capacity: int) -> Array:
         return (levels.max(initial=0) >= capacity) & (not self.truncations.is_last(capacity - 1))
 
-    def plan(self, level: int) -> Plan:
-        if level not in self._plans:
+    def fixed(self, level: int) -> FixedTruncation:
+        if level not in self._fixed:
+            state_sets, uses = self.truncations.state_sets(level), _USES / _USES_FALL**level
+            fixed = FixedTruncation(self.problem, state_sets, self.typical, Series(), self.log_space, uses)
             # Level 0 need only be a lower bound: level 1 makes up whatever a short series leaves out.
-            is_bound = level == 0 and not self.truncations.is_last(0)
-            series = Series(min(5e-3, 0.04 / len(self.problem.segments)), lower_bound=True) if is_bound else Series()
-            self._plans[level] = self._build([level], series)
-        return self._plans[level]
+            if level == 0 and self.is_random and fixed.work > _EARLY_STOP_WORK:
+                fixed.series = Series(
+                    min(_EARLY_STOP, _EARLY_STOP_SHARED / len(self.problem.segments)), lower_bound=True
+                )
+            self._fixed[level] = fixed
+        return self._fixed[level]
 
-    def reuse(self, level: int, plan: Plan) -> None:
-        """Take an already compiled plan on this level's states, unless it was packed for quite other rates."""
-        own = self.plan(level)
-        alike = [stack.series is None for stack in own.stacks] == [stack.series is None for stack in plan.stacks]
-        if alike and 0.3 < plan.work / own.work < 3:
-            self._plans[level] = plan
-
-    def _build(self, levels: Sequence[int], series: Series) -> Plan:
-        state_sets = [self.truncations.state_sets(level) for level in levels]
-        return build_plan(self.problem, state_sets, self.typical, series, self.log_space, 8000 / 25 ** levels[0])
+    def batched(self, capacity: int) -> tuple[Callable[[Array, Array], tuple[Array, Array]], int]:
+        """The pure estimate and status for theta [lane, unknown] and levels, and how many lanes suit it."""
+        if self.per_segment:
+            levels = [self.truncations.state_sets(level) for level in range(capacity)]
+            plan = build_plan(self.problem, levels, self.typical, Series(), self.log_space, _USES)
+            return functools.partial(self._by_segment, plan, capacity), lanes_of(plan)
+        plans = [self.fixed(level).plan for level in range(capacity)]
+        return functools.partial(self._whole, plans), lanes_of(plans[-1])
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         if capacity not in self._functions:
-            if self.per_segment:
-                plans = [self._build(range(capacity), Series())]
-                batched = functools.partial(self._by_segment, plans[0], capacity)
-            else:
-                plans = [self.plan(level) for level in range(capacity)]
-                batched = functools.partial(self._whole, plans)
-            self._functions[capacity] = differentiable(batched, lanes_of(plans[-1]))
+            self._functions[capacity] = differentiable(*self.batched(capacity))
         value, status = self._functions[capacity](theta, auxiliary)
         return value, status | OVERFLOW * self.overflows(auxiliary, capacity)
 
@@ -153,31 +155,38 @@ class Roulette:
         estimate = telescope(by_segment, levels, self.law, jnp).sum(axis=1)
         return jnp.where(is_rejected(status), -jnp.inf, estimate), status
 
-    def _lanes(self, level: int) -> int:
-        return lanes_of(self.plan(level)) if level < 2 else 1
+    def _needs_plan(self, level: int) -> bool:
+        # Where a series stops early depends on the packing, so only the plan gives the value of the pure function.
+        return self.fixed(level).series.lower_bound or self.fixed(level).is_compiled
 
     def prepare(self, estimates: float) -> int:
-        """Compile the levels that so many estimates will need often. Higher ones are solved on the host."""
-        often = int(self.law.level_at(np.log(max(estimates / _WORTH_COMPILING, 1.0)))) + 1
-        self._compiled_levels = max(self._compiled_levels, min(often, 3))
-        for level in range(self.capacity(self._compiled_levels)):
-            prepare(self.plan(level), self._lanes(level))
-        return self._lanes(0)
+        often = int(self.law.level_at(np.log(max(estimates / _WORTH_BATCHING, 1.0)))) + 1
+        self._batched_levels = max(self._batched_levels, min(often, _MOST_BATCHED))
+        for level in range(self.capacity(self._batched_levels) if estimates else 0):
+            self.fixed(level).expect(_LIKELY_REPEATS * estimates * math.exp(self.law.log_survival(level)))
+            if self._needs_plan(level):
+                prepare(plan := self.fixed(level).plan, lanes_of(plan))
+        return costs.LANES
 
-    def totals(self, level: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def totals(self, level: int, theta: np.ndarray) -> Estimates:
         """log F(level) and the status, for each row of theta."""
-        if level < self._compiled_levels:
-            values, status = evaluate_many(self.plan(level), theta, self._lanes(level))
-        else:
-            values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
-            for row, point in enumerate(theta):
-                try:
-                    values[row] = Projection(self.problem, TUNING).log_factors_in(self.truncations.spaces(level), point)
-                except ModelError:
-                    status[row] = INVALID
-                except LimitError:
-                    status[row] = TOO_COSTLY
+        if level < self._batched_levels:
+            fixed = self.fixed(level)
+            solved = fixed.by_plan(theta) if self._needs_plan(level) else fixed.solve(theta, learns=False)
+            return fixed.totals(solved), solved.status
+        values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
+        for row, point in enumerate(theta):
+            try:
+                values[row] = Projection(self.problem, TUNING).log_factors_in(self.truncations.spaces(level), point)
+            except ModelError:
+                status[row] = INVALID
+            except LimitError:
+                status[row] = TOO_COSTLY
         return total(values, self.problem.multiplicity), status
+
+    def log_attained(self, theta: np.ndarray) -> np.ndarray:
+        fixed = self.fixed(self.capacity(int(self.law.level_at(np.array(-math.log(_COMMON)))) + 1) - 1)
+        return fixed.totals(fixed.solve(theta, learns=False))
 
     def _upper_levels(self, theta: np.ndarray, level: np.ndarray) -> Estimates:
         """log F [row, level] and a status per row, each level from 1 on solved for the rows that drew it."""

@@ -1,6 +1,6 @@
 """Newton's method by finite differences, for objectives that are cheap to evaluate in batches.
 
-The points of a stencil fill the lanes of a program that sampling needs anyway, so no derivative is compiled.
+The points of a stencil fill the lanes of a batch, so no derivative is compiled.
 """
 
 import itertools
@@ -10,34 +10,41 @@ from typing import NamedTuple
 import numpy as np
 
 Objective = Callable[[np.ndarray], np.ndarray]
-_LONGEST_STEP = 1.5
-_STEP_SHARES = np.array([1.5, 1.0, 0.5, 0.15, 0.03])
+# Each step tries these shares of Newton's step cut to the longest, of the uncut one, and of the longest step uphill.
+_STEP_SHARES, _UNCUT_SHARES, _UPHILL_SHARES = (
+    np.array(x)[:, None] for x in ([1.5, 1, 0.5, 0.15, 0.03], [1, 0.3], [0.2, 0.013])
+)
+_SPACING, _SPACING_RANGE = 0.25, (1e-9, 0.07)  # of the conditional sd, to see past kinks; and of the longest step
+_LEAST_GAIN = 0.02  # nats
 
 
 class Peak(NamedTuple):
-    position: np.ndarray
+    point: np.ndarray
     height: float
     covariance: np.ndarray  # the inverse curvature, made positive and finite
 
 
-def climb(objective: Objective, starts: np.ndarray, widest: np.ndarray, iterations: int = 40) -> list[Peak]:
-    """Climb from each start, all in step. `widest` bounds each coordinate's sd where the objective is flat."""
+def climb(
+    objective: Objective, starts: np.ndarray, widest: np.ndarray, longest: Objective, iterations: int = 40
+) -> list[Peak]:
+    """Where each start leads. `widest` bounds each sd where the objective is flat; `longest` gives safe steps."""
     count, size = starts.shape
     pairs = list(itertools.combinations(range(size), 2))
     axes = np.eye(size)
     offsets = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
     positions, heights = starts.astype(float), objective(starts)
-    covariances = np.tile(np.diag(np.minimum(widest, 0.2) ** 2), (count, 1, 1))
+    covariances = np.minimum(widest, 2 * _SPACING_RANGE[1] * longest(positions))[:, None] ** 2 * axes
     moving = np.flatnonzero(np.isfinite(heights))
     for _ in range(iterations):
         if not len(moving):
             break
-        # A quarter of the conditional sd is wide enough to see past kinks and rounding.
-        spacing = np.clip(0.25 / np.sqrt(np.linalg.inv(covariances[moving]).diagonal(axis1=1, axis2=2)), 1e-4, 0.1)
+        reach = longest(positions[moving])
+        spacing = _SPACING / np.sqrt(np.abs(np.linalg.inv(covariances[moving]).diagonal(axis1=1, axis2=2)))
+        spacing = np.clip(spacing, _SPACING_RANGE[0] * reach, _SPACING_RANGE[1] * reach)
         stencil = positions[moving, None] + np.vstack([offsets, -offsets]) * spacing[:, None]
         rises = objective(stencil.reshape(-1, size)).reshape(len(moving), 2, -1) - heights[moving, None, None]
         trials = []
-        for index, (ahead, behind), step in zip(moving, rises, spacing):
+        for index, (ahead, behind), step, safe in zip(moving, rises, spacing, reach):
             # At the edge of the support, mirror the side that exists.
             ahead, behind = (np.where(np.isfinite(a), a, np.where(np.isfinite(b), -abs(b), -1.0))
                              for a, b in ((ahead, behind), (behind, ahead)))  # fmt: skip
@@ -47,9 +54,11 @@ def climb(objective: Objective, starts: np.ndarray, widest: np.ndarray, iteratio
                 curvature[i, j] = curvature[j, i] = (bend - bends[i] - bends[j]) / 2
             covariances[index] = _inverse(-curvature / np.outer(step, step), widest)
             newton = covariances[index] @ slope
-            newton /= max(1.0, np.abs(newton).max() / _LONGEST_STEP)
-            uphill = slope / max(np.abs(slope).max(), 1e-300) * np.array([[0.3], [0.02]])
-            trials.append(positions[index] + np.vstack([_STEP_SHARES[:, None] * newton, uphill]))
+            cut = newton / max(1.0, np.abs(newton / safe).max())
+            uphill = slope * safe**2 / max(np.abs(slope * safe).max(), 1e-300)
+            trials.append(
+                positions[index] + np.vstack([_STEP_SHARES * cut, _UNCUT_SHARES * newton, _UPHILL_SHARES * uphill])
+            )
         reached = objective(np.concatenate(trials)).reshape(len(moving), -1)
         gains = reached.max(axis=1) - heights[moving]
         for index, trial, values, gain in zip(moving, trials, reached, gains):
@@ -58,18 +67,18 @@ def climb(objective: Objective, starts: np.ndarray, widest: np.ndarray, iteratio
         # A climber that has caught up with a higher one adds nothing.
         moving = np.array([
             index for index, gain in zip(moving, gains)
-            if gain > 0.02 and not any(
+            if gain > _LEAST_GAIN and not any(
                 heights[other] > heights[index] and distance(positions[index], positions[other], covariances[other]) < 1
                 for other in range(count)
             )
         ], int)  # fmt: skip
-    return sorted(map(Peak, positions, heights.tolist(), covariances), key=lambda peak: -peak.height)
+    return list(map(Peak, positions, heights.tolist(), covariances))
 
 
 def distance(point: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> float:
-    return float(np.sqrt((point - centre) @ np.linalg.solve(covariance, point - centre)))
+    return float(np.sqrt(abs((point - centre) @ np.linalg.solve(covariance, point - centre))))
 
 
 def _inverse(precision: np.ndarray, widest: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(precision * np.outer(widest, widest))
-    return (vectors / np.clip(np.abs(values), 1.0, 1e14)) @ vectors.T * np.outer(widest, widest)
+    return (vectors / np.clip(np.abs(values), 1.0, 1e13)) @ vectors.T * np.outer(widest, widest)

@@ -1,154 +1,153 @@
-"""A mixture of Student-t distributions, fitted to weighted points. Its tails are heavier than the posterior's."""
+"""A proposal for the posterior: a Student-t mixture in normal scores, with as many components as its shape needs.
 
-import math
-from collections.abc import Sequence
+Many small components follow a curved ridge. They are fitted to weighted points by expectation-maximisation, as in
+population Monte Carlo (Cappé et al., 2008).
+"""
+
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from ..model.scores import NormalScores
 from ..solvers.host import log_sum
+from .mixture import FREEDOM, Mixture, around, mixed
+from .weights import effective_size, flattened, moments, normalised
 
-_FREEDOM = 16  # of the fitted components
-# One wide component keeps the weights bounded. Its share and its scale are the pair of these that fits best.
+# A wide part with heavy tails keeps the weights bounded. Its share and its scale are the pair of these that fits best.
 _GUARDS, _GUARD_FREEDOM = ((0.03, 1.3), (0.1, 1.3), (0.2, 1.7)), 4
-_MOST_COMPONENTS = 6
-_FITTED_POINTS = 4000
+_MOST_COMPONENTS = 48
+_FITTED_POINTS = 2500
+_ITERATIONS = 20
+_WORTH_MORE = 0.03  # the fall in log mean weight for which the components are doubled
+_GOOD_ENOUGH = 0.85  # an efficiency past which they are not
+_LEAN = 0.7  # the power of its weight by which a second fit favours a point
 
 
 class Proposal(NamedTuple):
-    shares: np.ndarray  # [component]
-    centres: np.ndarray  # [component, unknown]
-    factors: np.ndarray  # [component, unknown, unknown]: Cholesky factors of the scale matrices
-    freedom: np.ndarray  # [component]
+    """Of positions."""
 
-    def widened(self, factor: float) -> "Proposal":
-        return self._replace(factors=self.factors * factor)
-
-    def mixed_with(self, other: "Proposal", share: float) -> "Proposal":
-        both = Proposal(*(np.concatenate(pair) for pair in zip(self, other)))
-        return both._replace(shares=np.append((1 - share) * self.shares, share * other.shares))
+    mixture: Mixture
+    scores: NormalScores
 
     @property
     def normals_needed(self) -> int:
-        return self.centres.shape[1] + _FREEDOM + 1
+        return self.mixture.normals_needed
 
     def transform(self, normals: Any, xp: ModuleType = np) -> Any:
         """Draws, from `normals_needed` standard normals along the last axis."""
-        size = self.centres.shape[1]
-        component = (normals[..., :1] > ndtri(np.minimum(np.cumsum(self.shares)[:-1], 1.0))).sum(axis=-1)
-        freedom = xp.asarray(self.freedom)[component][..., None]
-        squares = xp.where(np.arange(_FREEDOM) < freedom, normals[..., size + 1 :] ** 2, 0.0).sum(-1, keepdims=True)
-        direction = (xp.asarray(self.factors)[component] * normals[..., None, 1 : size + 1]).sum(axis=-1)
-        return xp.asarray(self.centres)[component] + direction * xp.sqrt(freedom / squares)
+        return self.scores.position(self.mixture.transform(normals, xp), xp)
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        return self.transform(generator.standard_normal((count, self.normals_needed)))
+        return self.scores.position(self.mixture.draw(generator, count))
 
-    def distances(self, points: Any, xp: ModuleType = np) -> Any:
-        """Squared, [..., component]."""
-        pairs = zip(self.centres, np.linalg.inv(self.factors))
-        return xp.stack(
-            [(((points - centre) @ whiten.T) ** 2) @ np.ones(len(centre)) for centre, whiten in pairs], axis=-1
-        )
-
-    def log_terms(self, distances: Any, xp: ModuleType = np) -> Any:
-        size, freedom = self.centres.shape[1], self.freedom
-        constant = [
-            math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi) for f in freedom
-        ]
-        constant += np.log(self.shares) - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return constant - (freedom + size) / 2 * xp.log1p(distances / freedom)
-
-    def log_density(self, points: Any, xp: ModuleType = np) -> Any:
-        terms = self.log_terms(self.distances(points, xp), xp)
-        peak = terms.max(axis=-1)
-        return peak + xp.log(xp.exp(terms - peak[..., None]).sum(axis=-1))
+    def log_density(self, position: Any, xp: ModuleType = np) -> Any:
+        points = self.scores.of_position(position, xp)
+        return self.mixture.log_density(points, xp) - xp.log(self.scores.slope(points, xp)).sum(axis=-1)
 
 
-def around(centres: Sequence[np.ndarray], covariances: Sequence[np.ndarray], freedom: int = 6) -> Proposal:
-    """Equal components, for a first look at the modes."""
-    count = len(centres)
-    return Proposal(
-        np.full(count, 1 / count), np.array(centres), np.linalg.cholesky(covariances), np.full(count, freedom)
-    )
+def efficiency_of(
+    mixture: Mixture, points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, count: float
+) -> float:
+    """As an importance sampler. The weights are those of `count` draws."""
+    log_spread = log_sum(log_weights + log_target - mixture.log_density(points)) - 2 * log_sum(log_weights)
+    return float(np.exp(-log_spread)) / count
 
 
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    return np.exp(log_weights - log_sum(log_weights))
-
-
-def effective_size(log_weights: np.ndarray) -> float:
-    return float(1 / (normalised(log_weights) ** 2).sum())
-
-
-def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weights @ points / weights.sum()
-    return mean, (points - mean).T * weights @ (points - mean) / weights.sum()
-
-
-def fit_proposal(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, modes: int = 1) -> Proposal:
+def fit_mixture(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, peaks: int = 1) -> Mixture:
     """The mixture whose size does best on the half of the points that it was not fitted to."""
-    size = points.shape[1]
-    # Where a few points carry all the weight, flatten the weights rather than collapse onto those points.
-    enough = min(5 * (size + 1), np.isfinite(log_weights).sum() / 3)
-    while effective_size(log_weights) < enough:
-        log_weights = 0.8 * log_weights
+    size, count = points.shape[1], len(points)
+    kept = (
+        log_weights > log_weights.max() - 25 if effective_size(log_weights) > 5 * (size + 1) else log_weights > -np.inf
+    )
+    points, log_target, log_weights = points[kept], log_target[kept], flattened(log_weights[kept], 5 * (size + 1))
     weights = normalised(log_weights)
-    most = int(np.clip(effective_size(log_weights) / (6 * (size + 1) + size**2), modes, max(modes, _MOST_COMPONENTS)))
+    most = int(np.clip(effective_size(log_weights) / (6 * (size + 1) + size**2), 1, _MOST_COMPONENTS))
 
-    def log_spread(trial: Proposal, rows: slice = slice(None)) -> float:
-        """The mean weight that posterior draws would have under the trial, up to a constant."""
-        return float(log_sum(log_weights[rows] + log_target[rows] - trial.log_density(points[rows])))
+    def held_out(components: int) -> float:
+        trial = _guarded(fit_components(points[::2], weights[::2], components), *_GUARDS[0])
+        return efficiency_of(trial, points[1::2], log_weights[1::2], log_target[1::2], count / 2)
 
-    choices = sorted({modes, min(modes + 1, most), most})
-    if len(choices) > 1:
-        choices.sort(key=lambda count: log_spread(_fit(points[::2], weights[::2], count), slice(1, None, 2)))
-    first = _fit(points, weights, choices[0])
+    components = least = max(1, min(peaks, 2 * most))
+    if most > least:
+        best, trial, misses = held_out(least), least, 0
+        while trial < most and misses < 2 and best < _GOOD_ENOUGH:
+            trial = min(2 * trial, most)
+            found, misses = held_out(trial), misses + 1
+            if found > best * (1 + _WORTH_MORE):
+                best, components, misses = found, trial, 0
+    first = fit_components(points, weights, components)
     # A chain sticks where the proposal is too thin, so a second fit leans towards those points.
-    second = _fit(points, normalised(log_weights + 0.7 * (log_target - first.log_density(points))), choices[0])
-    return min((_guarded(trial, *guard) for trial in (first, second) for guard in _GUARDS), key=log_spread)
+    leaning = log_weights + _LEAN * (log_target - _guarded(first, *_GUARDS[0]).log_density(points))
+    second = fit_components(points, normalised(flattened(leaning, effective_size(log_weights) / 4)), components)
+    trials = [_guarded(trial, *guard) for trial in (first, second) for guard in _GUARDS]
+    return max(trials, key=lambda trial: efficiency_of(trial, points, log_weights, log_target, count))
 
 
-def _guarded(proposal: Proposal, share: float, scale: float) -> Proposal:
-    shares = np.append(proposal.shares[:-1] / proposal.shares[:-1].sum() * (1 - share), share)
-    factors = np.concatenate([proposal.factors[:-1], proposal.factors[-1:] * scale / _GUARDS[0][1]])
-    return proposal._replace(shares=shares, factors=factors)
+def overall(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the scale matrix of all the components together."""
+    mean, between = moments(mixture.centres, mixture.shares)
+    return mean, between + np.einsum("k,kij,klj->il", mixture.shares, mixture.factors, mixture.factors)
 
 
-def _fit(points: np.ndarray, weights: np.ndarray, components: int) -> Proposal:
-    """Expectation-maximisation, with each scale matrix drawn a little towards the pooled one."""
-    size = points.shape[1]
-    generator = np.random.default_rng(0)
+def _guarded(mixture: Mixture, share: float, scale: float) -> Mixture:
+    mean, covariance = overall(mixture)
+    guard = around([mean], [covariance], _GUARD_FREEDOM).widened(scale)
+    if len(mixture.shares) <= 3:
+        return mixed([mixture, guard], [1 - share, share])
+    # One wide component is far too thin near a ridge or a narrow mode, so each also gets its own.
+    own = mixture.widened(1.5 * scale)._replace(freedom=np.full(len(mixture.shares), _GUARD_FREEDOM))
+    return mixed([mixture, own, guard], [1 - share, 0.7 * share, 0.3 * share])
+
+
+def fit_components(points: np.ndarray, weights: np.ndarray, components: int) -> Mixture:
+    size, generator = points.shape[1], np.random.default_rng(0)
     # Light points are thinned at random, and those that remain stand for the others.
     least = weights.sum() / _FITTED_POINTS
     kept = weights > least * generator.random(len(weights))
+    floor = 1e-9 * points.var(axis=0) + 1e-20 * (1 + points.mean(axis=0) ** 2)
     points, weights = points[kept], np.maximum(weights[kept], least) / np.maximum(weights[kept], least).sum()
-    mean, overall = moments(points, weights)
-    overall += 1e-9 * np.diag(points.var(axis=0) + 1e-12)
-    white = np.linalg.solve(np.linalg.cholesky(overall), (points - mean).T).T
-    seeds = [int(generator.choice(len(points), p=weights))]
-    for _ in range(components - 1):
-        chances = weights * (((white[:, None] - white[seeds]) ** 2).sum(axis=2).min(axis=1) + 1e-12)
-        seeds.append(int(generator.choice(len(points), p=chances / chances.sum())))
-    belongs = np.eye(components)[((white[:, None] - white[seeds]) ** 2).sum(axis=2).argmin(axis=1)]
-    closeness, pull = np.ones_like(belongs), (size + 2) * (weights**2).sum()
-    for _ in range(15 if components > 1 else 4):
-        mass = weights[:, None] * (belongs + 1e-12)
-        shares = mass.sum(axis=0)
-        centres, spreads = zip(*(moments(points, column) for column in (mass * closeness).T))
-        scatter = np.array(spreads) * (mass * closeness).sum(axis=0)[:, None, None]
-        scales = (scatter + pull * (scatter.sum(axis=0) + 1e-6 * overall)) / (shares + pull)[:, None, None]
-        mixture = Proposal(
-            shares / shares.sum(), np.array(centres), np.linalg.cholesky(scales), np.full(components, _FREEDOM)
-        )
-        distances = mixture.distances(points)
-        terms = mixture.log_terms(distances)
-        belongs, closeness = np.exp(terms - log_sum(terms, axis=1)[:, None]), (_FREEDOM + size) / (_FREEDOM + distances)
-    return Proposal(
-        np.append(mixture.shares * (1 - _GUARDS[0][0]), _GUARDS[0][0]),
-        np.vstack([mixture.centres, mean]),
-        np.concatenate([mixture.factors, _GUARDS[0][1] * np.linalg.cholesky(overall)[None]]),
-        np.append(mixture.freedom, _GUARD_FREEDOM),
+    mean, covariance = moments(points, weights)
+    unwhiten = np.linalg.cholesky(covariance + np.diag(floor + 1e-10 * covariance.diagonal()))
+    white = np.linalg.solve(unwhiten, (points - mean).T).T
+    # With these, all the components' moments are one matrix product, and so are all the distances.
+    features = np.column_stack(
+        [np.ones(len(white)), white, (white[:, :, None] * white[:, None]).reshape(len(white), -1)]
     )
+    belongs = np.eye(components)[_first_clusters(white, weights, components, generator)]
+    closeness = np.ones_like(belongs)
+    for _ in range(_ITERATIONS if components > 1 else 4):
+        mass = weights[:, None] * (belongs + 1e-12)
+        shares, sums = mass.sum(axis=0), (mass * closeness).T @ features
+        centres = sums[:, 1 : size + 1] / sums[:, :1]
+        scatter = (
+            sums[:, size + 1 :].reshape(-1, size, size) - sums[:, :1, None] * centres[:, :, None] * centres[:, None]
+        )
+        # A component of few points is widened, and one of very few borrows the shape of the others.
+        doubt = ((size + 2) * (mass**2).sum(axis=0) / shares**2)[:, None, None]
+        borrowed = np.minimum(doubt, 1.0) * np.exp(-1 / (2 * doubt)) + 1e-8
+        scales = scatter / shares[:, None, None] * (1 + np.minimum(doubt, 1.0)) + borrowed * scatter.sum(axis=0)
+        scales = (scales + scales.swapaxes(1, 2)) / 2 + 1e-11 * (1 + (centres**2).sum(axis=1))[:, None, None] * np.eye(
+            size
+        )
+        mixture = Mixture(shares / shares.sum(), centres, np.linalg.cholesky(scales), np.full(components, FREEDOM))
+        precision = np.linalg.inv(scales)
+        pulled = np.einsum("kij,kj->ki", precision, centres)
+        coefficients = np.column_stack([(pulled * centres).sum(axis=1), -2 * pulled, precision.reshape(components, -1)])
+        distances = np.maximum(features @ coefficients.T, 0.0)
+        terms = mixture.log_terms(distances)
+        belongs = np.exp(terms - terms.max(axis=1, keepdims=True))
+        belongs, closeness = belongs / belongs.sum(axis=1, keepdims=True), (FREEDOM + size) / (FREEDOM + distances)
+    return mixture._replace(centres=mean + centres @ unwhiten.T, factors=unwhiten @ mixture.factors)
+
+
+def _first_clusters(white: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """By k-means++ seeding (Arthur and Vassilvitskii, 2007), with the best of a few candidates for each seed."""
+    gaps, nearest = np.full(len(white), 1e6), np.zeros(len(white), int)
+    for cluster in range(count):
+        chances = weights * (gaps + 1e-12)
+        candidates = white[generator.choice(len(white), 3, p=chances / chances.sum())]
+        distances = ((white - candidates[:, None]) ** 2).sum(axis=2)
+        best = distances[(np.minimum(distances, gaps) @ weights).argmin()]
+        nearest, gaps = np.where(best < gaps, cluster, nearest), np.minimum(gaps, best)
+    return nearest

@@ -4,13 +4,18 @@ import itertools
 
 import numpy as np
 
-from ..errors import ModelError
+from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
+from ..model.scores import NormalScores
 from ..problem.network import read_off
 from ..problem.segments import Problem
+from . import budgets
 from .newton import climb
+from .target import Target
+from .tempering import prior_scores
 
-_MOST_SEGMENTS = 200
+_MOST_SEGMENTS = 200  # enough for a rough guess
+_FARTHEST_LOG, _WIDEST_LOG = 40.0, 5.0  # no usable unit puts a rate further from 1, and a search needs no wider view
 
 
 def require_unknowns(problem: Problem) -> None:
@@ -22,17 +27,14 @@ def require_unknowns(problem: Problem) -> None:
 
 def prior_shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The median position under the prior, and about its sd, both kept to a usable range."""
-    quantiles = np.array([prior.quantile([0.16, 0.5, 0.84]) for prior in model.priors.values()])
-    low, middle, high = model.position_of(quantiles.T)
-    is_linear = np.array([np.isinf(prior.low) and np.isinf(prior.high) for prior in model.priors.values()])
-    middle = np.where(is_linear, middle, np.clip(middle, -40.0, 40.0))
-    with np.errstate(invalid="ignore"):
-        spread = np.nan_to_num((high - low) / 2, nan=np.inf)
-    return middle, np.clip(spread, 1e-6, np.where(is_linear, 1e12, 5.0))
+    low, middle, high = NormalScores(model).position(np.array([[-1.0], [0.0], [1.0]]) * np.ones(len(model.unknowns)))
+    is_linear = np.array([prior.is_linear for prior in model.priors.values()])
+    middle = np.where(is_linear, middle, np.clip(middle, -_FARTHEST_LOG, _FARTHEST_LOG))
+    return middle, np.clip((high - low) / 2, 1e-6, np.where(is_linear, 1e12, _WIDEST_LOG))
 
 
 def starting_points(problem: Problem) -> np.ndarray:
-    """A position at which each reaction fires about as often as the counts change, then scattered ones."""
+    """Scores at which each reaction fires about as often as the counts change, then scattered ones."""
     model = problem.model
     middle, spread = prior_shape(model)
     values, durations, changes = _rough_history(problem)
@@ -44,13 +46,52 @@ def starting_points(problem: Problem) -> np.ndarray:
             misfit = np.log(np.maximum(firings, 1e-30) / changes[:, None]) ** 2 / 2
         return np.nan_to_num(model.log_prior_at(positions) - misfit.sum(axis=0), nan=-np.inf, neginf=-np.inf)
 
-    peaks = climb(plausibility, np.array([middle, np.zeros_like(middle)]), 2 * spread, iterations=60)
-    guess = peaks[0].position
+    def longest(positions: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(
+            1.5 * np.where([p.is_linear for p in model.priors.values()], spread, 1.0), positions.shape
+        )
+
+    starts = np.array([middle, np.where([p.is_linear for p in model.priors.values()], middle, 0.0)])
+    guess = max(climb(plausibility, starts, 2 * spread, longest, iterations=60), key=lambda peak: peak.height).point
     # The prior's centre, as far as it is on the data's scale; then opposite pairs around both.
     centre = np.clip(middle, guess - 2, guess + 2)
     scatter = np.random.default_rng(0).standard_normal((12, len(middle))) * np.minimum(spread, 1.0)
     scattered = [at + sign * step for step, at in zip(scatter, itertools.cycle([centre, guess])) for sign in (1, -1)]
-    return np.array([guess, centre, *scattered, middle])
+    return problem.scores.of_position(np.array([guess, centre, *scattered, middle]))
+
+
+def first_possible(target: Target, candidates: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """A point at which the data can occur. The target is left resolved there alone."""
+    faults: list[PmjpError] = []
+    tried = 0
+
+    def suits(point: np.ndarray) -> bool:
+        try:
+            return target.restart_at(point) > -np.inf
+        except (ImpossibleDataError, LimitError):
+            raise
+        except PmjpError as error:
+            faults.append(error)
+            return False
+
+    waiting = [*candidates, *prior_scores(budgets.SCREENED_STARTS[0], target.size, generator)]
+    for tried, point in enumerate(waiting, 1):
+        known = len(faults)
+        if suits(point):
+            return point
+        if len(faults) == known and tried - known <= budgets.FULL_STARTS:
+            # These sets hold a path to the data, so they can screen many draws for one that gives it a chance.
+            count = int(np.clip(budgets.SCREENING_WORK / target.surface.work, *budgets.SCREENED_STARTS))
+            draws = prior_scores(count, target.size, generator)
+            heights = target.height(draws)
+            if heights.max() > -np.inf and suits(draws[heights.argmax()]):
+                return draws[heights.argmax()]
+    if faults:
+        raise faults[0]
+    raise ModelError(
+        f"The data have probability 0 at all {tried} parameter sets that were tried as a start. Look for a "
+        "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
+    )
 
 
 def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:

@@ -42,7 +42,7 @@ def test_evidence(make, truth):
 
 
 def test_evidence_warns_when_its_proposal_misses_the_draws(monkeypatch):
-    from pmjp_jax.likelihood.tuning import tune
+    from pmjp_jax.likelihood.engine import tune
 
     result, tuning = pmjp.sample(*queue(), draws=500, progress=False), tune(*queue())
     monkeypatch.setattr(tuning, "proposal", tuning.proposal.widened(0.08))

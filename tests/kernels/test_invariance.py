@@ -15,7 +15,7 @@ from pmjp_jax.kernels.hamiltonian import Nuts
 from pmjp_jax.kernels.independence import Independence
 from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.truncation.paths.conditionals import Conditionals
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")

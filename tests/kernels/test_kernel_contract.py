@@ -8,7 +8,7 @@ from problems import isomers, queue
 
 import pmjp_jax as pmjp
 from pmjp_jax import kernels
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.sampling.look_ahead import choice_program, normals_program
 from pmjp_jax.sampling.runners import Runner, Span
 from pmjp_jax.truncation.filter.batches import evaluate_batches

@@ -16,7 +16,7 @@ import pmjp_jax as pmjp
 from pmjp_jax import kernels
 from pmjp_jax.cache import Store
 from pmjp_jax.kernels.random_walk import RandomWalk
-from pmjp_jax.likelihood.tuning import tune
+from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.sampling import driver
 from pmjp_jax.truncation.paths import costs
 

@@ -25,7 +25,7 @@ def evaluate_batches(plan: Plan, task: tuple[Array, Array]) -> tuple[Array, Arra
         return results[0].at[index].set(values), results[1].at[index].set(status)
 
     shape = theta.shape[:2]
-    return lax.fori_loop(0, count, run, (jnp.zeros((*shape, len(plan.order))), jnp.zeros(shape, jnp.int32)))
+    return lax.fori_loop(0, count, run, (jnp.zeros((*shape, plan.outputs)), jnp.zeros(shape, jnp.int32)))
 
 
 def prepare(plan: Plan, lanes: int) -> None:
@@ -43,7 +43,7 @@ def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tu
     size = int(np.clip(min(batches // rounds, costs.TASK_WORK / (1 + plan.work * lanes)), 1, costs.BATCHES))
     groups = [rows[first : first + size] for first in range(0, batches, size)]
     tasks = [(theta[np.resize(group, (costs.BATCHES, lanes))], np.int32(len(group))) for group in groups]
-    values, status = np.empty((len(theta), len(plan.order))), np.empty(len(theta), np.int32)
+    values, status = np.empty((len(theta), plan.outputs)), np.empty(len(theta), np.int32)
     for group, (group_values, group_status) in zip(groups, Spread(evaluate_batches)(plan, tasks)):
         values[group], status[group] = group_values[: len(group)], group_status[: len(group)]
     return values, status
@@ -57,9 +57,3 @@ def _relative_cost(plan: Plan, theta: np.ndarray) -> np.ndarray:
         for scale, rate_weights in zip(plan.formulas.scales, plan.rate_weights):
             cost += np.abs(evaluate(scale, parameters)) * rate_weights
     return cost
-
-
-def is_expensive(plan: Plan, theta: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """The rows that would take very much longer than a typical one. Warm-up, which only tunes, may pass them over."""
-    ratio = _relative_cost(plan, theta) / max(_relative_cost(plan, typical[None])[0], 1e-300)
-    return (ratio > max(40.0, 2e7 / plan.work)) & any(stack.series for stack in plan.stacks)

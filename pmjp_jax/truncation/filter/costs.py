@@ -28,6 +28,14 @@ BATCHES = 8  # in one task, at most
 TASK_WORK = 1e9  # keeps a task short enough to interrupt
 TASKS_PER_WORKER = 4  # so that workers finish together
 
+# Solving interval by interval from the host compiles nothing for the model. Beyond what a compiled plan takes, it costs
+# so much for each interval of a call, each state of a row, and each update. A plan is compiled once that would pay.
+CALL_OVERHEAD, STATE_OVERHEAD, UPDATE_OVERHEAD, COMPILATION = 1e6, 50, 0.7, 4e9
+READING_WORK = 20  # for each state, in a compiled plan
+CHUNK_WORK, CHUNK_STATES = 1e8, 2**18  # rows are taken so that a chunk is worth a thread, and its arrays stay small
+COSTED_SETS = 24  # the cost of a row is scaled up from the sets that take most
+OUTLYING = 10  # times the typical series: such a row is better off choosing its own solver
+
 # One wild proposal holds up its whole batch, so each may take only so many times the typical work,
 # or for a cheap problem this share of the limit.
 _TIMES_TYPICAL, _LEAST_SHARE = 300, 0.02

@@ -23,25 +23,29 @@ from .tiles import READING, Emissions, Formulas, Term, Tiles
 def log_factors(plan: Plan, theta: Array, top_level: Array | None = None) -> tuple[Array, Array]:
     """For theta [lane, unknown]: the log-likelihood of each factor [lane, level * factor], and a status per lane.
 
+    The plan's survivals, if any, follow the factors along the last axis.
     With `top_level` [lane, group], tiles that only higher levels need are skipped, and their values mean nothing.
     """
     formulas, lanes = plan.formulas, len(theta)
     parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
     scales = jnp.stack([jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales])
     outputs, status = [], jnp.zeros(lanes, jnp.int32)
+    survivals = jnp.zeros((plan.survivals, lanes))
     for stack in plan.stacks:
         tiles = stack.tiles
-        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(_run_tile, formulas, stack, parameters, scales)
+        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(_run_tile, plan, stack, parameters, scales)
         if top_level is not None:
             run = functools.partial(_run_if_needed, run, top_level)
         carry = None
         if tiles.onward is not None:
             carry = jnp.full((tiles.state_set.shape[1], lanes), -jnp.inf), jnp.zeros((tiles.parent.shape[1], lanes))
-        _, (values, statuses) = lax.scan(run, carry, tiles)
+        _, (values, statuses, survived) = lax.scan(run, carry, tiles)
+        if plan.survivals:
+            survivals = survivals.at[tiles.group].add(survived)
         outputs.append(values.reshape(-1, lanes))
         status |= lax.reduce(statuses, jnp.int32(0), lax.bitwise_or, (0,))
     values = take(jnp.concatenate([*outputs, jnp.full((1, lanes), -jnp.inf)]), plan.order)
-    return values.T, status
+    return (jnp.concatenate([values, survivals]) if plan.survivals else values).T, status
 
 
 def total(values: Any, multiplicity: np.ndarray, xp: ModuleType = np) -> Any:
@@ -51,14 +55,15 @@ def total(values: Any, multiplicity: np.ndarray, xp: ModuleType = np) -> Any:
 
 def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
     needed = (top_level[:, tile.group] >= tile.level).any(axis=1)
-    idle = carry, (jnp.zeros((len(tile.factor_state_set), len(needed))), jnp.zeros(len(needed), jnp.int32))
-    carry, (values, status) = lax.cond(needed.any(), lambda: run(carry, tile), lambda: idle)
-    return carry, (values, jnp.where(needed, status, 0))
+    idle = carry, (jnp.zeros((len(tile.factor_state_set), len(needed))), jnp.zeros(len(needed), jnp.int32), None)
+    carry, (values, status, _) = lax.cond(needed.any(), lambda: run(carry, tile), lambda: idle)
+    return carry, (values, jnp.where(needed, status, 0), None)
 
 
 def _run_tile(
-    formulas: Formulas, stack: TileStack, parameters: dict[str, Any], scales: Array, carry: Any, tile: Tiles
-) -> tuple[Any, tuple[Array, Array]]:
+    plan: Plan, stack: TileStack, parameters: dict[str, Any], scales: Array, carry: Any, tile: Tiles
+) -> tuple[Any, tuple[Array, Array, Array | None]]:
+    formulas = plan.formulas
     generator = Generator(_rates(formulas, parameters, tile), scales, tile.target, tile.source)
     rate = generator.uniformisation_rate()
     invalid = rate == jnp.inf
@@ -91,8 +96,17 @@ def _run_tile(
         entering, undefined = _weigh(formulas, parameters, log_end, tile.onward, len(tile.state_set))
         carry, invalid = (entering, log_scale), invalid | undefined
     underflow &= not (stack.series and stack.series.log_space)
+    survived = _survival(tile, log_end, log_scale) if plan.survivals else None
     status = INVALID * invalid + TOO_COSTLY * too_costly + UNDERFLOW * underflow
-    return carry, (values + take(log_scale, jnp.maximum(tile.factor_state_set, 0)), status.astype(jnp.int32))
+    return carry, (values + take(log_scale, jnp.maximum(tile.factor_state_set, 0)), status.astype(jnp.int32), survived)
+
+
+def _survival(tile: Tiles, log_end: Array, log_scale: Array) -> Array:
+    """[state set, lane], where every state is wanted. A first set also loses what the initial laws put outside it."""
+    is_real = jnp.arange(len(tile.wanted))[:, None] < tile.used
+    stayed = log_sum_by(jnp.where(is_real, log_end, -jnp.inf), take(tile.state_set, tile.wanted), len(tile.parent))
+    parent = tile.parent[:, None]
+    return jnp.where(parent < -1, 0.0, stayed + jnp.where(parent == -1, log_scale, 0.0))
 
 
 def _rates(formulas: Formulas, parameters: dict[str, Any], tile: Tiles) -> Array:

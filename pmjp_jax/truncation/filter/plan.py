@@ -36,6 +36,11 @@ class Plan:
     work: Any  # in state updates, at a typical point
     rate_weights: Any  # [reaction]: what each reaction's scale adds to the length of the series, roughly
     formulas: Formulas = dataclasses.field(metadata={"static": True})
+    survivals: int = dataclasses.field(metadata={"static": True})  # groups whose log chance of staying inside is given
+
+    @property
+    def outputs(self) -> int:
+        return len(self.order) + self.survivals
 
     @property
     def largest_tile(self) -> int:
@@ -48,19 +53,10 @@ class Plan:
         return max(sizes, default=1)
 
 
-def build_plan(
-    problem: Problem,
-    levels: Sequence[Sequence[Sequence[StateSet]]],
-    theta: np.ndarray,
-    series: Series,
-    log_space: Sequence[bool] | None = None,
-    uses: float = 300,
-) -> Plan:
-    """`levels` holds the state sets by level, group and interval. `theta` is a typical point, to estimate costs."""
+def formulas_of(problem: Problem) -> Formulas:
     network, model = problem.network, problem.model
-    parameters = model.values(theta)
     factors = [split_factors(reaction.rate, {*model.unknowns, *model.constants}) for reaction in model.reactions]
-    formulas = Formulas(
+    return Formulas(
         model.unknowns,
         tuple(model.constants.items()),
         tuple(scale for scale, _ in factors),
@@ -68,6 +64,21 @@ def build_plan(
         network.laws,
         tuple(count if isinstance(count, Law) else None for count in model.initial.values()),
     )
+
+
+def build_plan(
+    problem: Problem,
+    levels: Sequence[Sequence[Sequence[StateSet]]],
+    theta: np.ndarray,
+    series: Series,
+    log_space: Sequence[bool] | None = None,
+    uses: float = 300,
+    survival: bool = False,
+) -> Plan:
+    """`levels` holds the state sets by level, group and interval. `theta` is a typical point, to estimate costs."""
+    network, model = problem.network, problem.model
+    parameters = model.values(theta)
+    formulas = formulas_of(problem)
     by_solver: dict[Series | None, list[tuple[Placed, np.ndarray]]] = {}
     for level, groups in enumerate(levels):
         for index, state_sets in enumerate(groups):
@@ -88,7 +99,7 @@ def build_plan(
         placed = [group for group, _ in members]
         sizes_by_group = [np.array([len(state_set.states) for state_set in group.state_sets]) for group in placed]
         packing = pack(sizes_by_group, [jumps for _, jumps in members], [t.level for t in placed], solver is None, uses)
-        tiles, factor_ids = TileWriter(problem, formulas, packing, placed).finish()
+        tiles, factor_ids = TileWriter(problem, formulas, packing, placed, survival).finish()
         if solver is None:
             work += sum(dense_work(packing.tile_size, jumps) for jumps in packing.jumps)
             most_jumps = LARGEST_RATE
@@ -103,5 +114,7 @@ def build_plan(
     found = np.concatenate([*outputs, np.zeros(0, int)])
     order = np.full(len(levels) * problem.factor_count, len(found))
     order[found[found >= 0]] = np.flatnonzero(found >= 0)
-    rate_weights = sum((np.abs(stack.tiles.weight).max(axis=2).sum(axis=0) for stack in stacks), np.zeros(len(factors)))
-    return Plan(tuple(stacks), order, np.float64(work), rate_weights, formulas)
+    rate_weights = sum(
+        (np.abs(stack.tiles.weight).max(axis=2).sum(axis=0) for stack in stacks), np.zeros(len(formulas.scales))
+    )
+    return Plan(tuple(stacks), order, np.float64(work), rate_weights, formulas, len(problem.groups) * survival)

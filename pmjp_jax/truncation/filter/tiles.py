@@ -138,7 +138,10 @@ class _EmissionWriter:
 
 
 class TileWriter:
-    def __init__(self, problem: Problem, formulas: Formulas, packing: Packing, groups: Sequence[Placed]) -> None:
+    def __init__(
+        self, problem: Problem, formulas: Formulas, packing: Packing, groups: Sequence[Placed], keeps_all: bool
+    ) -> None:
+        self.keeps_all = keeps_all
         self.problem, self.network, self.formulas, self.size = problem, problem.network, formulas, packing.tile_size
         count = len(packing.jumps)
         unknowns = set(formulas.unknowns)
@@ -184,6 +187,7 @@ class TileWriter:
 
         passing = np.flatnonzero(state_set.onward >= 0)
         wanted = np.unique(np.concatenate([passing, *state_set.factors.values()]))
+        wanted = np.arange(size) if self.keeps_all else wanted
         first = self._claim("wanted", tile, len(wanted))
         rows["wanted"].put(tile, first, wanted + offset)
         for reading, factor in state_set.interval.factors.items():

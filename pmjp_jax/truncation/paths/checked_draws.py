@@ -6,7 +6,6 @@ sets with a longer one. A series stops where its Poisson tail is below exp(-dept
 
 import math
 from collections.abc import Callable, Iterator
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from ...devices import Spread, lanes_for, worker_count
 from ...errors import PmjpError
 from ...limits import current_limits, refusal, require_memory
 from ...problem.segments import Problem
+from ...solvers.costs import terms_for_tail
 from ...solvers.generator import Generator
 from . import costs
 from .hmm import HiddenMarkovModel, Setting
@@ -47,14 +47,6 @@ class Checked(NamedTuple):
     found: Any
 
 
-def _steps_for(rate: Any, depth: Any, xp: ModuleType = np) -> Any:
-    """Newton's method on Chernoff's bound, from Bernstein's. Every iterate is long enough."""
-    steps = rate + xp.sqrt(2 * rate * depth) + 2 * depth / 3
-    for _ in range(2):
-        steps = (depth + steps - rate) / xp.log(steps / rate)
-    return xp.ceil(steps)
-
-
 def _draw(setting: Setting, shared: Prepared, task: tuple[Array, Array]) -> Checked:
     (tables, layout, depth, log_factorials), (theta, uniforms) = shared, task
 
@@ -66,7 +58,7 @@ def _draw(setting: Setting, shared: Prepared, task: tuple[Array, Array]) -> Chec
     def run(is_draw: Array, tape: Array) -> Filtered:
         def clock_of(index: Array, generator: Generator) -> Clock:
             rate = generator.uniformisation_rate()
-            steps = _steps_for(rate, depth * jnp.where(is_draw, 1.0, _DEPTH_OF_CHECK), jnp)
+            steps = terms_for_tail(rate, depth * jnp.where(is_draw, 1.0, _DEPTH_OF_CHECK), jnp)
             has_room = steps < jnp.where(is_draw, layout.room[index], len(log_factorials))
             return Clock(jnp.where(has_room, rate, jnp.nan), jnp.where(has_room, steps, 0).astype(jnp.int32))
 
@@ -98,12 +90,12 @@ def prepare(problem: Problem, tables: Tables, thetas: np.ndarray, design: np.nda
         raise PmjpError("At one of the draws a rate is negative or not finite, so it has no path.")
     for row in {*thetas.argmin(axis=0), *thetas.argmax(axis=0)} if thetas.size else ():
         fastest.append(np.nan_to_num(exit_rates(problem, tables, thetas[row], 0).max(axis=1), posinf=0.0))
-    room = _steps_for(costs.RATE_HEADROOM * np.max(fastest, axis=0) + 1e-3, depth) + 1
+    room = terms_for_tail(costs.RATE_HEADROOM * np.max(fastest, axis=0) + 1e-3, depth) + 1
     if room.max() > current_limits().jumps:
         raise refusal("jumps", f"One interval of a path needs {room.max():.3g} jumps, virtual ones included.")
     # The check keeps nothing, so its table only stops a draw that is far more expensive than those solved.
     outer = [exit_rates(problem, tables, theta, tables.levels - 1) for theta in design]
-    longest = _steps_for(max(room.max(), *(x[x < np.inf].max() for x in outer)), _DEPTH_OF_CHECK * depth)
+    longest = terms_for_tail(max(room.max(), *(x[x < np.inf].max() for x in outer)), _DEPTH_OF_CHECK * depth)
     log_factorials = gammaln(np.arange(1, 4 * longest))
     return Prepared(tables, lay_out(tables, room, 0, shared=True), np.float64(depth), log_factorials)
 

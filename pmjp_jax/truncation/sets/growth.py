@@ -34,6 +34,23 @@ DECISIVE = 20.0  # nats by which a reading must prefer a far state for the box t
 OVERWHELMING = 1000.0  # and for the problem to be refused on that ground alone
 LARGE_MOVE = 1000  # smaller moves of a noisy count are cheap to follow
 
+# Leaks are cleared by a bound of so many tolerances, or else followed. A route worth so many more is then taken in.
+BOUND_SLACK, ROUTE_SLACK = 1e3, 1e2
+PARTICLES = 256  # a route that 2% of the leak takes is missed less than once in a hundred times
+ROUTE_NATS = 3.0  # particles this far below the best still show where the route lies
+LEAPS, WORK_PER_LEAP = (500, 20_000), 1e4  # following a leak may take about as long as the solve did
+UNFOLLOWED = 0.5  # the share of particles, out of steps, past which a look has shown nothing
+MOST_LOOKS = 12  # each multiplies the box, so more would not be affordable anyway
+UNFOLLOWED_WORK = 1e8  # up to this work, a leak that cannot be followed is bounded by growing instead
+SMALL_DENSE = 150  # states that the host squares in milliseconds, however much work that counts as
+
+# What a solve on the host costs, as compiled state updates: for each interval, state, update and leap.
+HOST_INTERVAL, HOST_STATE, HOST_UPDATE, HOST_LEAP = 3e6, 3e3, 10, 3e5
+
+# Fixed sets are not trusted where they lose this much, plus so many times what they lost where they were grown.
+NEW_LEAK, LEAK_GROWTH = 0.01, 10
+OUTER_COST = 30  # times the inner sets' allowance of work, since rates may grow fast with the counts
+
 CUT_RELAXATIONS = (1.0, 1e-3, 1e-8, 0.0)  # tried in turn on a trimmed set that holds no path
 WORTH_TRIMMING = 0.6  # a further trimmed level that keeps more than this share of a closed space saves too little
 OUTER_LOSS = 1e-3  # of the inner set's: the outer one is then as good as the truth for checking it

@@ -3,9 +3,10 @@
 Two signs make a box grow. Mass that leaks through a face is compared with the likelihood, and not with 1, since an
 unlikely reading may be explained by the very paths that leaked; where leaks are small the error is bounded. Where
 that would take too many states, as when a population would grow without end but for the data, the sign is the
-mass that the smoother puts next to a face.
+mass that the smoother puts next to a face. A leak that is left without a bound is followed by simulation.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,11 +17,13 @@ from ...errors import PmjpError
 from ...limits import current_limits, refusal
 from ...problem.lattice import Box, describe_widest
 from ...problem.segments import Problem, SegmentGroup
+from ...solvers.host import SquaringSolve, log_sum
 from . import growth
 from .box_spaces import BoxSpace, SpaceBuilder, onward_entries
 from .feasibility import NoPath, connect, first_box, impossible_data, initial_guess
 from .growth import Accuracy
 from .host_filter import Filtered, Precision, Underflow, check_no_mass_was_lost, filter_interval
+from .look_beyond import look_beyond
 from .scale import along_the_drift, check_noisy_moves
 
 
@@ -30,7 +33,8 @@ class Solution(NamedTuple):
     log_factors: np.ndarray
     visits: list[list[tuple[np.ndarray, np.ndarray]]]  # [group][interval]: states, and their visits given the data
     work: float
-    bounded: bool  # whether all leaks were small
+    unbounded_leak: float  # the most that leaves an interval, of leaks that are not small beside their own reading
+    unfollowed: bool  # whether such a leak could not be followed by simulation either
     log_space: list[bool]  # per segment group: whether plain floats underflowed
 
     def discounted(self, factor: float) -> "Solution":
@@ -57,6 +61,22 @@ class Projection:
         self._tried: list[set[Box]] = [set() for _ in problem.groups]
         # Errors add up over segments, so many segments each get a smaller share.
         self.tolerance = accuracy.tolerance / max(1.0, len(problem.segments) / growth.SEGMENTS_PER_TOLERANCE)
+        self.spent = 0.0  # counted work
+
+    def copy(self) -> "Projection":
+        """One that can grow by itself."""
+        twin = copy.copy(self)
+        twin.boxes, twin.spaces = [list(boxes) for boxes in self.boxes], [list(spaces) for spaces in self.spaces]
+        twin._tried, twin.spent = list(self._tried), 0.0
+        return twin
+
+    def joined(self, others: Sequence["Projection"]) -> "Projection":
+        """One whose boxes hold those of all."""
+        union = self.copy()
+        for other in others:
+            union.boxes = [list(map(Box.joined, *pair)) for pair in zip(union.boxes, other.boxes)]
+        union.spaces = list(map(self.builder.group, self.problem.groups, union.boxes))
+        return union
 
     def solve(self, theta: np.ndarray) -> Solution:
         """If this fails, the boxes stay as they were."""
@@ -71,22 +91,24 @@ class Projection:
         if not any(self.boxes):
             check_noisy_moves(self.problem, parameters)
         log_factors = np.full(self.problem.factor_count, -np.inf)
-        visits, work, bounded, log_space = [], 0.0, True, []
+        visits, work, leak, unfollowed, log_space = [], 0.0, 0.0, False, []
         for index in range(len(self.problem.groups)):
             try:
-                filtered, seen = self._settle(index, parameters, log_space=False)
+                filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=False)
                 log_space.append(False)
             except Underflow:
-                filtered, seen = self._settle(index, parameters, log_space=True)
+                filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=True)
                 log_space.append(all(min(step.log_predictive.values()) > -np.inf for step in filtered))
             _record(log_factors, filtered)
             visits.append([(step.space.states[mass > 0], mass[mass > 0]) for step, mass in zip(filtered, seen)])
-            bounded &= not any(self._leaking(step, math.log(1e3)).any() for step in filtered)
+            leaky = [step for step in filtered if self._leaking(step, math.log(growth.BOUND_SLACK)).any()]
+            leak = max([leak, *(math.exp(log_sum(step.log_leak[step.space.open_faces])) for step in leaky)])
+            unfollowed |= is_lost and bool(leaky)
             work += sum(step.work for step in filtered)
             if work > current_limits().work:
                 widest = describe_widest(filtered[-1].space.box, self.network.names)
                 raise refusal("work", f"One likelihood needs over {work:.3g} state updates, with {widest}.")
-        return Solution(log_factors, visits, work, bounded, log_space)
+        return Solution(log_factors, visits, work, leak, unfollowed, log_space)
 
     def log_factors_in(self, spaces: list[list[BoxSpace]], theta: np.ndarray) -> np.ndarray:
         """The likelihood of each factor within the given boxes, which do not grow."""
@@ -112,11 +134,45 @@ class Projection:
     def _parameters(self, theta: np.ndarray) -> dict[str, float]:
         return {name: float(value) for name, value in self.problem.model.values(theta).items()}
 
-    def _settle(
+    def _settle_and_look(
         self, index: int, parameters: dict[str, float], log_space: bool
-    ) -> tuple[list[Filtered], list[np.ndarray]]:
-        """Filter and smooth a segment group until no box needs to grow."""
-        filtered: list[Filtered] = []
+    ) -> tuple[list[Filtered], list[np.ndarray], bool]:
+        """Settle, and take in any route that the leaks show. Also says whether a leak was left unfollowed."""
+        group, filtered = self.problem.groups[index], list[Filtered]()
+        for look in range(1, growth.MOST_LOOKS + 1):
+            visits, boxes = self._settle(index, filtered, parameters, log_space), self.boxes[index]
+            if self._is_bounded(filtered):
+                return filtered, visits, False
+            beyond = look_beyond(self.network, group, filtered, parameters)
+            self.spent += growth.HOST_LEAP * beyond.steps + growth.HOST_INTERVAL * len(filtered)
+            wider = {}
+            if beyond.missed > growth.ROUTE_SLACK * self.tolerance:
+                wider = {position: boxes[position].joined(box) for position, box in beyond.boxes.items()}
+            for position in beyond.unfollowed:
+                if (step := filtered[position]).work < growth.UNFOLLOWED_WORK:
+                    faces = self._leaking(step, math.log(growth.ROUTE_SLACK))
+                    wider[position] = wider.get(position, boxes[position]).widened(
+                        faces, growth.STEP, self.network.reach
+                    )
+            wider = {position: box for position, box in wider.items() if box != boxes[position]}
+            if not wider or look == growth.MOST_LOOKS:
+                break
+            boxes[:] = [wider.get(position, box) for position, box in enumerate(boxes)]
+            del filtered[min(wider) :], self.spaces[index][min(wider) :]
+        return filtered, visits, bool(wider or beyond.unfollowed)
+
+    def _is_bounded(self, filtered: list[Filtered]) -> bool:
+        """Whether the leaks would be negligible even if every later reading suited them perfectly."""
+        log_futures = np.cumsum([step.least_log_predictive for step in reversed(filtered)])[::-1]
+        if log_futures[0] == -np.inf:
+            return True  # there is no likelihood to compare with
+        log_leaks = np.array([log_sum(step.log_leak[step.space.open_faces]) for step in filtered])
+        return bool(log_sum(log_leaks - log_futures) < math.log(growth.BOUND_SLACK * self.tolerance))
+
+    def _settle(
+        self, index: int, filtered: list[Filtered], parameters: dict[str, float], log_space: bool
+    ) -> list[np.ndarray]:
+        """Filter and smooth a segment group until no box needs to grow. Extends `filtered`, and gives the visits."""
         while True:
             self._filter(index, filtered, parameters, log_space)
             visits: list[np.ndarray] = []
@@ -137,7 +193,7 @@ class Projection:
             if earliest == len(filtered):
                 check_no_mass_was_lost(filtered)
                 self._tried[index] = set(self.boxes[index])
-                return filtered, visits[::-1]
+                return visits[::-1]
             del filtered[earliest:], self.spaces[index][earliest:]
 
     def _filter(self, index: int, filtered: list[Filtered], parameters: dict[str, float], log_space: bool) -> None:
@@ -157,7 +213,10 @@ class Projection:
                     raise impossible_data(self.problem, index, position, proof.reading) from None
             step = filter_interval(self.network, group, position, spaces[position], entering, parameters, precision)
             faces = self._leaking(step)
-            if faces.any() and step.work > self.accuracy.bounding_work:
+            size = len(step.space.states)
+            self.spent += growth.HOST_INTERVAL + growth.HOST_STATE * size + growth.HOST_UPDATE * step.work
+            is_small = isinstance(step.solve, SquaringSolve) and size <= growth.SMALL_DENSE
+            if faces.any() and step.work > self.accuracy.bounding_work and not is_small:
                 # A box that suited other parameters can wait for the backward pass, which saves a solve.
                 is_tried = boxes[position] in self._tried[index]
                 faces &= not is_tried and self._pressed(step, step.smooth(dict.fromkeys(step.log_predictive, 1.0))[0])

@@ -1,0 +1,46 @@
+"""The likelihood as warm-up and the audit see it: anywhere, in batches, and honest about where it is not yet right."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..problem.segments import Problem
+from .protocol import Estimates, Estimator
+
+
+class Sample(NamedTuple):
+    """Weighted points that stand for the posterior."""
+
+    scores: np.ndarray  # [point, unknown]
+    log_likelihood: np.ndarray
+    weights: np.ndarray  # they sum to 1
+
+
+class Surface(Protocol):
+    """It is right near the points at which it has been resolved. Costs are counted, in state updates."""
+
+    problem: Problem
+    spent: float  # on all calls so far
+
+    @property
+    def work(self) -> float:
+        """The cost of one unchecked evaluation near the first resolved point."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it is right wherever it can be afforded."""
+
+    def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
+        """Become right at one theta, and give the log-likelihood and a status.
+
+        Raises ModelError where the model is undefined, and LimitError past a limit or `allowance` times the usual work.
+        """
+
+    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+        """Log-likelihoods that are never too high. With `check`, any that may be too low is UNRESOLVED."""
+
+    def forget(self) -> None:
+        """Drop what has been resolved, so that places which turned out not to matter cost nothing more."""
+
+    def estimator(self, sample: Sample) -> Estimator:
+        """An unbiased estimator whose variance is small over the sample."""

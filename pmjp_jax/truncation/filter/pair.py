@@ -1,0 +1,70 @@
+"""Two nested truncations, whose difference shows where the inner one is too small."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ...estimator import is_rejected
+from ...problem.segments import Problem
+from ...solvers.uniformisation import Series
+from ..sets import growth
+from ..sets.nested import Truncation
+from .fixed import FixedTruncation
+from .stepwise import Solved
+
+
+def leaks_anew(log_survival: Any, cleared_leak: np.ndarray, xp: ModuleType = np) -> Any:
+    """Both sets may miss a route that leads far away, but then far more mass leaves than was ever cleared."""
+    return xp.any(-log_survival > growth.NEW_LEAK + growth.LEAK_GROWTH * cleared_leak, axis=-1)
+
+
+class NestedPair:
+    """`solved` holds the parameter sets for which the sets were grown, a typical one first."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        levels: Sequence[Truncation],
+        solved: np.ndarray,
+        series: Series,
+        log_space: Sequence[bool],
+        uses: float = 300,
+    ) -> None:
+        """With one level alone, that holds every path."""
+        self.problem, self.solved, self.is_whole = problem, solved, len(levels) == 1
+        self.inner = FixedTruncation(problem, levels[0], solved[0], series, log_space, uses, not self.is_whole)
+        self.outer = (
+            self.inner if self.is_whole else FixedTruncation(problem, levels[1], solved[0], series, log_space, uses)
+        )
+
+    def also_solved(self, theta: np.ndarray) -> "NestedPair":
+        """The same sets, and whatever has been compiled for them, once they have proved to suit one more theta."""
+        self.solved = np.vstack([self.solved, theta])
+        vars(self).pop("cleared_leak", None)
+        return self
+
+    @cached_property
+    def cleared_leak(self) -> np.ndarray:
+        """Per group: the most that the inner sets lose where the projection has bounded or followed the leaks."""
+        return -self.inner.solve(self.solved, np.inf, lenient=True, learns=False).log_survival.min(axis=0)
+
+    def solve(self, theta: np.ndarray, most_work: float | None = None) -> tuple[Solved, np.ndarray]:
+        """The outer values, and the estimated error of the inner ones: infinite where there is no estimate."""
+        inner = self.inner.solve(theta, most_work)
+        errors = np.where(is_rejected(inner.status), np.inf, 0.0)
+        if self.is_whole or not len(rows := np.flatnonzero(errors == 0)):
+            return inner, errors
+        # The outer states only check the others, so a rate that is invalid there alone is no fault of the model.
+        outer = self.outer.solve(theta[rows], most_work and growth.OUTER_COST * most_work, lenient=True)
+        with np.errstate(invalid="ignore"):
+            gaps = np.nan_to_num(np.abs(outer.log_factors - inner.log_factors[rows]), nan=np.inf, posinf=np.inf)
+            errors[rows] = np.maximum(
+                gaps.max(axis=1), np.nan_to_num(gaps @ self.problem.multiplicity, nan=np.inf, posinf=np.inf)
+            )
+        if (inner.log_survival < -growth.NEW_LEAK).any():
+            errors[leaks_anew(inner.log_survival, self.cleared_leak)] = np.inf
+        inner.log_factors[rows] = np.maximum(inner.log_factors[rows], outer.log_factors)
+        return inner, errors

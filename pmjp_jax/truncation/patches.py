@@ -1,0 +1,57 @@
+"""A patch: the boxes that have grown for some nearby parameter sets, and the truncations made from them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from . import tuning_rules as rules
+from .filter.costs import READING_WORK
+from .filter.pair import NestedPair
+from .sets.boundary import inner_and_outer
+from .sets.growth import SMALL_WORK
+from .sets.nested import TrimmedTruncations, count_states, is_closed
+from .sets.projection import Projection, Solution, needs_log_space
+
+
+def cost_of(projection: Projection, solution: Solution) -> float:
+    return solution.work + READING_WORK * sum(len(space.states) for group in projection.spaces for space in group)
+
+
+class Patch:
+    def __init__(
+        self, projection: Projection, theta: np.ndarray, solution: Solution, trims: bool | None = None
+    ) -> None:
+        self.projection, self.thetas, self.solutions = projection, [theta], [solution]
+        self.first_cost = cost_of(projection, solution)
+        self.trims = self._trimming_pays() if trims is None else trims
+
+    def _trimming_pays(self) -> bool:
+        if self.first_cost < (SMALL_WORK if is_closed(self.projection.spaces) else rules.TRIMMING_WORK):
+            return False
+        truncations = TrimmedTruncations(self.projection, self.solutions, (rules.INNER_LOSS,))
+        return count_states(truncations.state_sets(1)) > rules.TRIMMING_GAIN * count_states(truncations.state_sets(0))
+
+    def add(self, projection: Projection, theta: np.ndarray, solution: Solution) -> None:
+        before, pair = (self.projection.boxes, self.log_space), vars(self).pop("pair", None)
+        self.projection, self.thetas, self.solutions = projection, [*self.thetas, theta], [*self.solutions, solution]
+        if pair and not self.trims and before == (projection.boxes, self.log_space):
+            self.pair = pair.also_solved(theta)
+
+    @property
+    def log_space(self) -> list[bool]:
+        return needs_log_space(self.solutions)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.trims and is_closed(self.projection.spaces)
+
+    @cached_property
+    def pair(self) -> NestedPair:
+        if self.trims:
+            levels = list(
+                inner_and_outer(self.projection, self.solutions, rules.INNER_LOSS * len(self.solutions) ** 0.5)
+            )
+        else:
+            truncations = TrimmedTruncations(self.projection, self.solutions, ())
+            levels = [truncations.state_sets(level) for level in range(1 if self.is_whole else 2)]
+        return NestedPair(self.projection.problem, levels, np.array(self.thetas), rules.SERIES, self.log_space)

@@ -1,0 +1,94 @@
+"""The state-set engine as a `Surface`: patches of state sets, grown wherever it is asked to be right."""
+
+import numpy as np
+
+from ..estimator import INVALID, UNRESOLVED, Estimates, Estimator, Sample
+from ..limits import current_limits, resource_limits
+from ..problem.segments import Problem
+from . import tuning_rules as rules
+from .fitting import fit_estimator
+from .patches import Patch, cost_of
+from .regions import Partition
+from .sets.growth import TUNING
+from .sets.projection import Projection
+
+
+class TruncationSurface:
+    """A later patch began as a copy of an earlier one, and costs several times as much."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.spent = problem, 0.0
+        self.patches: list[Patch] = []
+
+    @property
+    def work(self) -> float:
+        return self.patches[0].pair.inner.work
+
+    @property
+    def is_complete(self) -> bool:
+        return self.patches[0].is_whole
+
+    def forget(self) -> None:
+        self.patches = []
+
+    def _nearest(self, theta: np.ndarray) -> np.ndarray:
+        scores, sizes = self.problem.scores, [len(patch.thetas) for patch in self.patches]
+        anchors = scores.of_theta(np.concatenate([patch.thetas for patch in self.patches]))
+        regions = np.repeat(np.arange(len(sizes)), sizes)
+        return Partition(scores, anchors, regions, np.ones(anchors.shape[1])).region_of(theta)
+
+    def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
+        patch = self.patches[self._nearest(theta)] if self.patches else None
+        return self.resolve_in(patch, theta, allowance)
+
+    def resolve_in(self, patch: Patch | None, theta: np.ndarray, allowance: float) -> tuple[float, int]:
+        projection, limits = patch.projection.copy() if patch else Projection(self.problem, TUNING), current_limits()
+        work = allowance * max(self.patches[0].first_cost if self.patches else np.inf, rules.LEAST_WORK)
+        try:
+            with resource_limits(work=min(limits.work, work), states=min(limits.states, work / rules.WORK_PER_STATE)):
+                solution = projection.solve(theta)
+        finally:
+            self.spent += projection.spent
+        value = solution.log_likelihood(self.problem)
+        best = max(
+            (one.log_likelihood(self.problem) for other in self.patches for one in other.solutions), default=value
+        )
+        if value < best - rules.UNDERFLOW_NATS:
+            solution = solution._replace(log_space=[False] * len(solution.log_space))
+        if patch is None:
+            self.patches = [Patch(projection, theta, solution)]
+        elif value > -np.inf:
+            outgrown = cost_of(projection, solution) > max(rules.REGION_GROWTH * patch.first_cost, rules.REGION_WORK)
+            if outgrown and len(self.patches) < rules.MOST_REGIONS:
+                self.patches.append(Patch(projection, theta, solution, patch.trims or None))
+                self.patches[1:] = sorted(self.patches[1:], key=lambda one: one.first_cost)
+            else:
+                patch.add(projection, theta, solution)
+        return value, UNRESOLVED * solution.unfollowed
+
+    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+        values, status = np.full(len(theta), -np.inf), np.full(len(theta), UNRESOLVED, np.int32)
+        nearest = self._nearest(theta) if len(self.patches) > 1 else np.zeros(len(theta), int)
+        for index, patch in enumerate(self.patches):
+            # A row starts at its nearest patch, and goes on to larger ones while it is unresolved.
+            rows = np.flatnonzero((nearest == index) | (check & (nearest < index) & (status == UNRESOLVED)))
+            if len(rows):
+                found, status[rows] = self._evaluate_in(patch, theta[rows], check)
+                values[rows] = np.maximum(values[rows], found)
+        return values, status
+
+    def _evaluate_in(self, patch: Patch, theta: np.ndarray, check: bool) -> Estimates:
+        pair, inner = patch.pair, patch.pair.inner
+        paid = max(inner.cost(pair.solved).max(), rules.LEAST_COST)
+        before = sum(one.spent for one in {inner, pair.outer})
+        if check:
+            solved, errors = pair.solve(theta, rules.REACH * paid)
+            is_sure = (errors < rules.RESOLVED) & (inner.cost(theta, rules.SURE) <= rules.REACH * paid)
+        else:
+            solved = inner.solve(theta, rules.REACH * paid)
+            is_sure = inner.totals(solved) > -np.inf
+        self.spent += sum(one.spent for one in {inner, pair.outer}) - before
+        return inner.totals(solved), np.where(solved.status & INVALID, INVALID, UNRESOLVED * ~is_sure)
+
+    def estimator(self, sample: Sample) -> Estimator:
+        return fit_estimator(self.patches, self.resolve_in, sample)

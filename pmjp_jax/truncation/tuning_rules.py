@@ -1,0 +1,33 @@
+"""The thresholds by which state sets are fitted to a posterior. They change an estimate's variance, not its mean."""
+
+from ..solvers.uniformisation import Series
+
+# While exploring.
+SERIES = Series(1e-7, lower_bound=True)  # smooth enough for finite differences
+INNER_LOSS = 2e-3  # expected visits to the states that the inner sets drop
+RESOLVED = 0.02  # nats between the inner and the outer sets; the outer value is far closer than that
+# Trimming leaves holes between the solved points, so it must save this factor, of at least this much work.
+TRIMMING_GAIN, TRIMMING_WORK = 3.0, 1e5
+# Sets that would grow to so many times their first cost, and past this work, become a region of their own.
+REGION_GROWTH, REGION_WORK, MOST_REGIONS = 4.0, 3e5, 6
+# A row is evaluated up to REACH times the highest cost that was solved, and is resolved if rates SURE times as
+# fast would be too. So the edge of what has been paid for always shows as unresolved points that have a value.
+REACH, SURE, LEAST_COST = 8.0, 3.0, 5e4
+UNDERFLOW_NATS = 100.0  # logarithms are slow, and a point so far below the best may be left to underflow
+LEAST_WORK = 6e5  # an allowance is a multiple of at least this, so that a tiny problem may grow freely
+WORK_PER_STATE = 100  # listing a state is slow, so an allowance of work limits the states too
+
+# The estimator.
+LOSSES = (0.03, 1e-4)  # expected visits to the states that each trimmed level drops
+TINY_WORK, TINY_SET = 3e4, 30  # such sets gain nothing from trimming
+BULK, TAIL_WEIGHT = 0.05, 0.01  # a point with less than this mass below its density shapes level 1, and hardly level 0
+LEAST_REGION = 1e-4  # of the posterior mass
+CHEAP_WORK = 1e6
+CHECKING_WORK, CHECKED_POINTS = 1e9, (48, 1500)
+# Each pair is for a cheap and an expensive problem.
+MOST_NOISE = (0.15, 0.4)  # the relative variance of an estimate, averaged over the posterior
+STICKY_LOSS, MOST_STICKY = 0.6, (1e-3, 1e-2)  # where level 0 loses so much a chain sticks; the mass allowed there
+REPAIRS, POINTS_PER_REPAIR = (10, 3), 4
+TRIMMED_REPAIRS = 5  # after so many, the sets are no longer trimmed
+REPAIR_ALLOWANCE = 300
+SKEWED_RATES = 5  # a region whose mean rate is so many times its median chooses its solver for its fast end

@@ -1,0 +1,196 @@
+"""The audit: how much of the posterior did a run miss?
+
+It holds the run against a second exploration, which shares neither its proposal nor its state sets. Mass is missed
+where the run's estimator falls short of the likelihood, where the draws did not go, and where it cost too much.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..estimator import Estimator
+from ..limits import how_to_raise
+from ..model.priors import EDGE_OF_LOGARITHMS
+from ..problem.design import thinned
+from . import budgets
+from .exploration import Exploration
+from .proposal import fit_components
+from .tuning import Announce, Tuning
+
+Result = TypeVar("Result")
+_MOST_DRAWS = 8000  # more would only sharpen a test that is limited by the reference
+_BATCHES = 32  # whose means give the draws' effective size
+_CUTS = np.array([0.002, 0.01, 0.05, 0.25, 0.5])  # shares of the draws beyond which the reference is compared with them
+_SERIES_ERROR = 2e-3  # differences this small between two solves are not a loss
+
+_SETS = (
+    "needs larger state sets than the run had",
+    "Raise `limits` if you gave any. Otherwise use method 'auto' with its default stopping law, in a fresh run.",
+)
+_DRAWS = (
+    "was visited too seldom, or not at all",
+    "Use method 'auto' in a fresh run, with more draws, or give narrower priors.",
+)
+_COST = ("was too costly to evaluate", "Give priors that rule out such values if they are absurd, or allow more work. ")
+_IMPROPER = ("lies at the end of the range of floats, so it may be improper", "Give a proper prior.")
+
+
+class Finding(NamedTuple):
+    mass: float
+    error: float
+    where: np.ndarray  # [point of the reference]: how the mass is spread
+    cause: tuple[str, str]  # what is wrong, and the remedy
+
+
+class Audit(NamedTuple):
+    missed_mass: float
+    standard_error: float
+    warnings: list[str]
+
+    @property
+    def fails(self) -> bool:
+        return self.missed_mass > budgets.MOST_MISSED
+
+
+def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announce: Announce = lambda _: None) -> Audit:
+    """`theta` is [chain, draw, unknown], and `estimator` the one behind the draws, if that is known."""
+    reference = tuning.reference(announce)
+    thinning = -(-theta.shape[0] * theta.shape[1] // _MOST_DRAWS)
+    theta = theta[:, :: min(thinning, theta.shape[1])]
+    draws = tuning.problem.scores.of_draws(np.nan_to_num(theta), np.random.default_rng(0))
+    # A loss in the sets also keeps the draws away, so those two are not added up.
+    seen = [_unvisited(reference, draws), _improper(tuning, reference)]
+    if estimator is not None:
+        seen.insert(0, tuning.built.get((_unattained, estimator), lambda: _unattained(reference, estimator)))
+    worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(reference)
+    if estimator is not None and seen[0].mass > max(budgets.MOST_MISSED, worst.mass / 2):
+        worst = worst._replace(where=seen[0].where, cause=seen[0].cause)
+    mass, error = costly.mass + (1 - costly.mass) * worst.mass, float(np.hypot(costly.error, worst.error))
+
+    warnings = []
+    if mass > budgets.MOST_MISSED:
+        main = costly if costly.mass > min(worst.mass, budgets.MOST_MISSED) else worst
+        warnings.append(
+            f"The audit estimates that {mass:.1%} (± {error:.1%}) of the posterior is missing from these draws. That "
+            f"part, at {_direction(tuning, reference, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
+        )
+    if reference.is_doubted or tuning.exploration.is_doubted:
+        warnings.append(
+            "Within the posterior, probability leaves the largest state sets that could be solved, and its paths were "
+            "too long to follow by simulation. If they could explain the data, the posterior leaves them out."
+        )
+    if 1 / (reference.sample.weights**2).sum() < budgets.LEAST_EFFECTIVE:
+        warnings.append(
+            "The audit could not map this posterior by itself, so it cannot say whether the run missed part of it. "
+            "That happens with many unknowns or a very thin ridge. Compare runs of 'nuts' from several `init`."
+        )
+    return Audit(mass, error, warnings)
+
+
+def _error(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the weighted mean along the first axis."""
+    return np.sqrt(weights**2 @ (values - weights @ values) ** 2)
+
+
+def _unattained(reference: Exploration, estimator: Estimator) -> Finding:
+    sample = reference.sample
+    count = int(np.clip(budgets.ATTAINED_WORK / estimator.work, *budgets.ATTAINED_POINTS))
+    rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
+    gaps = estimator.log_attained(estimator.problem.scores.theta(sample.scores[rows])) - sample.log_likelihood[rows]
+    lost = -np.expm1(np.where(gaps > -_SERIES_ERROR, 0.0, gaps))
+    where = np.bincount(rows, weights * lost, len(sample.weights))
+    return Finding(float(weights @ lost), float(_error(weights, lost)), where, _SETS)
+
+
+def _unaffordable(reference: Exploration) -> Finding:
+    extra = reference.unaffordable
+    cause = _COST[0], _COST[1] + how_to_raise("work")
+    return Finding(extra.sum() / (1 + extra.sum()), float(np.linalg.norm(extra)) / (1 + extra.sum()), extra, cause)
+
+
+def _improper(tuning: Tuning, reference: Exploration) -> Finding:
+    """A prior given as a function has no density past the range of floats, so mass that piles up there is cut off."""
+    sample, priors = reference.sample, tuning.problem.model.priors.values()
+    is_function = np.array([prior.family == "function" and not prior.is_linear for prior in priors])
+    at_edge = (is_function & (np.abs(tuning.problem.scores.position(sample.scores)) > EDGE_OF_LOGARITHMS)).any(axis=1)
+    return Finding(
+        float(sample.weights @ at_edge),
+        float(_error(sample.weights, 1.0 * at_edge)),
+        sample.weights * at_edge,
+        _IMPROPER,
+    )
+
+
+def _unvisited(reference: Exploration, draws: np.ndarray) -> Finding:
+    """The mass beyond all the draws, less what chance explains; or a larger shortfall that is beyond doubt.
+
+    The directions are each parameter's two, and outwards from a mixture that is fitted to the draws.
+    """
+    weights, flat = reference.sample.weights, draws.reshape(-1, draws.shape[-1])
+    rows = np.flatnonzero(weights > 1e-9)
+    points, weights, size = reference.sample.scores[rows], weights[rows], flat.shape[1]
+    effective = float(_effective_sizes(draws).min())
+    components = int(np.clip(effective / (20 * (size + 1) + size**2), 1, 16))
+    fitted = fit_components(flat, np.ones(len(flat)), components)
+    ours, theirs = (np.column_stack([x, -x, fitted.log_density(x)]) for x in (flat, points))
+    effective = min(effective, float(_effective_sizes(ours[:, -1:].reshape(*draws.shape[:2], 1))[0]))
+
+    is_beyond = (theirs < ours.min(axis=0)).any(axis=1)
+    beyond = weights * is_beyond
+    by_chance = (budgets.CHANCE_DRAWS + ours.shape[1]) / effective + beyond.max()
+    mass, error = max(beyond.sum() - by_chance, 0.0), float(np.hypot(_error(weights, 1.0 * is_beyond), 1 / effective))
+
+    cuts = np.quantile(ours, _CUTS, axis=0)
+    in_draws, in_reference = ((x[:, None] < cuts).reshape(len(x), -1) * 1.0 for x in (ours, theirs))
+    expected, found = weights @ in_reference, in_draws.mean(axis=0)
+    sizes = np.minimum(_effective_sizes(in_draws.reshape(*draws.shape[:2], -1)), effective)
+    errors = np.hypot(_error(weights, in_reference), np.sqrt(np.maximum(expected * (1 - expected), 1 / sizes) / sizes))
+    test = int((expected - found - budgets.SIGNIFICANT * errors).argmax())
+    if expected[test] - found[test] > max(budgets.SIGNIFICANT * errors[test], mass):
+        mass, error, beyond = expected[test] - found[test], errors[test], weights * in_reference[:, test]
+    return Finding(float(mass), min(float(error), 0.5), np.bincount(rows, beyond, len(reference.heights)), _DRAWS)
+
+
+def _effective_sizes(values: np.ndarray) -> np.ndarray:
+    """By batch means, for values [chain, draw, quantity]. Chains that disagree give a small one."""
+    chains, length = values.shape[:2]
+    batch = max(length // max(_BATCHES // chains, 1), 1)
+    means = values[:, : length // batch * batch].reshape(-1, batch, values.shape[2]).mean(axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = len(means) * values.var(axis=(0, 1)) / means.var(axis=0)
+    return np.clip(np.nan_to_num(sizes, nan=chains * length), 1.0, chains * length)
+
+
+def _direction(tuning: Tuning, reference: Exploration, where: np.ndarray, draws: np.ndarray) -> str:
+    """The parameter in which the missed mass stands out most from the draws."""
+    rows = np.flatnonzero(where > 0)
+    points, weights = reference.sample.scores[rows], where[rows] / where[rows].sum()
+    ordered = np.sort(draws.reshape(-1, draws.shape[-1]), axis=0)
+    ranks = np.array([np.searchsorted(*pair) for pair in zip(ordered.T, points.T)]) / len(ordered) - 0.5
+    axis = int((ranks**2 @ weights).argmax())
+    name, higher = tuning.problem.model.unknowns[axis], float(weights @ (ranks[axis] > 0))
+    if 0.25 < higher < 0.75:
+        return f"both higher and lower values of {name}"
+    order = np.argsort(points[:, axis])
+    middle = tuning.problem.scores.theta(points[order[np.searchsorted(np.cumsum(weights[order]), 0.5)]])[axis]
+    return f"{'higher' if higher > 0.5 else 'lower'} values of {name} (around {middle:.3g})"
+
+
+def audited(
+    tuning: Tuning, attempt: Callable[[Tuning], tuple[Result, Audit | None]], may_restart: bool, announce: Announce
+) -> tuple[Result, Audit | None, Tuning]:
+    """Make the attempt, and again on a wider tuning while its audit fails and restarting still helps."""
+    result, verdict = attempt(tuning)
+    before = np.inf
+    while (
+        may_restart
+        and verdict
+        and verdict.fails
+        and tuning.attempt < budgets.RESTARTS
+        and verdict.missed_mass < before / 2
+    ):
+        announce(f"the audit found {verdict.missed_mass:.0%} missing; starting again, wider")
+        before, tuning = verdict.missed_mass, tuning.widened(announce)
+        result, verdict = attempt(tuning)
+    return result, verdict, tuning

@@ -1,0 +1,55 @@
+"""How much effort warm-up and the audit spend, and what they take for negligible.
+
+Work is counted in state updates, of which a core does about 2e9 in a second. Nothing here depends on a clock.
+"""
+
+NEGLIGIBLE_NATS = 15.0  # a peak this far below the best has no mass, unless it is a million times as wide
+NEGLIGIBLE_MASS = 3e-4  # of the posterior: well under what the audit reports
+
+CHECKING = 3.5  # a checked evaluation costs about so many unchecked ones
+
+# Allowances for making the likelihood right at one point, as multiples of the usual work.
+PRIOR_ALLOWANCE, PEAK_ALLOWANCE, POSTERIOR_ALLOWANCE = 10.0, 50.0, 300.0
+
+# The first start. A region of this many prior draws' share is all but sure to be hit.
+FULL_STARTS, SCREENED_STARTS, SCREENING_WORK = 3, (64, 4096), 2e9
+
+# Tempering from the prior.
+POPULATIONS = 4  # as many as there are chains by default
+PARTICLES = (8, 128)  # in each; a problem too expensive for the fewest is not tempered
+TEMPERING_WORK, MOST_TEMPERING_WORK = 1e9, 6e9
+SCOUTS = 32  # prior draws that show what a particle costs
+EXPECTED_MOVES = 24  # evaluations of each particle, for dividing up the budget
+MOVES, MOST_STAGES = 2, 60
+KEPT_SHARE = 0.4  # of the effective size, at each rise in temperature
+# For sets at far-flung prior draws, where another mode may lie.
+PRIOR_RESOLVING_WORK, SCOUTING_ROUNDS, PRIOR_POINTS = 6e8, 2, 4
+
+# Climbing.
+CLIMBING_WORK, MOST_CLIMBERS, STEPS_PER_CLIMB = 3e8, 24, 8
+CLIMBING_ROUNDS = 12  # of climbing on fixed sets, and then fitting the sets to where that led
+STEPS_ON_FIXED_SETS, STEPS_ON_COMPLETE_SETS = 15, 60
+PEAK_WORK, RIVAL_WORK = 4e9, 4e8  # for sets at the lesser peaks, and at starts that may lead to more
+MOST_PEAKS = 24  # all the orders of four interchangeable parameters
+
+# Pilot rounds of importance sampling.
+CHEAP_WORK = 3e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
+ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 1e9, (64, 768), 3072
+CHEAP_ROUNDS, ROUNDS = 12, 6
+CHECKED_POINTS = 48  # in each round, at least; all are checked where that costs under a round's work
+# Shares of a round that are near the fit, far from it, partly from the prior, and wholly from it.
+CHEAP_LAYERS, LAYERS = (0.45, 0.3, 0.2, 0.05), (0.8, 0.12, 0.06, 0.02)
+HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
+RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bulk, and in the tails
+RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first
+STALLS = 3  # points resolved in a row that clear under a tenth of the unresolved mass
+
+# The audit.
+MOST_MISSED = 0.01  # of the posterior mass
+AUDIT_SHARE = 0.5  # of warm-up's points in a round
+ATTAINED_WORK, ATTAINED_POINTS = 1e9, (32, 1000)
+CHANCE_DRAWS = 7.0  # a region with so many effective draws' worth of mass is missed by chance once in 1,000 runs
+SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm once in 3,000 runs
+LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
+MOST_EXTRAPOLATION = 30.0  # times the mass seen at the edge of what could be afforded
+RESTARTS, RESTART_EFFORT = 2, 3.0  # each restart spends so many times the effort

@@ -1,0 +1,73 @@
+"""Mixtures of Student-t distributions."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+FREEDOM = 16  # of fitted components, and the most of any
+
+
+class Mixture(NamedTuple):
+    shares: np.ndarray  # [component]
+    centres: np.ndarray  # [component, unknown]
+    factors: np.ndarray  # [component, unknown, unknown]: Cholesky factors of the scale matrices
+    freedom: np.ndarray  # [component]
+
+    def widened(self, factor: float) -> "Mixture":
+        return self._replace(factors=self.factors * factor)
+
+    @property
+    def normals_needed(self) -> int:
+        return self.centres.shape[1] + FREEDOM + 1
+
+    def transform(self, normals: Any, xp: ModuleType = np) -> Any:
+        """Draws, from `normals_needed` standard normals along the last axis."""
+        size = self.centres.shape[1]
+        component = (normals[..., :1] > ndtri(np.minimum(np.cumsum(self.shares)[:-1], 1.0))).sum(axis=-1)
+        freedom = xp.asarray(self.freedom)[component][..., None]
+        squares = xp.where(np.arange(FREEDOM) < freedom, normals[..., size + 1 :] ** 2, 0.0).sum(-1, keepdims=True)
+        direction = (xp.asarray(self.factors)[component] * normals[..., None, 1 : size + 1]).sum(axis=-1)
+        return xp.asarray(self.centres)[component] + direction * xp.sqrt(freedom / squares)
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return self.transform(generator.standard_normal((count, self.normals_needed)))
+
+    def distances(self, points: Any, xp: ModuleType = np) -> Any:
+        """Squared, [..., component]."""
+        # All components in one product: about the first centre, so that rounding does not swamp a narrow one.
+        whiten, size = np.linalg.inv(self.factors), self.centres.shape[1]
+        offsets = np.einsum("kij,kj->ki", whiten, self.centres - self.centres[0]).ravel()
+        white = (points - self.centres[0]) @ whiten.reshape(-1, size).T - offsets
+        return (white**2).reshape(*points.shape[:-1], len(whiten), size) @ np.ones(size)
+
+    def log_terms(self, distances: Any, xp: ModuleType = np) -> Any:
+        size, freedom = self.centres.shape[1], self.freedom
+        constant = [
+            math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi) for f in freedom
+        ]
+        constant += np.log(self.shares) - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return constant - (freedom + size) / 2 * xp.log1p(distances / freedom)
+
+    def log_density(self, points: Any, xp: ModuleType = np) -> Any:
+        terms = self.log_terms(self.distances(points, xp), xp)
+        peak = terms.max(axis=-1)
+        return peak + xp.log(xp.exp(terms - peak[..., None]).sum(axis=-1))
+
+
+def around(centres: Sequence[np.ndarray], covariances: Sequence[np.ndarray], freedom: int = 6) -> Mixture:
+    """Equal components."""
+    count = len(centres)
+    return Mixture(
+        np.full(count, 1 / count), np.array(centres), np.linalg.cholesky(covariances), np.full(count, freedom)
+    )
+
+
+def mixed(parts: Sequence[Mixture], shares: Sequence[float]) -> Mixture:
+    joined = Mixture(*map(np.concatenate, zip(*parts)))
+    return joined._replace(
+        shares=np.concatenate([share / sum(shares) * part.shares for part, share in zip(parts, shares)])
+    )

@@ -1,0 +1,146 @@
+"""Find the peaks of the posterior, fitting the surface to each place that the search reaches."""
+
+import itertools
+
+import numpy as np
+
+from . import budgets
+from .newton import Peak, climb, distance
+from .target import Target
+
+_SAME_PEAK, _OTHER_PEAK = 1.5, 6.0  # sds within which two peaks are one, and past which a start may lead elsewhere
+_AGREEMENT = 0.3  # nats between fixed sets and the truth, for a climb on them to count
+_PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to find a plateau
+
+
+def find_peaks(target: Target, starts: np.ndarray, widest: float = 1.0) -> tuple[list[Peak], list[Peak]]:
+    """The peaks that may have mass, best first, and where each of the `starts` that could be afforded first led.
+
+    `widest` is the sd of a flat direction, in scores. The target is left resolved at the peaks alone.
+    """
+    search = _Search(target, widest)
+    ends = search.climb(starts[: search.affordable()])
+    peaks = search.settled(ends, starts)
+    tried: list[np.ndarray] = []
+    for _ in range(3):  # a peak found by one trade of parameters suggests further trades
+        rivals = search.rivals(peaks, tried)
+        if not len(rivals):
+            break
+        found = _distinct([*peaks, *search.climb(rivals)])
+        if not any(_is_new(peak, peaks) for peak in _worthwhile(found, 2)):
+            break
+        peaks = search.settled(found, np.array([peak.point for peak in peaks]))
+    if search.is_cluttered:
+        peaks = search.refitted(peaks)
+    return _worthwhile(peaks), ends
+
+
+class _Search:
+    def __init__(self, target: Target, widest: float) -> None:
+        self.target, self.widest, self.is_cluttered = target, np.full(target.size, widest), False
+
+    def affordable(self) -> int:
+        size = self.target.size
+        per_climb = self.target.surface.work * (size * size + size + 9) * budgets.STEPS_PER_CLIMB
+        return 1 + int(min(budgets.CLIMBING_WORK * self.target.effort / per_climb, budgets.MOST_CLIMBERS))
+
+    def climb(self, starts: np.ndarray) -> list[Peak]:
+        steps = budgets.STEPS_ON_COMPLETE_SETS if self.target.surface.is_complete else budgets.STEPS_ON_FIXED_SETS
+        return climb(self.target.height, starts, self.widest, self.target.scores.longest_step, steps)
+
+    def _true_height(self, point: np.ndarray) -> float:
+        value = self.target.resolve(point, budgets.PEAK_ALLOWANCE)
+        return -np.inf if value is None else value + float(self.target.log_prior(point))
+
+    def refitted(self, peaks: list[Peak]) -> list[Peak]:
+        """With their true heights, on a surface that has forgotten all else."""
+        target, best = self.target, peaks[0]
+        found = [best._replace(height=target.restart_at(best.point) + float(target.log_prior(best.point)))]
+        for peak in _worthwhile(peaks, 4)[1:]:
+            is_due = not target.surface.is_complete and target.resolving_work < budgets.PEAK_WORK * target.effort
+            found.append(peak._replace(height=self._true_height(peak.point)) if is_due else peak)
+        self.is_cluttered = False
+        return found
+
+    def settled(self, ends: list[Peak], starts: np.ndarray) -> list[Peak]:
+        """Fixed sets give too low a value far from where they were built, so climb again until they agree."""
+        for _ in range(budgets.CLIMBING_ROUNDS):
+            claimed = _distinct(ends)
+            peaks = self.refitted(claimed)
+            is_settled = all(
+                peak.height < claim.height + _AGREEMENT and self._is_top(peak, starts)
+                for peak, claim in zip(peaks, claimed)
+                if peak.height > peaks[0].height - 2 * budgets.NEGLIGIBLE_NATS
+            )
+            peaks = _worthwhile(_distinct(peaks), 2)
+            if is_settled:
+                break
+            starts = np.array([peak.point for peak in peaks])
+            ends = self.climb(starts)
+        return peaks
+
+    def _is_top(self, peak: Peak, starts: np.ndarray) -> bool:
+        """Whether the climb ended at a top, and not for want of iterations."""
+        if min(distance(start, peak.point, peak.covariance) for start in starts) < 0.5:
+            return True
+        steps = np.linalg.cholesky(peak.covariance).T / 2
+        return bool(self.target.height(peak.point + np.vstack([steps, -steps])).max() < peak.height + _AGREEMENT)
+
+    def rivals(self, peaks: list[Peak], tried: list[np.ndarray]) -> np.ndarray:
+        """Starts from which a climb may reach another peak, the most promising first. They are added to `tried`."""
+        target = self.target
+        least_prior = target.log_prior(peaks[0].point) - budgets.NEGLIGIBLE_NATS
+        points = [point for peak in _worthwhile(peaks) for point in self._traded(peak.point)]
+        for axis, score in itertools.product(range(target.size), _PRIOR_SCORES):
+            points.append(np.where(np.arange(target.size) == axis, score, peaks[0].point))
+        fresh = []
+        for point in points:
+            is_far = all(distance(point, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks)
+            is_tried = any(distance(point, other, peaks[0].covariance) < _SAME_PEAK for other in tried)
+            if is_far and not is_tried and target.log_prior(point) > least_prior:
+                fresh.append(point)
+                tried.append(point)
+        if not fresh:
+            return np.zeros((0, target.size))
+        heights = target.height(np.array(fresh))
+        order = np.argsort(-heights, kind="stable")[: self.affordable()]
+        most_work = target.resolving_work + budgets.RIVAL_WORK * target.effort
+        for row in order if not target.surface.is_complete else ():
+            # The best is looked at whenever it could rival the peak, however expensive that is.
+            is_rival = row == order[0] and heights[row] > peaks[0].height - 4 * budgets.NEGLIGIBLE_NATS
+            if (is_rival or target.resolving_work + target.first_work < most_work) and target.evaluate(
+                fresh[row][None]
+            )[1][0]:
+                heights[row], self.is_cluttered = self._true_height(fresh[row]), True
+        # A lone climb is expensive, and must look promising.
+        floor = peaks[0].height - budgets.NEGLIGIBLE_NATS if self.affordable() == 1 else -np.inf
+        return np.array(fresh)[order[heights[order] > floor]]
+
+    def _traded(self, point: np.ndarray) -> list[np.ndarray]:
+        """Hidden steps or states can often trade their parameters, which makes a twin that no climb would find."""
+        scores, found = self.target.scores, []
+        theta = scores.theta(point)
+        for pair in map(list, itertools.combinations(range(len(theta)), 2)):
+            traded = theta.copy()
+            traded[pair] = theta[pair[::-1]]
+            if (scores.inside(traded) == traded).all():
+                found.append(scores.of_theta(traded))
+        return found
+
+
+def _is_new(peak: Peak, others: list[Peak]) -> bool:
+    return all(distance(peak.point, other.point, other.covariance) > _SAME_PEAK for other in others)
+
+
+def _distinct(peaks: list[Peak]) -> list[Peak]:
+    kept: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.height):
+        if not kept or (np.isfinite(peak.height) and _is_new(peak, kept)):
+            kept.append(peak)
+    return kept
+
+
+def _worthwhile(peaks: list[Peak], margin: float = 1.0) -> list[Peak]:
+    """`peaks` are best first. A height that may be too low needs a wider `margin`."""
+    least = peaks[0].height - margin * budgets.NEGLIGIBLE_NATS
+    return [peak for peak in peaks if peak.height >= least][: budgets.MOST_PEAKS]

@@ -1,0 +1,111 @@
+"""The posterior in normal scores, on a surface that is made right wherever the mass turns out to lie."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import LimitError, ModelError
+from ..estimator import INVALID, UNRESOLVED, Estimates, Surface
+from . import budgets
+from .weights import normalised
+
+_HOPELESS = 1e3  # nats of prior density below anything resolved, past which a point is not worth a solve
+
+
+class Target:
+    def __init__(self, surface: Surface, effort: float = 1.0) -> None:
+        self.surface, self.scores, self.effort = surface, surface.problem.scores, effort
+        self.size = len(surface.problem.model.unknowns)
+        self.log_prior: Callable[[np.ndarray], np.ndarray] = self.scores.log_prior
+        self.doubted: list[np.ndarray] = []  # points at which even resolving left the value in doubt
+        self.resolving_work = 0.0  # counted, since the surface last forgot
+        self.first_work = 0.0
+        self._least_prior = np.inf
+
+    @property
+    def checked_work(self) -> float:
+        return self.surface.work * (1 if self.surface.is_complete else budgets.CHECKING)
+
+    def restart_at(self, point: np.ndarray) -> float:
+        """Forget all else, and give the log-likelihood. Errors are the user's to see."""
+        self.surface.forget()
+        before = self.surface.spent
+        value = self._resolve(point, np.inf)
+        self.first_work, self.resolving_work = self.surface.spent - before, 0.0
+        return value
+
+    def _resolve(self, point: np.ndarray, allowance: float) -> float:
+        value, status = self.surface.resolve(self.scores.theta(point), allowance)
+        self.doubted += [point] * bool(status & UNRESOLVED)
+        self._least_prior = min(self._least_prior, float(self.log_prior(point)) + min(value, 0.0))
+        return value
+
+    def resolve(self, point: np.ndarray, allowance: float) -> float | None:
+        """The log-likelihood, or None if it cannot be afforded."""
+        before = self.surface.spent
+        try:
+            return self._resolve(point, allowance * self.effort)
+        except ModelError:
+            return -np.inf
+        except LimitError:
+            return None
+        finally:
+            self.resolving_work += self.surface.spent - before
+
+    def evaluate(self, points: np.ndarray, check: bool = True) -> Estimates:
+        theta = self.scores.theta(points)
+        has_hope = (self.log_prior(points) > self._least_prior - _HOPELESS) & np.isfinite(theta).all(axis=1)
+        values, status = np.full(len(points), -np.inf), np.full(len(points), INVALID, np.int32)
+        if has_hope.any():
+            values[has_hope], status[has_hope] = self.surface.evaluate(theta[has_hope], check)
+        return values, status
+
+    def height(self, points: np.ndarray) -> np.ndarray:
+        """The log posterior density, unchecked: too low away from what has been resolved."""
+        return self.evaluate(points, check=False)[0] + self.log_prior(points)
+
+    def follow(
+        self,
+        points: np.ndarray,
+        estimates: Estimates,
+        log_weights_of: Callable[[np.ndarray], np.ndarray],
+        most_work: float,
+        allowance: float = budgets.POSTERIOR_ALLOWANCE,
+        negligible: float = budgets.NEGLIGIBLE_MASS,
+    ) -> None:
+        """Resolve points, and update `estimates` in place, until those that are left unresolved carry no weight.
+
+        An unresolved value is a lower bound, and a close one next to what has been resolved. So wherever the
+        posterior runs out of the resolved region, unresolved points with weight mark the way on.
+        """
+        (values, status), is_tried, stalls, is_stale = estimates, np.zeros(len(points), bool), 0, False
+
+        def update(rows: np.ndarray) -> None:
+            found, status[rows] = self.evaluate(points[rows])
+            values[rows] = np.maximum(values[rows], found)
+
+        while np.isfinite(log_weights := log_weights_of(values)).any():
+            weights = normalised(log_weights)
+            waiting = weights * ((status == UNRESOLVED) & ~is_tried)
+            if waiting.sum() < negligible or stalls >= budgets.STALLS or self.resolving_work > most_work:
+                if not is_stale:
+                    return
+                update(np.flatnonzero(status == UNRESOLVED))
+                is_stale = False
+                continue
+            row = _outermost(points, weights, waiting)
+            is_tried[row], value = True, self.resolve(points[row], allowance)
+            rows = np.flatnonzero(waiting > 1e-3 * negligible)
+            if value is not None:
+                update(rows)
+                values[row], status[row], is_stale = value, 0, True
+            is_progress = waiting @ (status != UNRESOLVED) > 0.1 * waiting.sum()
+            stalls = 0 if is_progress else stalls + 1
+
+
+def _outermost(points: np.ndarray, weights: np.ndarray, waiting: np.ndarray) -> int:
+    """Among the points that hold most of the `waiting` weight, the farthest out: its sets serve those on the way."""
+    order = np.argsort(-waiting, kind="stable")
+    heavy = order[: np.searchsorted(np.cumsum(waiting[order]), 0.9 * waiting.sum()) + 1]
+    offsets = points - weights @ points
+    return int(heavy[(offsets[heavy] ** 2 / (weights @ offsets**2 + 1e-300)).sum(axis=1).argmax()])

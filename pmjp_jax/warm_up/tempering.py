@@ -1,0 +1,128 @@
+"""Tempered sequential Monte Carlo from the prior (Del Moral, Doucet and Jasra, 2006), in independent populations.
+
+Moves are by differential evolution (ter Braak, 2006), which takes its scale and direction from the population.
+The likelihood here is a host function whose sets grow as the particles move, so BlackJAX's version cannot run it.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..estimator import UNRESOLVED
+from ..problem.design import spread_out
+from . import budgets
+from .target import Target
+from .weights import normalised, resampled
+
+_REFRESHED = 0.2  # of the moves redraw one coordinate from the prior, which crosses between a plateau and a peak
+_SHORTEST_MOVE = 0.02  # of the difference of two particles; short ones stay on a curved ridge
+_RISES = np.append(np.geomspace(1e-12, 1, 49), 1.0)  # in temperature, as shares of what is left
+
+
+def prior_scores(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube, so that every stretch of each prior has its share."""
+    strata = generator.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return ndtri((strata + generator.uniform(1e-6, 1, strata.shape)) / count)
+
+
+def temper(target: Target, generator: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each population's particles, with their log posterior densities. None, if the fewest cannot be afforded."""
+    moves, (fewest, most) = budgets.POPULATIONS * budgets.EXPECTED_MOVES, budgets.PARTICLES
+    if fewest * moves * target.checked_work > budgets.MOST_TEMPERING_WORK * target.effort:
+        return []
+    work = max(target.checked_work, _look_far_afield(target, generator))
+    count = int(np.clip(budgets.TEMPERING_WORK / (moves * work), fewest, most) * target.effort**0.5)
+    allowed = 2 * min(max(budgets.TEMPERING_WORK, fewest * moves * work), budgets.MOST_TEMPERING_WORK) * target.effort
+    return _Populations(target, count, generator).run(allowed)
+
+
+def _look_far_afield(target: Target, generator: np.random.Generator) -> float:
+    """A mode that needs quite other state sets has no weight until some are built near it. Gives a draw's cost."""
+    scouts, most_work = (
+        prior_scores(budgets.SCOUTS, target.size, generator),
+        budgets.PRIOR_RESOLVING_WORK * target.effort,
+    )
+    for _ in range(budgets.SCOUTING_ROUNDS):
+        waiting = scouts[target.evaluate(scouts)[1] == UNRESOLVED]
+        for point in waiting[spread_out(waiting, budgets.PRIOR_POINTS, 0.9)] if len(waiting) else ():
+            if target.resolving_work + target.first_work <= most_work:
+                target.resolve(point, budgets.PRIOR_ALLOWANCE)
+    before = target.surface.spent
+    target.evaluate(scouts)
+    return (target.surface.spent - before) / len(scouts)
+
+
+class _Populations:
+    """At temperature t the density is the standard normal's, times the posterior's ratio to it to the power t."""
+
+    def __init__(self, target: Target, count: int, generator: np.random.Generator) -> None:
+        self.target, self.generator, self.shape = target, generator, (budgets.POPULATIONS, count)
+        self.points = np.vstack([prior_scores(count, target.size, generator) for _ in range(budgets.POPULATIONS)])
+        self.rows = np.arange(len(self.points)).reshape(self.shape)
+        self.temperatures = np.zeros(budgets.POPULATIONS)
+        self.values, self.status = target.evaluate(self.points)
+        self.most_resolving = target.resolving_work + budgets.PRIOR_RESOLVING_WORK * target.effort
+
+    def _log_ratio(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values + self.target.log_prior(points) + (points**2).sum(axis=1) / 2
+
+    def run(self, most_work: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        surface = self.target.surface
+        deadline = surface.spent + most_work
+        for _ in range(budgets.MOST_STAGES):
+            self._heat()
+            for _ in range(budgets.MOVES):
+                self._move()
+            if (self.temperatures == 1).all() or surface.spent > deadline:
+                break
+        heights = self.values + self.target.log_prior(self.points)
+        return [(self.points[rows], heights[rows]) for rows in self.rows if np.isfinite(heights[rows]).any()]
+
+    def _heat(self) -> None:
+        if self.temperatures.min() > 0:
+            # The particles follow the tempered density already, so each has the same weight.
+            self.target.follow(
+                self.points,
+                (self.values, self.status),
+                lambda values: np.where(values > -np.inf, 0.0, -np.inf) if self.temperatures.min() > 0.1 else values,
+                self.most_resolving,
+                budgets.PRIOR_ALLOWANCE,
+            )
+        log_ratio = self._log_ratio(self.points, self.values)
+        for index, rows in enumerate(self.rows):
+            if not (alive := np.isfinite(log_ratio[rows]).sum()):
+                self.temperatures[index] = 1.0
+                continue
+            if (left := 1 - self.temperatures[index]) == 0:
+                continue
+            log_weights = _RISES[:, None] * left * (log_ratio[rows] - log_ratio[rows].max())
+            sizes = np.exp(log_weights).sum(axis=1) ** 2 / np.exp(2 * log_weights).sum(axis=1)
+            choice = max(int((sizes >= budgets.KEPT_SHARE * alive).sum()) - 1, 0)
+            self.temperatures[index] = 1 - left * (1 - _RISES[choice])
+            kept = rows[resampled(normalised(log_weights[choice]), len(rows), self.generator)]
+            self.points[rows], self.values[rows], self.status[rows] = (
+                self.points[kept],
+                self.values[kept],
+                self.status[kept],
+            )
+
+    def _move(self) -> None:
+        generator, (total, size) = self.generator, self.points.shape
+        first, second = (self.points[generator.permuted(self.rows, axis=1).ravel()] for _ in range(2))
+        # Resampling leaves copies, whose difference is 0, so a little of the population's spread is added.
+        spread = np.repeat(self.points[self.rows].std(axis=1), self.shape[1], axis=0) + 1e-3 * _SHORTEST_MOVE
+        difference = first - second + _SHORTEST_MOVE * spread * generator.standard_normal((total, size))
+        proposed = self.points + _SHORTEST_MOVE ** generator.random((total, 1)) ** 2 * difference
+        refreshed = generator.random(total) < _REFRESHED
+        redrawn = np.where(
+            np.eye(size, dtype=bool)[generator.integers(size, size=total)],
+            generator.standard_normal((total, size)),
+            self.points,
+        )
+        proposed[refreshed] = redrawn[refreshed]
+        values, status = self.target.evaluate(proposed)
+        with np.errstate(invalid="ignore"):
+            gain = self._log_ratio(proposed, values) - self._log_ratio(self.points, self.values)
+            gain = np.repeat(self.temperatures, self.shape[1]) * gain
+            gain += np.where(refreshed, 0.0, (self.points**2 - proposed**2).sum(axis=1) / 2)
+            moves = -generator.standard_exponential(total) < gain
+        self.points[moves], self.values[moves], self.status[moves] = proposed[moves], values[moves], status[moves]
