@@ -115,6 +115,11 @@ class Law:
         return frozenset().union(*map(names_in, self.arguments)) - {ARGUMENT}
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether it gives probabilities, which unlike densities never exceed 1."""
+        return self.family == "exact" or (self.family in FAMILIES and FAMILIES[self.family].counts)
+
+    @property
     def exact_name(self) -> str | None:
         """The name that the law reveals outright, as `exact(X)` and `exact(count(onset))` do."""
         first = self.arguments[0]

@@ -85,7 +85,13 @@ class _Fit:
         )
         losses = rules.LOSSES[:1] if first.is_whole else rules.LOSSES
         truncations = TrimmedTruncations(projection, solutions, losses) if trims and not is_tiny else whole
-        return Roulette(truncations, Geometric(), self._typical(first, is_inside), needs_log_space(solutions))
+        return Roulette(
+            truncations,
+            Geometric(),
+            self._typical(first, is_inside),
+            needs_log_space(solutions),
+            self.weights @ is_inside,
+        )
 
     def _weighted(self, patch: Patch) -> list[Solution]:
         """The tails need not lie in level 0, but level 1 must hold them, or no run would ever see them."""

@@ -37,6 +37,13 @@ class Patch:
         if pair and not self.trims and before == (projection.boxes, self.log_space):
             self.pair = pair.also_solved(theta)
 
+    def inherit(self, earlier: "Patch | None") -> None:
+        """Take over sets that hold every path, with whatever was compiled for them at similar rates."""
+        if earlier and earlier.is_whole and self.is_whole and earlier.log_space == self.log_space:
+            ratio = earlier.first_cost / self.first_cost
+            if max(ratio, 1 / ratio) < rules.REGION_GROWTH:
+                self.pair = earlier.pair.also_solved(self.thetas[0])
+
     @property
     def log_space(self) -> list[bool]:
         return needs_log_space(self.solutions)

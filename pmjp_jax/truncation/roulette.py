@@ -36,7 +36,8 @@ _WORTH_BATCHING = 12  # solves of one level; fewer are done sooner one by one, i
 _MOST_BATCHED = 3  # levels; higher ones are too large to compile for
 _USES, _USES_FALL = 8000, 25  # estimates in a usual run, and the factor by which each level is rarer, for packing
 _LIKELY_REPEATS = 3  # a run is often repeated or extended, which adds to the worth of compiling
-# Level 0 stops its series early, at this error for each segment or shared among them. Tiny problems gain nothing.
+# Level 0 stops its series early, at this error for each segment or shared among them. That needs a compiled plan,
+# which tiny problems and minor regions do not repay.
 _EARLY_STOP, _EARLY_STOP_SHARED, _EARLY_STOP_WORK = 5e-3, 0.04, 3e4
 _COMMON = 1 / 33  # a level drawn at least so often is met many times in any useful run
 
@@ -65,9 +66,11 @@ class Roulette:
         law: StoppingLaw,
         typical: np.ndarray,
         log_space: Sequence[bool] | None = None,
+        share: float = 1.0,
     ) -> None:
+        """`share` is that of a run's estimates which it will give."""
         self.truncations, self.law, self.problem = truncations, law, truncations.problem
-        self.typical, self.log_space = typical, log_space
+        self.typical, self.log_space, self.share = typical, log_space, share
         self.per_segment = isinstance(truncations, PaperTruncations)
         self.shape: tuple[int, ...] = (len(self.problem.segments),) if self.per_segment else ()
         self._batched_levels = 2
@@ -104,10 +107,10 @@ class Roulette:
 
     def fixed(self, level: int) -> FixedTruncation:
         if level not in self._fixed:
-            state_sets, uses = self.truncations.state_sets(level), _USES / _USES_FALL**level
+            state_sets, uses = self.truncations.state_sets(level), self.share * _USES / _USES_FALL**level + 1
             fixed = FixedTruncation(self.problem, state_sets, self.typical, Series(), self.log_space, uses)
             # Level 0 need only be a lower bound: level 1 makes up whatever a short series leaves out.
-            if level == 0 and self.is_random and fixed.work > _EARLY_STOP_WORK:
+            if level == 0 and self.is_random and fixed.work * self.share**2 > _EARLY_STOP_WORK:
                 fixed.series = Series(
                     min(_EARLY_STOP, _EARLY_STOP_SHARED / len(self.problem.segments)), lower_bound=True
                 )

@@ -9,7 +9,7 @@ from . import tuning_rules as rules
 from .fitting import fit_estimator
 from .patches import Patch, cost_of
 from .regions import Partition
-from .sets.growth import TUNING
+from .sets.growth import LOG_SPACE_SLOWDOWN, TUNING
 from .sets.projection import Projection
 
 
@@ -19,6 +19,7 @@ class TruncationSurface:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.spent = problem, 0.0
         self.patches: list[Patch] = []
+        self._forgotten: Patch | None = None
 
     @property
     def work(self) -> float:
@@ -29,7 +30,7 @@ class TruncationSurface:
         return self.patches[0].is_whole
 
     def forget(self) -> None:
-        self.patches = []
+        self._forgotten, self.patches = self.patches[0] if self.patches else None, []
 
     def _nearest(self, theta: np.ndarray) -> np.ndarray:
         scores, sizes = self.problem.scores, [len(patch.thetas) for patch in self.patches]
@@ -44,6 +45,7 @@ class TruncationSurface:
     def resolve_in(self, patch: Patch | None, theta: np.ndarray, allowance: float) -> tuple[float, int]:
         projection, limits = patch.projection.copy() if patch else Projection(self.problem, TUNING), current_limits()
         work = allowance * max(self.patches[0].first_cost if self.patches else np.inf, rules.LEAST_WORK)
+        projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
         try:
             with resource_limits(work=min(limits.work, work), states=min(limits.states, work / rules.WORK_PER_STATE)):
                 solution = projection.solve(theta)
@@ -57,8 +59,15 @@ class TruncationSurface:
             solution = solution._replace(log_space=[False] * len(solution.log_space))
         if patch is None:
             self.patches = [Patch(projection, theta, solution)]
+            self.patches[0].inherit(self._forgotten)
         elif value > -np.inf:
-            outgrown = cost_of(projection, solution) > max(rules.REGION_GROWTH * patch.first_cost, rules.REGION_WORK)
+            cost = cost_of(projection, solution)
+            outgrown = cost > max(rules.REGION_GROWTH * patch.first_cost, rules.REGION_WORK)
+            larger = self.patches[self.patches.index(patch) + 1 :]
+            if outgrown and (
+                alike := [one for one in larger if cost / rules.REGION_GROWTH < one.first_cost < 2 * cost]
+            ):
+                return self.resolve_in(alike[0], theta, allowance)
             if outgrown and len(self.patches) < rules.MOST_REGIONS:
                 self.patches.append(Patch(projection, theta, solution, patch.trims or None))
                 self.patches[1:] = sorted(self.patches[1:], key=lambda one: one.first_cost)
@@ -82,7 +91,7 @@ class TruncationSurface:
         paid = max(inner.cost(pair.solved).max(), rules.LEAST_COST)
         before = sum(one.spent for one in {inner, pair.outer})
         if check:
-            solved, errors = pair.solve(theta, rules.REACH * paid)
+            solved, errors = pair.solve(theta, rules.REACH * paid, rules.RESOLVED / 10)
             is_sure = (errors < rules.RESOLVED) & (inner.cost(theta, rules.SURE) <= rules.REACH * paid)
         else:
             solved = inner.solve(theta, rules.REACH * paid)

@@ -17,7 +17,7 @@ FULL_STARTS, SCREENED_STARTS, SCREENING_WORK = 3, (64, 4096), 2e9
 # Tempering from the prior.
 POPULATIONS = 4  # as many as there are chains by default
 PARTICLES = (8, 128)  # in each; a problem too expensive for the fewest is not tempered
-TEMPERING_WORK, MOST_TEMPERING_WORK = 1e9, 6e9
+TEMPERING_WORK, OVERRUN, MOST_TEMPERING_WORK = 7e8, 1.5, 1.2e10
 SCOUTS = 32  # prior draws that show what a particle costs
 EXPECTED_MOVES = 24  # evaluations of each particle, for dividing up the budget
 MOVES, MOST_STAGES = 2, 60
@@ -31,14 +31,18 @@ CLIMBING_ROUNDS = 12  # of climbing on fixed sets, and then fitting the sets to 
 STEPS_ON_FIXED_SETS, STEPS_ON_COMPLETE_SETS = 15, 60
 PEAK_WORK, RIVAL_WORK = 4e9, 4e8  # for sets at the lesser peaks, and at starts that may lead to more
 MOST_PEAKS = 24  # all the orders of four interchangeable parameters
+PROFILE_WORK, LONE_PROFILE = 1e9, 15  # the widest parameter's profile is walked at up to so many times the budget
 
 # Pilot rounds of importance sampling.
 CHEAP_WORK = 3e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
 ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 1e9, (64, 768), 3072
 CHEAP_ROUNDS, ROUNDS = 12, 6
 CHECKED_POINTS = 48  # in each round, at least; all are checked where that costs under a round's work
-# Shares of a round that are near the fit, far from it, partly from the prior, and wholly from it.
-CHEAP_LAYERS, LAYERS = (0.45, 0.3, 0.2, 0.05), (0.8, 0.12, 0.06, 0.02)
+# Shares of a round that are near the fit, far from it, far along its ridges, partly from the prior, and wholly from it.
+CHEAP_LAYERS, LAYERS = (0.35, 0.2, 0.25, 0.15, 0.05), (0.7, 0.1, 0.13, 0.05, 0.02)
+RIDGE_STRETCH = 3.0
+# A round has found something new if this much mass lies where the posterior is so many times the fit before it.
+SURPRISING_MASS, SURPRISING_RATIO = (0.004, 0.03), 4.0  # the first for a cheap problem
 HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
 RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bulk, and in the tails
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first

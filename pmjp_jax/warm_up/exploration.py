@@ -17,6 +17,7 @@ from . import budgets
 from .mixture import FREEDOM, Mixture, around, mixed
 from .modes import find_peaks
 from .newton import Peak
+from .profiles import walk_profiles
 from .proposal import efficiency_of, fit_components, fit_mixture, overall
 from .starts import first_possible, starting_points
 from .target import Target
@@ -60,7 +61,7 @@ def explore(
     if populations or not hints:
         announce("warm-up: finding the modes")
         bests = [points[heights.argmax()] for points, heights in populations]
-        peaks, climbed = find_peaks(target, np.vstack([first, *bests, scattered]))
+        peaks, climbed = find_peaks(target, np.vstack([first, *bests, scattered]), at_least=1 + len(bests))
         ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed[1:])]
         ends += [points for points, _ in populations[len(ends) :]]
 
@@ -70,18 +71,19 @@ def explore(
         points, heights = map(np.concatenate, zip(*populations))
         clouds.append(points[heights > peaks[0].height - budgets.NEGLIGIBLE_NATS - target.size])
     rounds = _Rounds(target, generator, share, max(len(peaks), 1))
-    rounds.run(_first_pilot(peaks, [np.unique(cloud, axis=0) for cloud in clouds]))
+    ridges = walk_profiles(target, peaks, rounds.most_resolving) if peaks else None
+    rounds.run(_first_pilot(peaks, ridges, [np.unique(cloud, axis=0) for cloud in clouds]))
     return rounds.result(ends)
 
 
-def _first_pilot(peaks: list[Peak], clouds: list[np.ndarray]) -> Mixture:
+def _first_pilot(peaks: list[Peak], ridges: Mixture | None, clouds: list[np.ndarray]) -> Mixture:
     parts = [around([peak.point for peak in peaks], [peak.covariance for peak in peaks])] if peaks else []
     for cloud in clouds:
         size = cloud.shape[1]
         if len(cloud) > 3 * (size + 1) or not parts:
             components = int(np.clip(len(cloud) / (10 * (size + 1) + size**2), 1, 16))
             parts.append(fit_components(cloud, np.ones(len(cloud)), components))
-    return mixed(parts, [1.0] * len(parts))
+    return mixed([*parts, ridges], [1.0] * len(parts) + [2.0]) if ridges else mixed(parts, [1.0] * len(parts))
 
 
 class _Rounds:
@@ -119,10 +121,23 @@ class _Rounds:
                 self._ring()
             self._check()
             log_weights = self._log_weights(self.values)
+            log_ratios = (
+                self.values
+                + self.log_prior
+                - log_sum(log_weights)
+                + np.log(len(log_weights))
+                - mixture.log_density(self.points)
+            )
+            surprise = normalised(log_weights) @ (log_ratios > np.log(budgets.SURPRISING_RATIO))
             mixture = self.mixture = fit_mixture(self.points, log_weights, self.values + self.log_prior, self.peaks)
             is_even = normalised(log_weights).max() * self.count < budgets.HEAVIEST_POINT
             enough = max(0.5 * self.count, 12 * size**2 * self.share**2)
-            if number > 1 and is_even and effective_size(log_weights) > enough:
+            if (
+                number > 1
+                and is_even
+                and surprise < budgets.SURPRISING_MASS[not self.is_cheap]
+                and effective_size(log_weights) > enough
+            ):
                 break
             # The sets may have grown. Only their cost can make a round smaller, and then only by half.
             self.count = min(self.count, max(self._count(self.work), self.pilots[0][0] // 2))
@@ -138,7 +153,10 @@ class _Rounds:
             FREEDOM,
         )
         prior = around([np.zeros(size)], [np.eye(size)], FREEDOM)
-        return mixed([near, far, partly_prior, prior], budgets.CHEAP_LAYERS if self.is_cheap else budgets.LAYERS)
+        return mixed(
+            [near, far, near.lengthened(budgets.RIDGE_STRETCH), partly_prior, prior],
+            budgets.CHEAP_LAYERS if self.is_cheap else budgets.LAYERS,
+        )
 
     def _draw(self, pilot: Mixture) -> None:
         target, fresh = self.target, pilot.draw(self.generator, self.count)

@@ -20,6 +20,13 @@ class Mixture(NamedTuple):
     def widened(self, factor: float) -> "Mixture":
         return self._replace(factors=self.factors * factor)
 
+    def lengthened(self, factor: float) -> "Mixture":
+        """Each component stretched along its longest axis, which on a ridge is the way on."""
+        axes, lengths, _ = np.linalg.svd(self.factors)
+        lengths[:, 0] *= factor
+        upper = np.linalg.qr((axes * lengths[:, None]).swapaxes(1, 2), mode="r")
+        return self._replace(factors=upper.swapaxes(1, 2) * np.sign(upper.diagonal(axis1=1, axis2=2))[:, None])
+
     @property
     def normals_needed(self) -> int:
         return self.centres.shape[1] + FREEDOM + 1
@@ -58,7 +65,7 @@ class Mixture(NamedTuple):
         return peak + xp.log(xp.exp(terms - peak[..., None]).sum(axis=-1))
 
 
-def around(centres: Sequence[np.ndarray], covariances: Sequence[np.ndarray], freedom: int = 6) -> Mixture:
+def around(centres: Any, covariances: Any, freedom: int = 6) -> Mixture:
     """Equal components."""
     count = len(centres)
     return Mixture(

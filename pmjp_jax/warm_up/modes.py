@@ -13,13 +13,15 @@ _AGREEMENT = 0.3  # nats between fixed sets and the truth, for a climb on them t
 _PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to find a plateau
 
 
-def find_peaks(target: Target, starts: np.ndarray, widest: float = 1.0) -> tuple[list[Peak], list[Peak]]:
+def find_peaks(
+    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1
+) -> tuple[list[Peak], list[Peak]]:
     """The peaks that may have mass, best first, and where each of the `starts` that could be afforded first led.
 
     `widest` is the sd of a flat direction, in scores. The target is left resolved at the peaks alone.
     """
     search = _Search(target, widest)
-    ends = search.climb(starts[: search.affordable()])
+    ends = search.climb(starts[: max(search.affordable(), at_least)])
     peaks = search.settled(ends, starts)
     tried: list[np.ndarray] = []
     for _ in range(3):  # a peak found by one trade of parameters suggests further trades

@@ -25,9 +25,17 @@ class Peak(NamedTuple):
 
 
 def climb(
-    objective: Objective, starts: np.ndarray, widest: np.ndarray, longest: Objective, iterations: int = 40
+    objective: Objective,
+    starts: np.ndarray,
+    widest: np.ndarray,
+    longest: Objective,
+    iterations: int = 40,
+    held: np.ndarray | None = None,
 ) -> list[Peak]:
-    """Where each start leads. `widest` bounds each sd where the objective is flat; `longest` gives safe steps."""
+    """Where each start leads. `widest` bounds each sd where the objective is flat; `longest` gives safe steps.
+
+    `held` [start] is a coordinate that stays as it is, for a profile.
+    """
     count, size = starts.shape
     pairs = list(itertools.combinations(range(size), 2))
     axes = np.eye(size)
@@ -53,7 +61,10 @@ def climb(
             for (i, j), bend in zip(pairs, bends[size:]):
                 curvature[i, j] = curvature[j, i] = (bend - bends[i] - bends[j]) / 2
             covariances[index] = _inverse(-curvature / np.outer(step, step), widest)
-            newton = covariances[index] @ slope
+            free = np.arange(size) != (-1 if held is None else held[index])
+            slope, newton = slope * free, np.zeros(size)
+            rest = np.ix_(free, free)
+            newton[free] = _inverse((-curvature / np.outer(step, step))[rest], widest[free]) @ slope[free]
             cut = newton / max(1.0, np.abs(newton / safe).max())
             uphill = slope * safe**2 / max(np.abs(slope * safe).max(), 1e-300)
             trials.append(
@@ -68,6 +79,7 @@ def climb(
         moving = np.array([
             index for index, gain in zip(moving, gains)
             if gain > _LEAST_GAIN and not any(
+                held is None and
                 heights[other] > heights[index] and distance(positions[index], positions[other], covariances[other]) < 1
                 for other in range(count)
             )

@@ -31,8 +31,8 @@ def temper(target: Target, generator: np.random.Generator) -> list[tuple[np.ndar
         return []
     work = max(target.checked_work, _look_far_afield(target, generator))
     count = int(np.clip(budgets.TEMPERING_WORK / (moves * work), fewest, most) * target.effort**0.5)
-    allowed = 2 * min(max(budgets.TEMPERING_WORK, fewest * moves * work), budgets.MOST_TEMPERING_WORK) * target.effort
-    return _Populations(target, count, generator).run(allowed)
+    # Populations that run out of work stop part of the way, and are finished by climbing.
+    return _Populations(target, count, generator).run(budgets.TEMPERING_WORK * target.effort * budgets.OVERRUN)
 
 
 def _look_far_afield(target: Target, generator: np.random.Generator) -> float:

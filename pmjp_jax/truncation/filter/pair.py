@@ -15,6 +15,8 @@ from ..sets.nested import Truncation
 from .fixed import FixedTruncation
 from .stepwise import Solved
 
+_ROUNDING = 1e-12  # a smaller leak cannot be seen in a sum of probabilities
+
 
 def leaks_anew(log_survival: Any, cleared_leak: np.ndarray, xp: ModuleType = np) -> Any:
     """Both sets may miss a route that leads far away, but then far more mass leaves than was ever cleared."""
@@ -51,11 +53,27 @@ class NestedPair:
         """Per group: the most that the inner sets lose where the projection has bounded or followed the leaks."""
         return -self.inner.solve(self.solved, np.inf, lenient=True, learns=False).log_survival.min(axis=0)
 
-    def solve(self, theta: np.ndarray, most_work: float | None = None) -> tuple[Solved, np.ndarray]:
-        """The outer values, and the estimated error of the inner ones: infinite where there is no estimate."""
+    def _bound(self, inner: Solved) -> np.ndarray:
+        """On the relative error, as if all that leaked would have given the readings. It needs lone intervals of counts."""
+        problem = self.problem
+        is_simple = self.inner.intervals == len(problem.groups) and all(law.is_discrete for law in problem.network.laws)
+        if not is_simple:
+            return np.full(len(inner.status), np.inf)
+        rows = np.unique(problem.segment_factors, return_index=True)[1]
+        groups, factors = [problem.segments[row].group for row in rows], problem.segment_factors[rows]
+        with np.errstate(all="ignore"):
+            return (
+                (np.abs(inner.log_survival[:, groups]) + _ROUNDING) * np.exp(-inner.log_factors[:, factors])
+            ) @ problem.multiplicity[factors]
+
+    def solve(self, theta: np.ndarray, most_work: float | None = None, bound: float = 0.0) -> tuple[Solved, np.ndarray]:
+        """The outer values, and the estimated error of the inner ones: infinite where there is no estimate.
+
+        Where the leaks prove an error below `bound`, the outer sets are not solved.
+        """
         inner = self.inner.solve(theta, most_work)
         errors = np.where(is_rejected(inner.status), np.inf, 0.0)
-        if self.is_whole or not len(rows := np.flatnonzero(errors == 0)):
+        if self.is_whole or not len(rows := np.flatnonzero((errors == 0) & ~(self._bound(inner) < bound))):
             return inner, errors
         # The outer states only check the others, so a rate that is invalid there alone is no fault of the model.
         outer = self.outer.solve(theta[rows], most_work and growth.OUTER_COST * most_work, lenient=True)

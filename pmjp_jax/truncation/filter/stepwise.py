@@ -115,20 +115,25 @@ class Stepwise:
             return log_start
         size, rates = len(log_start), self._rates(state_set)
         jumps = rates.jumps
-        series_work, squaring_work = sparse_work(size, jumps), np.inf if log_space else dense_work(size, jumps)
+        series_work, squaring_work = sparse_work(size, jumps), dense_work(size, jumps) + (np.inf if log_space else 0)
         is_valid = self.status & INVALID == 0
         self.status |= TOO_COSTLY * (is_valid & ~(np.minimum(series_work, squaring_work) <= self.most_work))
         is_due = (self.status & (INVALID | TOO_COSTLY) == 0) & (log_start.max(axis=0) > -np.inf)
         log_end = np.full(log_start.shape, -np.inf)
-        if len(rows := np.flatnonzero(is_due & (squaring_work < series_work))):
-            log_end[:, rows] = by_squaring(rates.of(rows), log_start[:, rows])
-        rows = np.flatnonzero(is_due & ~(squaring_work < series_work))
-        rows, lanes = rows[np.argsort(jumps[rows], kind="stable")], batch_shape(size, len(rows))[1]
+        rows, is_dense = np.flatnonzero(is_due & ~(squaring_work < series_work)), is_due & (squaring_work < series_work)
+        rows, (padded, lanes) = rows[np.argsort(jumps[rows], kind="stable")], batch_shape(size, len(rows))
         for first in range(0, len(rows), lanes):
-            batch = rows[np.minimum(np.arange(first, first + lanes), len(rows) - 1)]
+            own = rows[first : first + lanes]
+            # A batch costs as much for its padding, and for every lane as for its fastest.
+            if squaring_work[own].sum() < lanes * sparse_work(padded, jumps[own[-1]]):
+                is_dense[own] = True
+                continue
+            batch = own[np.minimum(np.arange(lanes), len(own) - 1)]
             depth = _FIRST_DEPTH[state_set.interval.onward is None] - math.log(self.series.tolerance)
             needed = self._needed_depth(state_set, log_weights, batch)
             log_end[:, batch] = by_series(rates.of(batch), log_start[:, batch], log_space, depth, needed)
+        if is_dense.any():
+            log_end[:, is_dense] = by_squaring(rates.of(np.flatnonzero(is_dense)), log_start[:, is_dense])
         return log_end
 
     def _needed_depth(

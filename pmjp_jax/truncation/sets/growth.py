@@ -46,6 +46,7 @@ SMALL_DENSE = 150  # states that the host squares in milliseconds, however much 
 
 # What a solve on the host costs, as compiled state updates: for each interval, state, update and leap.
 HOST_INTERVAL, HOST_STATE, HOST_UPDATE, HOST_LEAP = 3e6, 3e3, 10, 3e5
+LOG_SPACE_SLOWDOWN = 100  # of a small solve on the host
 
 # Fixed sets are not trusted where they lose this much, plus so many times what they lost where they were grown.
 NEW_LEAK, LEAK_GROWTH = 0.01, 10

@@ -50,6 +50,13 @@ class Filtered:
         return min(value - self.log_weights[seen].max(initial=0.0) for seen, value in self.log_predictive.items())
 
     @property
+    def underflows(self) -> bool:
+        return not isinstance(self.solve, host.LogSeriesSolve) and any(
+            value < UNDERFLOW + self.log_weights[seen].max(initial=-np.inf)
+            for seen, value in self.log_predictive.items()
+        )
+
+    @property
     def log_onward(self) -> np.ndarray:
         """The absolute log mass of each entry of the next interval."""
         reading = self.interval.onward
@@ -87,6 +94,8 @@ def check_no_mass_was_lost(filtered: list[Filtered]) -> None:
 
     A backward pass that knows nothing of the forward one must arrive at the same likelihood at every interval.
     """
+    if any(step.underflows for step in filtered):
+        raise Underflow
     surprise = sum(step.least_log_predictive for step in filtered)
     is_lost = any(((step.log_entries < UNDERFLOW) & (step.log_entries > -np.inf)).any() for step in filtered)
     if not is_lost or surprise > UNDERFLOW + 40 or isinstance(filtered[0].solve, host.LogSeriesSolve):
@@ -145,8 +154,6 @@ def filter_interval(
     for reading, states in space.compatible.items():
         log_weights[reading] = weights = network.log_weights(space.states[states], reading, parameters)
         log_predictive[reading] = float(log_sum(solve.log_end[states] + weights))
-        if not precision.log_space and log_predictive[reading] < UNDERFLOW + weights.max(initial=-np.inf):
-            raise Underflow
     log_leak = np.logaddexp(log_leak, solve.log_end[size:])
     return Filtered(interval, space, chain, solve, work, log_scale, log_entries, log_leak, log_weights, log_predictive)
 

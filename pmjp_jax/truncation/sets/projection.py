@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import PmjpError
-from ...limits import current_limits, refusal
+from ...limits import current_limits, refusal, resource_limits
 from ...problem.lattice import Box, describe_widest
 from ...problem.segments import Problem, SegmentGroup
 from ...solvers.host import SquaringSolve, log_sum
@@ -62,6 +62,7 @@ class Projection:
         # Errors add up over segments, so many segments each get a smaller share.
         self.tolerance = accuracy.tolerance / max(1.0, len(problem.segments) / growth.SEGMENTS_PER_TOLERANCE)
         self.spent = 0.0  # counted work
+        self.log_space_share = 1.0  # of the limit on work, for a solve in logarithms
 
     def copy(self) -> "Projection":
         """One that can grow by itself."""
@@ -97,7 +98,8 @@ class Projection:
                 filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=False)
                 log_space.append(False)
             except Underflow:
-                filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=True)
+                with resource_limits(work=self.log_space_share * current_limits().work):
+                    filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=True)
                 log_space.append(all(min(step.log_predictive.values()) > -np.inf for step in filtered))
             _record(log_factors, filtered)
             visits.append([(step.space.states[mass > 0], mass[mass > 0]) for step, mass in zip(filtered, seen)])
@@ -214,9 +216,16 @@ class Projection:
             step = filter_interval(self.network, group, position, spaces[position], entering, parameters, precision)
             faces = self._leaking(step)
             size = len(step.space.states)
-            self.spent += growth.HOST_INTERVAL + growth.HOST_STATE * size + growth.HOST_UPDATE * step.work
+            work = step.work * (growth.LOG_SPACE_SLOWDOWN if log_space else 1)
+            self.spent += growth.HOST_INTERVAL + growth.HOST_STATE * size + growth.HOST_UPDATE * work
             is_small = isinstance(step.solve, SquaringSolve) and size <= growth.SMALL_DENSE
-            if faces.any() and step.work > self.accuracy.bounding_work and not is_small:
+            is_bounding = step.work <= self.accuracy.bounding_work or is_small
+            if step.underflows:
+                # A box that loses all its mass is too small, which is found far sooner without logarithms.
+                faces &= is_bounding & (step.log_leak > math.log(growth.LARGE_LEAK))
+                if not faces.any():
+                    raise Underflow
+            elif faces.any() and not is_bounding:
                 # A box that suited other parameters can wait for the backward pass, which saves a solve.
                 is_tried = boxes[position] in self._tried[index]
                 faces &= not is_tried and self._pressed(step, step.smooth(dict.fromkeys(step.log_predictive, 1.0))[0])
