@@ -142,6 +142,14 @@ def assert_posterior(result, truth, precision=0.05):
         assert error < precision * sd, f"too few draws to tell: the error of {name} is {error / sd:.3f} sd"
 
 
+def assert_below(result, name, cuts, masses):
+    """The share of draws below each cut, with the error taken from the spread between chains."""
+    draws = result["posterior"][name].values
+    for cut, mass in zip(cuts, masses, strict=True):
+        error = assert_mean((draws <= cut).mean(axis=1), mass, f"{name} below {cut:.3g}")
+        assert error < 0.02, f"too few draws to tell: the error is {error:.3f}"
+
+
 def fixed_result(model, draws=2000, **params):
     """A posterior that puts all its mass on one point."""
     import xarray as xr

@@ -4,6 +4,7 @@ import pytest
 
 from experiments import calibration, posteriors, samplers, stopping, variance
 from experiments.benchmark.__main__ import main as benchmark
+from experiments.sweep import quadrature, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 
@@ -50,6 +51,22 @@ def test_posteriors(run, tmp_path):
 def test_calibration(capfd):
     calibration.main(["--quick"])
     assert [sum(map(int, row[1].split())) for row in rows(capfd.readouterr().out)[1:]] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(5000, 5005), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5005, 5010))]
+)
+def test_a_slice_of_the_sweep(seed):
+    trial = trials.run_trial(seed)
+    assert not trial.is_wrong and not trial.warnings
+
+
+def test_the_sweep_sees_a_wrong_posterior(monkeypatch):
+    def shifted(*arguments):
+        return [marginal._replace(cuts=1.5 * marginal.cuts) for marginal in quadrature.marginals(*arguments)]
+
+    monkeypatch.setattr(trials, "marginals", shifted)
+    assert trials.run_trial(5004).is_wrong
 
 
 def test_benchmark(capfd):

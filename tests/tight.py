@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 
-import numpy as np
-
 from pmjp_jax.cache import Store
 from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.problem.segments import Problem
@@ -24,6 +22,6 @@ def tight_roulette(problem, theta, losses, chance=0.3):
 @functools.cache
 def tight_tuning(make, loss=1.5):
     tuning = tune(*make())
-    theta = np.array(tuning.typical)
+    theta = tuning.problem.model.theta_at(tuning.best)
     roulette = tight_roulette(Problem(*make()), theta, (loss,), 0.1)
     return dataclasses.replace(tuning, estimator=roulette, built=Store())

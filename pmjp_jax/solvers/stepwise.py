@@ -1,7 +1,7 @@
 """Solves for many parameter sets that are driven from the host, and compile next to nothing.
 
-The series is summed by a bare loop, by Horner's rule, that takes its rates and weights as data, in a few padded sizes, so its programs
-serve every model. The host decides how many terms to take. Squaring is done in NumPy.
+The series is summed by Horner's rule, in a bare loop that takes its rates and weights as data. It comes in a few padded
+sizes, so its programs serve every model. The host decides how many terms to take. Squaring is done in NumPy.
 """
 
 import functools
@@ -45,7 +45,7 @@ class Rates(NamedTuple):
 
 
 def batch_shape(states: int, lanes: int) -> tuple[int, int]:
-    """The padded size, and the lanes of a batch. Small sets take coarse sizes to share programs; large ones waste less."""
+    """The padded size, and the lanes of a batch. Small sets take coarse sizes, to share programs."""
     size = 32 if states <= 32 else 2 ** max(7, math.ceil(math.log2(states)))
     size = 3 * size // 4 if size >= 2048 and states <= 3 * size // 4 else size
     return size, 64 if size <= 32 else 32 if size <= 1024 else 16 if lanes > 4 else 1
@@ -80,7 +80,7 @@ def _horner(
 
 
 def by_series(rates: Rates, log_start: np.ndarray, log_space: bool, depth: float, needed: NeededDepth) -> np.ndarray:
-    """log(start @ exp(Q)) for one batch, with the lanes of `batch_shape`. `depth` is a first try. Call it in float64."""
+    """log(start @ exp(Q)) for one batch, with the lanes of `batch_shape`. `depth` is a first try. Needs float64."""
     (states, lanes), jumps, zero = log_start.shape, rates.jumps, -np.inf if log_space else 0.0
     size = batch_shape(states, lanes)[0]
     from_plain, from_log, to_log = (np.log, np.asarray, np.asarray) if log_space else (np.asarray, np.exp, np.log)

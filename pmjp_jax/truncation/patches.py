@@ -6,6 +6,7 @@ import numpy as np
 
 from . import tuning_rules as rules
 from .filter.costs import READING_WORK
+from .filter.fixed import FixedTruncation
 from .filter.pair import NestedPair
 from .sets.boundary import inner_and_outer
 from .sets.growth import SMALL_WORK
@@ -33,6 +34,7 @@ class Patch:
 
     def add(self, projection: Projection, theta: np.ndarray, solution: Solution) -> None:
         before, pair = (self.projection.boxes, self.log_space), vars(self).pop("pair", None)
+        vars(self).pop("quick", None)
         self.projection, self.thetas, self.solutions = projection, [*self.thetas, theta], [*self.solutions, solution]
         if pair and not self.trims and before == (projection.boxes, self.log_space):
             self.pair = pair.also_solved(theta)
@@ -51,6 +53,14 @@ class Patch:
     @property
     def is_whole(self) -> bool:
         return not self.trims and is_closed(self.projection.spaces)
+
+    @cached_property
+    def quick(self) -> FixedTruncation:
+        """The inner sets, for values that will not be checked."""
+        inner = self.pair.inner
+        if not self.trims:
+            return inner
+        return FixedTruncation(inner.problem, inner.state_sets, inner.typical, rules.QUICK_SERIES, inner.log_space)
 
     @cached_property
     def pair(self) -> NestedPair:

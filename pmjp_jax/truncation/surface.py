@@ -87,7 +87,7 @@ class TruncationSurface:
         return values, status
 
     def _evaluate_in(self, patch: Patch, theta: np.ndarray, check: bool) -> Estimates:
-        pair, inner = patch.pair, patch.pair.inner
+        pair, inner = patch.pair, patch.pair.inner if check else patch.quick
         paid = max(inner.cost(pair.solved).max(), rules.LEAST_COST)
         before = sum(one.spent for one in {inner, pair.outer})
         if check:

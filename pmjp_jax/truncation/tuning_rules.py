@@ -3,7 +3,8 @@
 from ..solvers.uniformisation import Series
 
 # While exploring.
-SERIES = Series(1e-7, lower_bound=True)  # smooth enough for finite differences
+# Both are smooth enough for finite differences, and the first shows small leaks too.
+SERIES, QUICK_SERIES = Series(1e-7, lower_bound=True), Series(2e-4, lower_bound=True)
 INNER_LOSS = 2e-3  # expected visits to the states that the inner sets drop
 RESOLVED = 0.02  # nats between the inner and the outer sets; the outer value is far closer than that
 # Trimming leaves holes between the solved points, so it must save this factor, of at least this much work.

@@ -37,12 +37,13 @@ PROFILE_WORK, LONE_PROFILE = 1e9, 15  # the widest parameter's profile is walked
 CHEAP_WORK = 3e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
 ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 1e9, (64, 768), 3072
 CHEAP_ROUNDS, ROUNDS = 12, 6
-CHECKED_POINTS = 48  # in each round, at least; all are checked where that costs under a round's work
+CHECKED_POINTS = 32  # in the first and last rounds, where checking all would cost too much
 # Shares of a round that are near the fit, far from it, far along its ridges, partly from the prior, and wholly from it.
 CHEAP_LAYERS, LAYERS = (0.35, 0.2, 0.25, 0.15, 0.05), (0.7, 0.1, 0.13, 0.05, 0.02)
 RIDGE_STRETCH = 3.0
 # A round has found something new if this much mass lies where the posterior is so many times the fit before it.
 SURPRISING_MASS, SURPRISING_RATIO = (0.004, 0.03), 4.0  # the first for a cheap problem
+ENOUGH_SHARE, ENOUGH_PER_COVARIANCE = 0.5, 12  # effective points: of one round's, and for each entry to be fitted
 HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
 RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bulk, and in the tails
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first

@@ -24,6 +24,8 @@ from .target import Target
 from .tempering import temper
 from .weights import effective_size, normalised, resampled
 
+_RING_CLOUD = 1000  # points among which the extremes are chosen
+
 
 class Exploration(NamedTuple):
     sample: Sample
@@ -112,35 +114,41 @@ class _Rounds:
         return values + self.log_prior - self.log_pilots + np.log(len(values))
 
     def run(self, mixture: Mixture) -> None:
-        size = self.target.size
-        for number in range(1, (budgets.CHEAP_ROUNDS if self.is_cheap else budgets.ROUNDS) + 1):
+        rounds = budgets.CHEAP_ROUNDS if self.is_cheap else budgets.ROUNDS
+        if not self.checks_all:
+            self._ring(mixture.draw(self.generator, _RING_CLOUD))  # first, so that nothing is evaluated twice
+        for number in range(1, rounds + 1):
             self._draw(self._pilot(mixture))
             if not np.isfinite(self.values).any():
                 raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
-            if number == 1:
-                self._ring()
-            self._check()
+            if number == 1 and self.checks_all:
+                self._ring(
+                    self.points[resampled(normalised(self._log_weights(self.values)), _RING_CLOUD, self.generator)]
+                )
+                self._evaluate_again(np.flatnonzero((self.status == UNRESOLVED) & (self.values > -np.inf)))
+            if self.checks_all or number in (1, rounds) or self._has_settled(mixture):
+                self._check()
+            is_done = number > 1 and self._has_settled(mixture)
             log_weights = self._log_weights(self.values)
-            log_ratios = (
-                self.values
-                + self.log_prior
-                - log_sum(log_weights)
-                + np.log(len(log_weights))
-                - mixture.log_density(self.points)
-            )
-            surprise = normalised(log_weights) @ (log_ratios > np.log(budgets.SURPRISING_RATIO))
             mixture = self.mixture = fit_mixture(self.points, log_weights, self.values + self.log_prior, self.peaks)
-            is_even = normalised(log_weights).max() * self.count < budgets.HEAVIEST_POINT
-            enough = max(0.5 * self.count, 12 * size**2 * self.share**2)
-            if (
-                number > 1
-                and is_even
-                and surprise < budgets.SURPRISING_MASS[not self.is_cheap]
-                and effective_size(log_weights) > enough
-            ):
+            if is_done:
                 break
             # The sets may have grown. Only their cost can make a round smaller, and then only by half.
             self.count = min(self.count, max(self._count(self.work), self.pilots[0][0] // 2))
+
+    def _has_settled(self, mixture: Mixture) -> bool:
+        """Whether there are enough points, and the last round found nothing that the `mixture` before it lacked."""
+        log_weights = self._log_weights(self.values)
+        weights, log_evidence = normalised(log_weights), log_sum(log_weights) - np.log(len(log_weights))
+        log_ratios = self.values + self.log_prior - log_evidence - mixture.log_density(self.points)
+        surprise = weights @ (log_ratios > np.log(budgets.SURPRISING_RATIO))
+        enough = max(
+            budgets.ENOUGH_SHARE * self.count, budgets.ENOUGH_PER_COVARIANCE * (self.target.size * self.share) ** 2
+        )
+        is_even = weights.max() * self.count < budgets.HEAVIEST_POINT
+        return bool(
+            is_even and surprise < budgets.SURPRISING_MASS[not self.is_cheap] and effective_size(log_weights) > enough
+        )
 
     def _pilot(self, mixture: Mixture) -> Mixture:
         """Wider than the fit, and partly much wider, so that it finds the tails and the plateaus that the fit lacks."""
@@ -177,22 +185,18 @@ class _Rounds:
         )
         self.values, self.status = np.append(self.values, values), np.append(self.status, status)
 
-    def _ring(self) -> None:
+    def _ring(self, cloud: np.ndarray) -> None:
         """Resolve points around the bulk, and if that is cheap in the tails: only resolving follows the leaks."""
         target = self.target
         count = int(
             np.clip(budgets.RING_WORK * target.effort / (1 + target.first_work), 4 * self.share, 2 * target.size + 2)
         )
-        cloud = self.points[resampled(normalised(self._log_weights(self.values)), 1000, self.generator)]
         for central in budgets.RING_SHARES[: 2 if count > 4 or self.is_cheap else 1]:
             for point in np.unique(cloud[spread_out(cloud, count + 1, central)[1:]], axis=0):
                 target.resolve(point, budgets.POSTERIOR_ALLOWANCE)
-        if not target.surface.is_complete:
-            rows = np.flatnonzero((self.status == UNRESOLVED) | (not self.checks_all))
-            self._evaluate_again(rows[self.values[rows] > -np.inf], self.checks_all)
 
-    def _evaluate_again(self, rows: np.ndarray, check: bool) -> None:
-        values, self.status[rows] = self.target.evaluate(self.points[rows], check)
+    def _evaluate_again(self, rows: np.ndarray) -> None:
+        values, self.status[rows] = self.target.evaluate(self.points[rows])
         self.values[rows] = np.maximum(self.values[rows], values)
 
     def _check(self) -> None:
@@ -200,7 +204,7 @@ class _Rounds:
             weights = normalised(self._log_weights(self.values)) * (
                 np.arange(len(self.values)) >= len(self.values) - self.count
             )
-            self._evaluate_again(thinned(weights, budgets.CHECKED_POINTS, self.generator)[0], True)
+            self._evaluate_again(thinned(weights, budgets.CHECKED_POINTS, self.generator)[0])
         self.target.follow(
             self.points, (self.values, self.status), self._log_weights, self.most_resolving, negligible=self.negligible
         )

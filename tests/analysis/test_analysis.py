@@ -6,10 +6,13 @@ import warnings
 import numpy as np
 import pytest
 from problems import fixed_result, hidden_queue, hidden_queue_truth, problem, queue, queue_transition, queue_truth
-from scipy import stats
+from scipy import linalg, optimize, stats
 
 import pmjp_jax as pmjp
+from pmjp_jax.analysis import fit
 from pmjp_jax.analysis.inspection import inspect_problem
+from pmjp_jax.likelihood.engine import tune
+from pmjp_jax.warm_up import budgets
 
 
 def arrivals(count):
@@ -41,13 +44,37 @@ def test_evidence(make, truth):
     assert 0 < error < 0.02 and abs(value - truth()[1]) < 4 * error
 
 
-def test_evidence_warns_when_its_proposal_misses_the_draws(monkeypatch):
-    from pmjp_jax.likelihood.engine import tune
+def test_evidence_starts_again_when_its_proposal_is_too_narrow(monkeypatch):
+    tuning = tune(*queue())
+    monkeypatch.setattr(tuning, "proposal", tuning.proposal._replace(mixture=tuning.proposal.mixture.widened(0.08)))
+    with monkeypatch.context() as patch, pytest.warns(pmjp.PmjpWarning, match="can be trusted"):
+        patch.setattr(budgets, "RESTARTS", 0)
+        pmjp.evidence(*queue(), fixed_result(queue()[0], 9, k=np.linspace(2, 7, 9), mu=1.2))
+    value, error = pmjp.evidence(*queue())
+    assert error < 0.02 and abs(value - queue_truth()[1]) < 4 * error
 
-    result, tuning = pmjp.sample(*queue(), draws=500, progress=False), tune(*queue())
-    monkeypatch.setattr(tuning, "proposal", tuning.proposal.widened(0.08))
-    with pytest.warns(pmjp.PmjpWarning, match="can be trusted"):
-        pmjp.evidence(*queue(), result)
+
+def test_fit_finds_a_start_where_few_parameters_can_give_the_data():
+    counts, reactions = [3, 9, 21, 35, 38], {"birth": "N -> 2 N @ r * N * max(0, 1 - N / K)"}
+    priors = {"r": "uniform(0, 5)", "K": "uniform(1, 38.5)"}
+    pair = problem({"time": range(5), "N": counts}, species={"N": 3}, parameters=priors, reactions=reactions)
+
+    def log_likelihood(r, K):
+        rates = r * np.arange(39) * np.maximum(0, 1 - np.arange(39) / K)
+        return np.log(linalg.expm(np.diag(rates[:-1], 1) - np.diag(rates))[counts[:-1], counts[1:]]).sum()
+
+    truth = optimize.minimize(lambda x: -log_likelihood(*x), [1.0, 38.2], bounds=[(0.1, 5), (37.1, 38.5)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmjp.PmjpWarning)
+        best = pmjp.fit(*pair)
+    assert best.log_likelihood == pytest.approx(-truth.fun, abs=2e-3) and best.params["K"] > 37
+
+
+def test_fit_says_when_it_has_not_converged(monkeypatch):
+    monkeypatch.setattr(fit, "_ITERATIONS", 0)
+    monkeypatch.setattr(fit, "_best_peak", lambda *_: (np.log([2.0]), np.eye(1)))
+    with pytest.warns(pmjp.PmjpWarning, match="did not converge.*not level in k"):
+        assert not pmjp.fit(*arrivals(10)).converged
 
 
 def test_terms_by_row_are_one_step_ahead():

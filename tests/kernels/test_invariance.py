@@ -17,6 +17,7 @@ from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
 from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.truncation.paths.conditionals import Conditionals
+from pmjp_jax.warm_up.proposal import overall
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 slow = pytest.mark.slow
@@ -31,8 +32,9 @@ def holding(kernel, levels=7):
 
 def off_centre(tuning):
     """With a proposal so poor that draws from it, wrongly weighed, would show."""
-    shift = np.sqrt(tuning.moments[1].diagonal())
-    return dataclasses.replace(tuning, proposal=tuning.proposal._replace(centres=tuning.proposal.centres + shift))
+    mixture = tuning.proposal.mixture
+    shifted = mixture._replace(centres=mixture.centres + np.sqrt(overall(mixture)[1].diagonal()))
+    return dataclasses.replace(tuning, proposal=tuning.proposal._replace(mixture=shifted))
 
 
 BUILDERS = {

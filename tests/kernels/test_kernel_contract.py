@@ -59,7 +59,7 @@ def test_contract(name):
 
 
 def test_the_default_samplers_programs_lower_for_cuda():
-    plan = tune(*queue()).estimator.plan(0)
+    plan = tune(*queue()).estimator.fixed(0).plan
     assert_lowers_for_cuda(evaluate_batches, plan, (np.ones((2, 4, 2)), np.int32(2)))
     assert_lowers_for_cuda(lambda *arguments: normals_program((1, 5), 8, *arguments), SPAN, np.arange(2))
     assert_lowers_for_cuda(choice_program, None, (np.zeros(2), np.zeros((2, 8)), np.zeros((2, 8))))

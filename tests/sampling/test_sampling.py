@@ -162,11 +162,9 @@ def test_two_modes_are_both_found():
     assert_posterior(logs, quadrature(density, a=(-2, 5), b=(-2, 5)))
 
 
-def test_a_poor_proposal_brings_in_local_moves(monkeypatch):
+def test_a_poor_proposal_brings_in_local_moves():
     poor = dataclasses.replace(tune(*isomers()), efficiency=0.02, built=Store())
-    for module in (kernels.independence, kernels.random_walk):
-        monkeypatch.setattr(module, "tune", lambda *_: poor)
-    assert kernels.auto(*isomers()).name == "cycle(independence_mh, cycle(roulette_mh))"
+    assert kernels.independence.build_auto(poor).name == "cycle(independence_mh, cycle(roulette_mh))"
 
 
 @pytest.mark.parametrize(

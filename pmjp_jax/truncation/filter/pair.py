@@ -54,7 +54,7 @@ class NestedPair:
         return -self.inner.solve(self.solved, np.inf, lenient=True, learns=False).log_survival.min(axis=0)
 
     def _bound(self, inner: Solved) -> np.ndarray:
-        """On the relative error, as if all that leaked would have given the readings. It needs lone intervals of counts."""
+        """On the relative error, as if all that leaked gave the readings. It needs lone intervals of counts."""
         problem = self.problem
         is_simple = self.inner.intervals == len(problem.groups) and all(law.is_discrete for law in problem.network.laws)
         if not is_simple:

@@ -1,0 +1,1 @@
+"""Random small problems against brute-force quadrature. The truth shares no code with the package."""
