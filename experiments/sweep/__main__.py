@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "largest silent error",
         "median seconds",
     )
-    for family in [*dict.fromkeys(trial.family for trial in trials), "all"]:
+    for family in [*sorted({trial.family for trial in trials}), "all"]:
         own = [trial for trial in trials if family in (trial.family, "all")]
         quiet = [trial for trial in own if not trial.warnings]
         print_row(

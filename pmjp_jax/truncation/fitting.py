@@ -12,6 +12,7 @@ from . import tuning_rules as rules
 from .patches import Patch
 from .regions import Partition, RegionalRoulette
 from .roulette import Roulette
+from .sets.growth import WORTH_TRIMMING
 from .sets.nested import TrimmedTruncations, count_states
 from .sets.projection import Solution, needs_log_space
 from .stopping import Geometric
@@ -29,7 +30,7 @@ def fit_estimator(patches: list[Patch], resolve: Resolve, sample: Sample) -> Est
         estimator, owners = fit.assembled(trims)
         lost = fit.lost_at_level_0(estimator)
         noise = fit.weights * lost**2 / Geometric().chance
-        sticky = fit.weights @ (lost > rules.STICKY_LOSS)
+        sticky = fit.weights @ (lost > rules.STICKY_LOSS[is_expensive])
         is_good = noise.sum() < rules.MOST_NOISE[is_expensive] and sticky < rules.MOST_STICKY[is_expensive]
         if is_good or repairs == rules.REPAIRS[is_expensive]:
             break
@@ -84,7 +85,9 @@ class _Fit:
             first.is_whole and states < rules.TINY_SET * sets
         )
         losses = rules.LOSSES[:1] if first.is_whole else rules.LOSSES
-        truncations = TrimmedTruncations(projection, solutions, losses) if trims and not is_tiny else whole
+        truncations = whole if is_tiny else TrimmedTruncations(projection, solutions, losses, filled=not trims)
+        if first.first_cost < rules.CHEAP_WORK and count_states(truncations.state_sets(0)) > WORTH_TRIMMING * states:
+            truncations = whole
         return Roulette(
             truncations,
             Geometric(),

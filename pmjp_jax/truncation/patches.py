@@ -18,6 +18,10 @@ def cost_of(projection: Projection, solution: Solution) -> float:
     return solution.work + READING_WORK * sum(len(space.states) for group in projection.spaces for space in group)
 
 
+def _contents(pair: NestedPair) -> list[bytes]:
+    return [one.states.tobytes() for fixed in (pair.inner, pair.outer) for group in fixed.state_sets for one in group]
+
+
 class Patch:
     def __init__(
         self, projection: Projection, theta: np.ndarray, solution: Solution, trims: bool | None = None
@@ -33,10 +37,14 @@ class Patch:
         return count_states(truncations.state_sets(1)) > rules.TRIMMING_GAIN * count_states(truncations.state_sets(0))
 
     def add(self, projection: Projection, theta: np.ndarray, solution: Solution) -> None:
-        before, pair = (self.projection.boxes, self.log_space), vars(self).pop("pair", None)
+        before, pair = self.log_space, vars(self).pop("pair", None)
         vars(self).pop("quick", None)
         self.projection, self.thetas, self.solutions = projection, [*self.thetas, theta], [*self.solutions, solution]
-        if pair and not self.trims and before == (projection.boxes, self.log_space):
+        if (
+            pair
+            and before == self.log_space
+            and (pair.is_whole or (not self.trims and _contents(pair) == _contents(self.pair)))
+        ):
             self.pair = pair.also_solved(theta)
 
     def inherit(self, earlier: "Patch | None") -> None:
@@ -64,11 +72,16 @@ class Patch:
 
     @cached_property
     def pair(self) -> NestedPair:
-        if self.trims:
-            levels = list(
-                inner_and_outer(self.projection, self.solutions, rules.INNER_LOSS * len(self.solutions) ** 0.5)
-            )
+        if self.is_whole:
+            levels = [TrimmedTruncations(self.projection, self.solutions, ()).state_sets(0)]
         else:
-            truncations = TrimmedTruncations(self.projection, self.solutions, ())
-            levels = [truncations.state_sets(level) for level in range(1 if self.is_whole else 2)]
-        return NestedPair(self.projection.problem, levels, np.array(self.thetas), rules.SERIES, self.log_space)
+            loss = rules.INNER_LOSS * len(self.solutions) ** 0.5 if self.trims else rules.FILLED_LOSS
+            levels = list(inner_and_outer(self.projection, self.solutions, loss, filled=not self.trims))
+        return NestedPair(
+            self.projection.problem,
+            levels,
+            np.array(self.thetas),
+            rules.SERIES,
+            self.log_space,
+            vouching_nats=rules.VOUCHING_NATS,
+        )

@@ -110,7 +110,7 @@ class Roulette:
             state_sets, uses = self.truncations.state_sets(level), self.share * _USES / _USES_FALL**level + 1
             fixed = FixedTruncation(self.problem, state_sets, self.typical, Series(), self.log_space, uses)
             # Level 0 need only be a lower bound: level 1 makes up whatever a short series leaves out.
-            if level == 0 and self.is_random and fixed.work * self.share**2 > _EARLY_STOP_WORK:
+            if level == 0 and self.is_random and fixed.work * self.share**2 > _EARLY_STOP_WORK and not fixed.is_stiff:
                 fixed.series = Series(
                     min(_EARLY_STOP, _EARLY_STOP_SHARED / len(self.problem.segments)), lower_bound=True
                 )
@@ -158,16 +158,12 @@ class Roulette:
         estimate = telescope(by_segment, levels, self.law, jnp).sum(axis=1)
         return jnp.where(is_rejected(status), -jnp.inf, estimate), status
 
-    def _needs_plan(self, level: int) -> bool:
-        # Where a series stops early depends on the packing, so only the plan gives the value of the pure function.
-        return self.fixed(level).series.lower_bound or self.fixed(level).is_compiled
-
     def prepare(self, estimates: float) -> int:
         often = int(self.law.level_at(np.log(max(estimates / _WORTH_BATCHING, 1.0)))) + 1
         self._batched_levels = max(self._batched_levels, min(often, _MOST_BATCHED))
         for level in range(self.capacity(self._batched_levels) if estimates else 0):
             self.fixed(level).expect(_LIKELY_REPEATS * estimates * math.exp(self.law.log_survival(level)))
-            if self._needs_plan(level):
+            if self.fixed(level).series.lower_bound or self.fixed(level).is_compiled:
                 prepare(plan := self.fixed(level).plan, lanes_of(plan))
         return costs.LANES
 
@@ -175,7 +171,8 @@ class Roulette:
         """log F(level) and the status, for each row of theta."""
         if level < self._batched_levels:
             fixed = self.fixed(level)
-            solved = fixed.by_plan(theta) if self._needs_plan(level) else fixed.solve(theta, learns=False)
+            # Where a series stops early depends on the packing, so only the plan gives the pure function's value.
+            solved = fixed.by_plan(theta) if fixed.series.lower_bound else fixed.solve(theta, learns=False)
             return fixed.totals(solved), solved.status
         values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
         for row, point in enumerate(theta):

@@ -5,7 +5,7 @@ from ..solvers.uniformisation import Series
 # While exploring.
 # Both are smooth enough for finite differences, and the first shows small leaks too.
 SERIES, QUICK_SERIES = Series(1e-7, lower_bound=True), Series(2e-4, lower_bound=True)
-INNER_LOSS = 2e-3  # expected visits to the states that the inner sets drop
+INNER_LOSS, FILLED_LOSS = 2e-3, 1e-4  # expected visits to the states that the inner sets drop; less where cheap
 RESOLVED = 0.02  # nats between the inner and the outer sets; the outer value is far closer than that
 # Trimming leaves holes between the solved points, so it must save this factor, of at least this much work.
 TRIMMING_GAIN, TRIMMING_WORK = 3.0, 1e5
@@ -14,6 +14,7 @@ REGION_GROWTH, REGION_WORK, MOST_REGIONS = 4.0, 3e5, 6
 # A row is evaluated up to REACH times the highest cost that was solved, and is resolved if rates SURE times as
 # fast would be too. So the edge of what has been paid for always shows as unresolved points that have a value.
 REACH, SURE, LEAST_COST = 8.0, 3.0, 5e4
+VOUCHING_NATS = 25.0  # a solved point further below the best says nothing of the leaks that matter
 UNDERFLOW_NATS = 100.0  # logarithms are slow, and a point so far below the best may be left to underflow
 LEAST_WORK = 6e5  # an allowance is a multiple of at least this, so that a tiny problem may grow freely
 WORK_PER_STATE = 100  # listing a state is slow, so an allowance of work limits the states too
@@ -27,8 +28,8 @@ CHEAP_WORK = 1e6
 CHECKING_WORK, CHECKED_POINTS = 1e9, (48, 1500)
 # Each pair is for a cheap and an expensive problem.
 MOST_NOISE = (0.15, 0.4)  # the relative variance of an estimate, averaged over the posterior
-STICKY_LOSS, MOST_STICKY = 0.6, (1e-3, 1e-2)  # where level 0 loses so much a chain sticks; the mass allowed there
+STICKY_LOSS, MOST_STICKY = (0.35, 0.6), (1e-3, 1e-2)  # where level 0 loses so much, a chain sticks; the mass there
 REPAIRS, POINTS_PER_REPAIR = (10, 3), 4
-TRIMMED_REPAIRS = 5  # after so many, the sets are no longer trimmed
+TRIMMED_REPAIRS = 5  # after so many, trimmed sets are filled to boxes
 REPAIR_ALLOWANCE = 300
 SKEWED_RATES = 5  # a region whose mean rate is so many times its median chooses its solver for its fast end

@@ -23,7 +23,7 @@ TILE_FACTORS = (
 WORTH_COMPILING, WORTH_A_SIZE, MOST_SIZES = 5e9, 0.05, 5
 
 BYTES_PER_STATE = 8 * 40  # that a lane holds, with the vectors of the derivative
-LANES, FEW_LANES, LARGE_TILE = 32, 16, 8000  # tiles this large are out of cache anyway, so fewer lanes save memory
+LANES, FEW_LANES, LARGE_TILE = 32, 8, 8000  # a tile this large is out of cache, and there fewer lanes are faster
 BATCHES = 8  # in one task, at most
 TASK_WORK = 1e9  # keeps a task short enough to interrupt
 TASKS_PER_WORKER = 4  # so that workers finish together
@@ -34,7 +34,7 @@ CALL_OVERHEAD, STATE_OVERHEAD, UPDATE_OVERHEAD, COMPILATION = 1e6, 50, 0.7, 4e9
 READING_WORK = 20  # for each state, in a compiled plan
 CHUNK_WORK, CHUNK_STATES = 1e8, 2**18  # rows are taken so that a chunk is worth a thread, and its arrays stay small
 COSTED_SETS = 24  # the cost of a row is scaled up from the sets that take most
-OUTLYING = 10  # times the typical series: such a row is better off choosing its own solver
+OUTLYING = 3  # a row that would cost so many times its due in the plan is solved stepwise
 
 # One wild proposal holds up its whole batch, so each may take only so many times the typical work,
 # or for a cheap problem this share of the limit.

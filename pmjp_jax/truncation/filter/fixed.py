@@ -80,13 +80,21 @@ class FixedTruncation:
         levels = [self.state_sets]
         return build_plan(self.problem, levels, self.typical, self.series, self.log_space, self.uses, self.survival)
 
+    @cached_property
+    def is_stiff(self) -> bool:
+        """Whether squaring beats the series at the typical parameters, in most of the work."""
+        return (
+            bool(self._costed)
+            and sparse_work(self._costed[0], self.jumps(self.typical[None])).sum() * self._scale > 2 * self.work
+        )
+
     def _excess_of(self, rows: float) -> float:
         calls = -(-rows // self._chunk)
         return calls * costs.CALL_OVERHEAD * self.intervals + rows * self._excess_per_row
 
     @property
     def _excess_per_row(self) -> float:
-        return costs.STATE_OVERHEAD * self.states + costs.UPDATE_OVERHEAD * self.work
+        return costs.STATE_OVERHEAD * self.states + costs.UPDATE_OVERHEAD * self.work * (not self.is_stiff)
 
     @property
     def _chunk(self) -> int:
@@ -95,7 +103,7 @@ class FixedTruncation:
             max(costs.CHUNK_WORK, 8 * costs.CALL_OVERHEAD * self.intervals) / self.work,
             costs.CHUNK_STATES / max(largest, 1),
         )
-        return int(rows // 64 * 64 if rows >= 64 else costs.LANES if rows >= costs.LANES else costs.FEW_LANES)
+        return int(rows // 64 * 64 if rows >= 64 else costs.LANES if rows >= costs.LANES else costs.LANES // 2)
 
     def expect(self, rows: float) -> None:
         """Take the compiled route from now on, if so many rows would repay it."""
@@ -129,10 +137,12 @@ class FixedTruncation:
         self.spent += float(cost[waiting].sum())
         self._excess += self._excess_of(len(waiting)) * learns
         if self.is_compiled:
-            is_usual = jumps[waiting].sum(axis=1) < costs.OUTLYING * (
-                self.jumps(self.typical[None]).sum() + 10 * jumps.shape[1]
-            )
-            if len(rows := waiting[is_usual | all(stack.series is None for stack in self.plan.stacks)]):
+            # The plan has one solver for all rows, which may be far from the best for some.
+            if all(stack.series is None for stack in self.plan.stacks):
+                by_plan = np.full(len(waiting), self.plan.work)
+            else:
+                by_plan = self._scale * sparse_work(self._costed[0], jumps[waiting]).sum(axis=1)
+            if len(rows := waiting[by_plan < costs.OUTLYING * cost[waiting] + self._excess_per_row]):
                 _assign(solved, rows, self.by_plan(theta[rows]))
             waiting = waiting[
                 (solved.status[waiting] & TOO_COSTLY != 0) | (lenient & is_rejected(solved.status[waiting]))

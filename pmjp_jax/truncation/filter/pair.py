@@ -34,8 +34,13 @@ class NestedPair:
         series: Series,
         log_space: Sequence[bool],
         uses: float = 300,
+        vouching_nats: float = np.inf,
     ) -> None:
-        """With one level alone, that holds every path."""
+        """With one level alone, that holds every path.
+
+        A solved point more than `vouching_nats` below the best loses nearly all its mass, and clears no leak.
+        """
+        self.vouching_nats = vouching_nats
         self.problem, self.solved, self.is_whole = problem, solved, len(levels) == 1
         self.inner = FixedTruncation(problem, levels[0], solved[0], series, log_space, uses, not self.is_whole)
         self.outer = (
@@ -51,7 +56,9 @@ class NestedPair:
     @cached_property
     def cleared_leak(self) -> np.ndarray:
         """Per group: the most that the inner sets lose where the projection has bounded or followed the leaks."""
-        return -self.inner.solve(self.solved, np.inf, lenient=True, learns=False).log_survival.min(axis=0)
+        solved = self.inner.solve(self.solved, np.inf, lenient=True, learns=False)
+        values = self.inner.totals(solved)
+        return -solved.log_survival[values >= values.max() - self.vouching_nats].min(axis=0)
 
     def _bound(self, inner: Solved) -> np.ndarray:
         """On the relative error, as if all that leaked gave the readings. It needs lone intervals of counts."""

@@ -13,11 +13,11 @@ from .state_sets import prune
 
 
 def inner_and_outer(
-    projection: Projection, solutions: Sequence[Solution], loss: float
+    projection: Projection, solutions: Sequence[Solution], loss: float, filled: bool = False
 ) -> tuple[Truncation, Truncation]:
     """The inner set drops at most `loss` expected visits at each solution."""
     share = loss / len(solutions)
-    truncations = TrimmedTruncations(projection, solutions, (share, growth.OUTER_LOSS * share))
+    truncations = TrimmedTruncations(projection, solutions, (share, growth.OUTER_LOSS * share), filled)
     return truncations.state_sets(0), _with_boundary(truncations)
 
 

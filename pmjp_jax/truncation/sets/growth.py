@@ -53,6 +53,7 @@ NEW_LEAK, LEAK_GROWTH = 0.01, 10
 OUTER_COST = 30  # times the inner sets' allowance of work, since rates may grow fast with the counts
 
 CUT_RELAXATIONS = (1.0, 1e-3, 1e-8, 0.0)  # tried in turn on a trimmed set that holds no path
-WORTH_TRIMMING = 0.6  # a further trimmed level that keeps more than this share of a closed space saves too little
+FILLED_MARGIN = 0.1  # of its width, around a filled set, so that it serves parameters a little further on
+WORTH_TRIMMING = 0.6  # a trimmed level that keeps more than this share of the states saves too little
 OUTER_LOSS = 1e-3  # of the inner set's: the outer one is then as good as the truth for checking it
 BOUNDARY_JUMPS = (3, 200)  # the least and most width of the boundary layer, which is two of the longest jump

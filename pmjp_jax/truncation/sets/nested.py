@@ -58,16 +58,19 @@ class NestedTruncations:
 class TrimmedTruncations(NestedTruncations):
     """Low levels keep the states that the smoother visits; then come the projection's boxes, and ever wider ones.
 
-    `losses` are, for each trimmed level, the expected visits to the states that it drops.
+    `losses` are, for each trimmed level, the expected visits to the states that it drops. If `filled`, such a
+    level keeps a whole box around the others, so that it has no holes between the solutions.
     """
 
-    def __init__(self, projection: Projection, solutions: Sequence[Solution], losses: Sequence[float]) -> None:
+    def __init__(
+        self, projection: Projection, solutions: Sequence[Solution], losses: Sequence[float], filled: bool = False
+    ) -> None:
         super().__init__(projection.problem)
         solved = [list(spaces) for spaces in projection.spaces]
         whole = list(map(prune, self.problem.groups, solved))
         visits, cuts = _mean_visits(solved, solutions), [np.inf] * len(solved)
         for level, loss in enumerate(losses):
-            trimmed = _trim(self.problem.groups, solved, visits, loss, cuts)
+            trimmed = _trim(self.problem.groups, solved, visits, loss, cuts, filled)
             if level and is_closed(solved) and count_states(trimmed) > growth.WORTH_TRIMMING * count_states(whole):
                 break
             self._state_sets[level] = trimmed
@@ -114,6 +117,7 @@ def _trim(
     visits: list[list[np.ndarray]],
     loss: float,
     cuts: list[float],
+    filled: bool,
 ) -> Truncation:
     """Drop the least visited states. Each group's cut only ever falls, in `cuts`, so that the levels are nested."""
     ranked = np.sort(np.concatenate([counts for group in visits for counts in group] or [np.zeros(1)]))
@@ -121,9 +125,17 @@ def _trim(
     level = []
     for index, (group, group_spaces, counts) in enumerate(zip(groups, spaces, visits)):
         for cut in (min(threshold, cuts[index]) * factor for factor in growth.CUT_RELAXATIONS):
-            state_sets = prune(group, group_spaces, [count >= cut for count in counts])
+            kept = [count >= cut for count in counts]
+            state_sets = prune(group, group_spaces, list(map(_filled, group_spaces, kept)) if filled else kept)
             if reaches_every_factor(state_sets):
                 break
         cuts[index] = cut
         level.append(state_sets)
     return level
+
+
+def _filled(space: BoxSpace, kept: np.ndarray) -> np.ndarray:
+    if not kept.any():
+        return kept
+    states = space.states[kept]
+    return Box.around(states, (growth.FILLED_MARGIN * np.ptp(states, axis=0)).astype(int)).face_passed(space.states) < 0
