@@ -143,10 +143,12 @@ def assert_posterior(result, truth, precision=0.05):
 
 
 def assert_below(result, name, cuts, masses):
-    """The share of draws below each cut, with the error taken from the spread between chains."""
+    """The error is that of the spread between chains, and no less than that of independent draws."""
     draws = result["posterior"][name].values
     for cut, mass in zip(cuts, masses, strict=True):
-        error = assert_mean((draws <= cut).mean(axis=1), mass, f"{name} below {cut:.3g}")
+        shares = (draws <= cut).mean(axis=1)
+        error = np.sqrt(max(shares.var(ddof=1) / len(shares), mass * (1 - mass) / draws.size))
+        assert abs(shares.mean() - mass) <= 4 * error, f"{name} below {cut:.3g}: {shares.mean():.4f}, not {mass:.4f}"
         assert error < 0.02, f"too few draws to tell: the error is {error:.3f}"
 
 

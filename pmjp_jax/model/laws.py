@@ -47,7 +47,7 @@ def _poisson(xp: ModuleType, y: Any, mean: Any) -> Any:
 def _binomial(xp: ModuleType, y: Any, n: Any, p: Any) -> Any:
     missed = xp.maximum(n - y, 0.0)
     ways = log_gamma(xp, y + missed + 1) - log_gamma(xp, y + 1) - log_gamma(xp, missed + 1)
-    return xp.where(y <= n, ways + times_log(xp, y, p) + times_log(xp, missed, 1 - p), -xp.inf)
+    return xp.where(y <= n, ways, -xp.inf) + times_log(xp, y, p) + times_log(xp, missed, 1 - p)
 
 
 def _negative_binomial(xp: ModuleType, y: Any, mean: Any, k: Any) -> Any:
@@ -135,7 +135,8 @@ class Law:
         with np.errstate(all="ignore"):
             value = family.log_density(xp, y, *arguments)
         for domain, argument in zip(family.arguments.values(), arguments):
-            value = xp.where(domain.holds(xp, argument), value, xp.nan)
+            holds = domain.holds(xp, argument)
+            value = value if xp is np and holds.all() else xp.where(holds, value, xp.nan)
         return value
 
     def rules_out(self, y: Any, known: Values) -> Any:

@@ -237,12 +237,16 @@ class FunctionDistribution(Distribution):
         self.function = UserFunction(lambda values: prior.log_prior(values[ARGUMENT]), [ARGUMENT], where)
 
     def _log_density_inside(self, x: Any, xp: ModuleType) -> Any:
-        return self.function({ARGUMENT: x}, xp)
+        # JAX takes the very smallest floats for 0, where a density may be infinite.
+        value = self.function({ARGUMENT: x}, xp)
+        return xp.where(value == xp.inf, -xp.inf, value)
 
     @cached_property
     def _cumulative(self) -> tuple[np.ndarray, np.ndarray]:
         positions = np.sinh(np.linspace(-15, 15, 60001))
-        log_mass = np.nan_to_num(self.log_density_at(positions), nan=-np.inf) + np.log(np.gradient(positions))
+        log_mass = np.nan_to_num(self.log_density_at(positions), nan=-np.inf, neginf=-np.inf) + np.log(
+            np.gradient(positions)
+        )
         mass = np.exp(log_mass - log_mass.max())
         return (np.cumsum(mass) - mass / 2) / mass.sum(), positions
 

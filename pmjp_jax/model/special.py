@@ -24,4 +24,6 @@ def log_gamma(xp: ModuleType, x: Any) -> Any:
 
 def times_log(xp: ModuleType, x: Any, y: Any) -> Any:
     """x log y, taken as 0 where x is 0, with a finite slope where y is 0."""
+    if xp is np and np.all(y > 0):
+        return x * np.log(y)
     return xp.where(y > 0, x * xp.log(xp.where(y > 0, y, 1.0)), xp.where(x == 0, 0.0, -xp.inf))

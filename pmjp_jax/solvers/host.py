@@ -14,14 +14,16 @@ from scipy.special import gammaln, pdtrc
 from .costs import TAYLOR_ORDER, series_length, squarings
 
 SMALLEST = 1e-290  # below this, a float64 sum may have lost terms to underflow
+_LOST_IN_A_SUM = -100.0
 _WINDOWS = 48  # stretches of the series whose sums are kept for the backward pass
 
 
 def log_sum(terms: np.ndarray, axis: int | None = None) -> np.ndarray:
     peak = np.max(terms, axis=axis, keepdims=True, initial=-np.inf)
-    peak = np.where(np.isfinite(peak), peak, 0.0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(terms - peak).sum(axis=axis)) + np.squeeze(peak, axis)
+    shifted = np.asarray(terms - np.where(np.isfinite(peak), peak, 0.0))
+    # Beside the peak's 1, terms this small change nothing, and their exponentials are slow.
+    np.exp(np.maximum(shifted, _LOST_IN_A_SUM, out=shifted), out=shifted)
+    return _log(shifted.sum(axis=axis)) + np.squeeze(peak, axis)
 
 
 def _log(x: np.ndarray) -> np.ndarray:

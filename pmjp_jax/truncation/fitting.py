@@ -9,6 +9,7 @@ from ..errors import LimitError, ModelError
 from ..estimator import Estimator, Sample
 from ..problem.design import spread_out, thinned
 from . import tuning_rules as rules
+from .filter.costs import EMISSION_WORK
 from .patches import Patch
 from .regions import Partition, RegionalRoulette
 from .roulette import Roulette
@@ -26,7 +27,7 @@ def fit_estimator(patches: list[Patch], resolve: Resolve, sample: Sample) -> Est
     is_expensive = patches[0].pair.inner.work > rules.CHEAP_WORK
     for repairs in range(rules.REPAIRS[is_expensive] + 1):
         # With one free count a box is nearly as tight as a trimmed set, and it has no holes along a ridge.
-        trims = repairs == 0 or (patches[0].trims and repairs <= rules.TRIMMED_REPAIRS)
+        trims = repairs <= rules.TRIMMED_REPAIRS if patches[0].trims else repairs == 0 and len(patches) == 1
         estimator, owners = fit.assembled(trims)
         lost = fit.lost_at_level_0(estimator)
         noise = fit.weights * lost**2 / Geometric().chance
@@ -67,34 +68,41 @@ class _Fit:
         shares = self._partition(self.patches)[1]
         patches = [patch for patch, share in zip(self.patches, shares) if share > rules.LEAST_REGION]
         partition, shares = self._partition(patches)
-        region = partition.region_of(self.theta)
-        roulettes = [self._roulette([patch], region == index, trims) for index, patch in enumerate(patches)]
-        return RegionalRoulette(
-            roulettes, partition, shares, lambda: self._roulette(patches, region >= 0, trims)
-        ), patches
+        solutions = [(patch, solution) for patch in patches for solution in self._weighted(patch)]
+        distances, region = partition.distances(self.theta), partition.region_of(self.theta)
+        roulettes = []
+        for index, patch in enumerate(patches):
+            # A border lies halfway between two anchors, so the sets must reach on towards the one beyond it.
+            own = distances[region == index]
+            foreign = np.where(partition.regions == index, np.inf, own)
+            bordering = foreign.argmin(axis=1)[foreign.min(axis=1) < rules.OVERLAP**2 * own.min(axis=1)]
+            anchors = np.union1d(np.flatnonzero(partition.regions == index), bordering)
+            roulettes.append(self._roulette(patch, [solutions[anchor] for anchor in anchors], region == index, trims))
 
-    def _roulette(self, patches: Sequence[Patch], is_inside: np.ndarray, trims: bool) -> Roulette:
-        first = patches[0]
-        projection = (
-            first.projection.joined([patch.projection for patch in patches[1:]]) if patches[1:] else first.projection
+        def common() -> Roulette:
+            return self._roulette(patches[0], solutions, region >= 0, trims)
+
+        return RegionalRoulette(roulettes, partition, shares, common), patches
+
+    def _roulette(
+        self, first: Patch, owned: list[tuple[Patch, Solution]], is_inside: np.ndarray, trims: bool
+    ) -> Roulette:
+        others = [patch.projection for patch in dict.fromkeys(patch for patch, _ in owned) if patch is not first]
+        projection, solutions = (
+            first.projection.joined(others) if others else first.projection,
+            [one for _, one in owned],
         )
-        solutions = [solution for patch in patches for solution in self._weighted(patch)]
         whole = TrimmedTruncations(projection, solutions, ())
         states, sets = count_states(whole.state_sets(0)), sum(map(len, projection.boxes))
-        is_tiny = max(one.work for one in solutions) < rules.TINY_WORK or (
-            first.is_whole and states < rules.TINY_SET * sets
-        )
-        losses = rules.LOSSES[:1] if first.is_whole else rules.LOSSES
-        truncations = whole if is_tiny else TrimmedTruncations(projection, solutions, losses, filled=not trims)
-        if first.first_cost < rules.CHEAP_WORK and count_states(truncations.state_sets(0)) > WORTH_TRIMMING * states:
-            truncations = whole
-        return Roulette(
-            truncations,
-            Geometric(),
-            self._typical(first, is_inside),
-            needs_log_space(solutions),
-            self.weights @ is_inside,
-        )
+        is_tiny = max(one.work for one in solutions) + EMISSION_WORK * states < rules.TINY_WORK
+        truncations = whole
+        if not is_tiny and not (first.is_whole and states < rules.TINY_SET * sets):
+            losses = rules.LOSSES[:1] if first.is_whole else rules.LOSSES
+            trimmed = TrimmedTruncations(projection, solutions, losses, filled=not trims)
+            if first.first_cost > rules.CHEAP_WORK or count_states(trimmed.state_sets(0)) < WORTH_TRIMMING * states:
+                truncations = trimmed
+        typical = self._typical(first, is_inside)
+        return Roulette(truncations, Geometric(), typical, needs_log_space(solutions), self.weights @ is_inside)
 
     def _weighted(self, patch: Patch) -> list[Solution]:
         """The tails need not lie in level 0, but level 1 must hold them, or no run would ever see them."""

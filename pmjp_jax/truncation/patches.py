@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..problem.lattice import Box
 from . import tuning_rules as rules
-from .filter.costs import READING_WORK
+from .filter.costs import EMISSION_WORK, STATE_WORK
 from .filter.fixed import FixedTruncation
 from .filter.pair import NestedPair
 from .sets.boundary import inner_and_outer
@@ -14,8 +15,26 @@ from .sets.nested import TrimmedTruncations, count_states, is_closed
 from .sets.projection import Projection, Solution, needs_log_space
 
 
-def cost_of(projection: Projection, solution: Solution) -> float:
-    return solution.work + READING_WORK * sum(len(space.states) for group in projection.spaces for space in group)
+Extent = list[Box | None]  # for each interval of each group, in order
+
+
+def _extent_of(solution: Solution) -> Extent:
+    """Around the states that its paths visit."""
+    visited = (states[seen > rules.FILLED_LOSS] for group in solution.visits for states, seen in group)
+    return [Box.around(states) if len(states) else None for states in visited]
+
+
+def _joined(first: Extent, second: Extent) -> Extent:
+    return [one.joined(other) if one and other else one or other for one, other in zip(first, second)]
+
+
+def _cost(projection: Projection, solution: Solution, extent: Extent) -> float:
+    """Of the likelihood at the solution's parameters, on the states within the extent."""
+    spaces = [space for group in projection.spaces for space in group]
+    states = sum(int((box.face_passed(space.states) < 0).sum()) for space, box in zip(spaces, extent) if box)
+    emissions = sum(len(space.entry) + sum(map(len, space.compatible.values())) for space in spaces)
+    per_state = (solution.work + EMISSION_WORK * emissions) / max(sum(len(space.states) for space in spaces), 1)
+    return states * (per_state + STATE_WORK)
 
 
 def _contents(pair: NestedPair) -> list[bytes]:
@@ -27,19 +46,27 @@ class Patch:
         self, projection: Projection, theta: np.ndarray, solution: Solution, trims: bool | None = None
     ) -> None:
         self.projection, self.thetas, self.solutions = projection, [theta], [solution]
-        self.first_cost = cost_of(projection, solution)
+        self.extent = _extent_of(solution)
+        self.first_cost = _cost(projection, solution, self.extent)
         self.trims = self._trimming_pays() if trims is None else trims
 
     def _trimming_pays(self) -> bool:
-        if self.first_cost < (SMALL_WORK if is_closed(self.projection.spaces) else rules.TRIMMING_WORK):
+        if self.solutions[0].work < (SMALL_WORK if is_closed(self.projection.spaces) else rules.TRIMMING_WORK):
             return False
         truncations = TrimmedTruncations(self.projection, self.solutions, (rules.INNER_LOSS,))
         return count_states(truncations.state_sets(1)) > rules.TRIMMING_GAIN * count_states(truncations.state_sets(0))
+
+    def suits(self, projection: Projection, solution: Solution) -> bool:
+        """Whether taking in the solution would leave both it and the first one cheap enough."""
+        own = _extent_of(solution)
+        together, alone = (_cost(projection, solution, extent) for extent in (_joined(self.extent, own), own))
+        return together <= max(rules.REGION_GROWTH * min(self.first_cost, alone), rules.REGION_WORK)
 
     def add(self, projection: Projection, theta: np.ndarray, solution: Solution) -> None:
         before, pair = self.log_space, vars(self).pop("pair", None)
         vars(self).pop("quick", None)
         self.projection, self.thetas, self.solutions = projection, [*self.thetas, theta], [*self.solutions, solution]
+        self.extent = _joined(self.extent, _extent_of(solution))
         if (
             pair
             and before == self.log_space

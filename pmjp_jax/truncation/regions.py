@@ -18,8 +18,6 @@ from ..model.scores import NormalScores
 from ..solvers.batching import differentiable
 from .roulette import Roulette
 
-_PREFERENCE = 0.4  # on squared distances, for each later region: its sets are larger, so a doubtful point goes there
-
 
 class Partition(NamedTuple):
     """A point belongs to the region of the nearest anchor."""
@@ -29,9 +27,12 @@ class Partition(NamedTuple):
     regions: np.ndarray  # [anchor]
     scale: np.ndarray  # [unknown]
 
+    def distances(self, theta: Any, xp: ModuleType = np) -> Any:
+        """Squared, [..., anchor]."""
+        return (((self.scores.of_theta(theta, xp)[..., None, :] - self.anchors) / self.scale) ** 2).sum(axis=-1)
+
     def region_of(self, theta: Any, xp: ModuleType = np) -> Any:
-        offsets = (self.scores.of_theta(theta, xp)[..., None, :] - self.anchors) / self.scale
-        return xp.asarray(self.regions)[((offsets**2).sum(axis=-1) * _PREFERENCE**self.regions).argmin(axis=-1)]
+        return xp.asarray(self.regions)[self.distances(theta, xp).argmin(axis=-1)]
 
 
 class RegionalRoulette:

@@ -7,14 +7,14 @@ from ..limits import current_limits, resource_limits
 from ..problem.segments import Problem
 from . import tuning_rules as rules
 from .fitting import fit_estimator
-from .patches import Patch, cost_of
+from .patches import Patch
 from .regions import Partition
 from .sets.growth import LOG_SPACE_SLOWDOWN, TUNING
 from .sets.projection import Projection
 
 
 class TruncationSurface:
-    """A later patch began as a copy of an earlier one, and costs several times as much."""
+    """A patch begins with a copy of its neighbour's boxes, and keeps only the states that its own points visit."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.spent = problem, 0.0
@@ -42,9 +42,11 @@ class TruncationSurface:
         patch = self.patches[self._nearest(theta)] if self.patches else None
         return self.resolve_in(patch, theta, allowance)
 
-    def resolve_in(self, patch: Patch | None, theta: np.ndarray, allowance: float) -> tuple[float, int]:
+    def resolve_in(
+        self, patch: Patch | None, theta: np.ndarray, allowance: float, stays: bool = False
+    ) -> tuple[float, int]:
         projection, limits = patch.projection.copy() if patch else Projection(self.problem, TUNING), current_limits()
-        work = allowance * max(self.patches[0].first_cost if self.patches else np.inf, rules.LEAST_WORK)
+        work = allowance * max(self.patches[0].solutions[0].work if self.patches else np.inf, rules.LEAST_WORK)
         projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
         try:
             with resource_limits(work=min(limits.work, work), states=min(limits.states, work / rules.WORK_PER_STATE)):
@@ -61,16 +63,14 @@ class TruncationSurface:
             self.patches = [Patch(projection, theta, solution)]
             self.patches[0].inherit(self._forgotten)
         elif value > -np.inf:
-            cost = cost_of(projection, solution)
-            outgrown = cost > max(rules.REGION_GROWTH * patch.first_cost, rules.REGION_WORK)
-            larger = self.patches[self.patches.index(patch) + 1 :]
-            if outgrown and (
-                alike := [one for one in larger if cost / rules.REGION_GROWTH < one.first_cost < 2 * cost]
-            ):
-                return self.resolve_in(alike[0], theta, allowance)
-            if outgrown and len(self.patches) < rules.MOST_REGIONS:
+            if stays or patch.suits(projection, solution):
+                patch.add(projection, theta, solution)
+            elif others := [
+                other for other in self.patches if other is not patch and other.suits(projection, solution)
+            ]:
+                return self.resolve_in(others[0], theta, allowance, stays=True)
+            elif len(self.patches) < rules.MOST_REGIONS:
                 self.patches.append(Patch(projection, theta, solution, patch.trims or None))
-                self.patches[1:] = sorted(self.patches[1:], key=lambda one: one.first_cost)
             else:
                 patch.add(projection, theta, solution)
         return value, UNRESOLVED * solution.unfollowed
@@ -79,11 +79,8 @@ class TruncationSurface:
         values, status = np.full(len(theta), -np.inf), np.full(len(theta), UNRESOLVED, np.int32)
         nearest = self._nearest(theta) if len(self.patches) > 1 else np.zeros(len(theta), int)
         for index, patch in enumerate(self.patches):
-            # A row starts at its nearest patch, and goes on to larger ones while it is unresolved.
-            rows = np.flatnonzero((nearest == index) | (check & (nearest < index) & (status == UNRESOLVED)))
-            if len(rows):
-                found, status[rows] = self._evaluate_in(patch, theta[rows], check)
-                values[rows] = np.maximum(values[rows], found)
+            if len(rows := np.flatnonzero(nearest == index)):
+                values[rows], status[rows] = self._evaluate_in(patch, theta[rows], check)
         return values, status
 
     def _evaluate_in(self, patch: Patch, theta: np.ndarray, check: bool) -> Estimates:

@@ -9,7 +9,7 @@ INNER_LOSS, FILLED_LOSS = 2e-3, 1e-4  # expected visits to the states that the i
 RESOLVED = 0.02  # nats between the inner and the outer sets; the outer value is far closer than that
 # Trimming leaves holes between the solved points, so it must save this factor, of at least this much work.
 TRIMMING_GAIN, TRIMMING_WORK = 3.0, 1e5
-# Sets that would grow to so many times their first cost, and past this work, become a region of their own.
+# A point gets a region of its own if sharing sets would multiply a cost by so much, to more than this work.
 REGION_GROWTH, REGION_WORK, MOST_REGIONS = 4.0, 3e5, 6
 # A row is evaluated up to REACH times the highest cost that was solved, and is resolved if rates SURE times as
 # fast would be too. So the edge of what has been paid for always shows as unresolved points that have a value.
@@ -23,6 +23,7 @@ WORK_PER_STATE = 100  # listing a state is slow, so an allowance of work limits 
 LOSSES = (0.03, 1e-4)  # expected visits to the states that each trimmed level drops
 TINY_WORK, TINY_SET = 3e4, 30  # such sets gain nothing from trimming
 BULK, TAIL_WEIGHT = 0.05, 0.01  # a point with less than this mass below its density shapes level 1, and hardly level 0
+OVERLAP = 2.0  # a region takes in a neighbour's anchor that is within so many times the distance of its own
 LEAST_REGION = 1e-4  # of the posterior mass
 CHEAP_WORK = 1e6
 CHECKING_WORK, CHECKED_POINTS = 1e9, (48, 1500)

@@ -60,13 +60,17 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
     theta = theta[:, :: min(thinning, theta.shape[1])]
     draws = tuning.problem.scores.of_draws(np.nan_to_num(theta), np.random.default_rng(0))
     # A loss in the sets also keeps the draws away, so those two are not added up.
-    seen = [_unvisited(reference, draws), _improper(tuning, reference)]
+    unvisited = _unvisited(reference, draws)
+    seen = [unvisited, _improper(tuning, reference)]
     if estimator is not None:
         seen.insert(0, tuning.built.get((_unattained, estimator), lambda: _unattained(reference, estimator)))
     worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(reference)
     if estimator is not None and seen[0].mass > max(budgets.MOST_MISSED, worst.mass / 2):
         worst = worst._replace(where=seen[0].where, cause=seen[0].cause)
-    mass, error = costly.mass + (1 - costly.mass) * worst.mass, float(np.hypot(costly.error, worst.error))
+    mass, error = (
+        float(costly.mass + (1 - costly.mass) * worst.mass),
+        float(np.hypot(costly.error, max(worst.error, unvisited.error))),
+    )
 
     warnings = []
     if mass > budgets.MOST_MISSED:

@@ -107,7 +107,7 @@ class _Rounds:
 
     def _count(self, work: float) -> int:
         least, most = (self.target.size * points for points in budgets.POINTS_PER_UNKNOWN)
-        count = np.clip(budgets.ROUND_WORK / work, least, max(min(most, budgets.MOST_POINTS), least))
+        count = np.clip(budgets.ROUND_WORK / max(work, 1.0), least, max(min(most, budgets.MOST_POINTS), least))
         return int(count * self.share * self.target.effort**0.5)
 
     def _log_weights(self, values: np.ndarray) -> np.ndarray:
@@ -246,7 +246,7 @@ class _Rounds:
         beyond, known = np.flatnonzero(is_open & ~has_value), np.flatnonzero(has_value)
         nearest = known[KDTree(self.points[known]).query(self.points[beyond])[1]]
         guessed = self.values.copy()
-        guessed[beyond] = np.where(is_open[nearest], self.values[nearest], -np.inf)
+        guessed[beyond] = self.values[nearest]
         log_total = log_sum(self._log_weights(self.values))
         extra[beyond] = np.exp(np.minimum(self._log_weights(guessed)[beyond] - log_total, 50.0))
         extra *= min(1.0, budgets.MOST_EXTRAPOLATION * at_edge / max(extra.sum(), 1e-300))

@@ -15,7 +15,8 @@ pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore
 
 
 def truncation_of(case, losses, log_space=False):
-    built, theta = Problem(*case.build()), np.array(list(PARAMS.values()))
+    built = Problem(*case.build())
+    theta = built.model.bind(PARAMS)[1]
     projection = Projection(built, EXACT)
     state_sets = TrimmedTruncations(projection, [projection.solve(theta)], losses).state_sets(0)
     return FixedTruncation(built, state_sets, theta, Series(), [log_space] * len(state_sets), survival=True)
@@ -36,7 +37,7 @@ def test_the_two_routes_agree_on_sets_that_leak(seed):
     theta = fixed.typical * np.exp(np.random.default_rng(seed).uniform(-1, 0.4, (40, 4)))
     theta[0, 0] = -1.0
     stepwise, compiled = fixed.solve(theta, learns=False), fixed.by_plan(theta)
-    assert stepwise.status.tolist() == compiled.status.tolist() == [1] + [0] * 39
+    assert (stepwise.status & 3).tolist() == (compiled.status & 3).tolist() == [1] + [0] * 39
     assert stepwise.log_survival[1:].min() < -0.01
     np.testing.assert_allclose(stepwise.log_factors[1:], compiled.log_factors[1:], atol=1e-8)
     np.testing.assert_allclose(stepwise.log_survival[1:], compiled.log_survival[1:], atol=1e-8)

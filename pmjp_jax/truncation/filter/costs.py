@@ -31,7 +31,7 @@ TASKS_PER_WORKER = 4  # so that workers finish together
 # Solving interval by interval from the host compiles nothing for the model. Beyond what a compiled plan takes, it costs
 # so much for each interval of a call, each state of a row, and each update. A plan is compiled once that would pay.
 CALL_OVERHEAD, STATE_OVERHEAD, UPDATE_OVERHEAD, COMPILATION = 1e6, 50, 0.7, 4e9
-READING_WORK = 20  # for each state, in a compiled plan
+STATE_WORK, EMISSION_WORK = 10, 80  # in a compiled plan: for each state, and each that a law weighs
 CHUNK_WORK, CHUNK_STATES = 1e8, 2**18  # rows are taken so that a chunk is worth a thread, and its arrays stay small
 COSTED_SETS = 24  # the cost of a row is scaled up from the sets that take most
 OUTLYING = 3  # a row that would cost so many times its due in the plan is solved stepwise

@@ -36,6 +36,12 @@ class FixedTruncation:
         self.states, self.intervals = count_states(state_sets), sum(map(len, state_sets))
         self.spent = 0.0  # counted work, less the fixed cost of a call
         self._excess = 0.0  # what solving stepwise has cost, or will, beyond a compiled plan
+        emissions = sum(
+            len(one.initial) + (one.onward >= 0).sum() + sum(map(len, one.factors.values()))
+            for group in state_sets
+            for one in group
+        )
+        self._reading_work = float(costs.STATE_WORK * self.states + costs.EMISSION_WORK * emissions)
         self._choose_costed_sets()
         self.work = float(self.cost(typical[None])[0])
 
@@ -73,7 +79,7 @@ class FixedTruncation:
     def _cost(self, jumps: np.ndarray) -> np.ndarray:
         sizes = self._costed[0] if self._costed else 0
         with np.errstate(over="ignore"):
-            return self._scale * least_work(sizes, jumps).sum(axis=1) + costs.READING_WORK * self.states
+            return self._scale * least_work(sizes, jumps).sum(axis=1) + self._reading_work
 
     @cached_property
     def plan(self) -> Plan:

@@ -67,7 +67,8 @@ class Stepwise:
             }
             log_start = log_start - np.where(log_mass > -np.inf, log_mass, 0.0)
             log_end = self._propagated(state_set, log_start, log_weights, log_space)
-            survival = survival + log_sum(log_end, axis=0)
+            if state_set.enabled.any():
+                survival = survival + log_sum(log_end, axis=0)
             terms = {reading: log_end[states] + log_weights[reading] for reading, states in _readers(state_set)}
             for reading, factor in state_set.interval.factors.items():
                 log_factors[factor] = log_sum(terms[reading], axis=0)

@@ -9,7 +9,7 @@ from . import growth
 from .box_spaces import BoxSpace
 from .nested import TrimmedTruncations, Truncation
 from .projection import Projection, Solution
-from .state_sets import prune
+from .state_sets import StateSet, prune
 
 
 def inner_and_outer(
@@ -25,14 +25,23 @@ def _with_boundary(truncations: TrimmedTruncations) -> Truncation:
     """Level 1, and all within a few jumps of level 0: a state that no sizing point visits may matter elsewhere."""
     problem = truncations.problem
     steps = int(np.clip(2 * problem.network.reach.max(), *growth.BOUNDARY_JUMPS))
-    wide = truncations.spaces(truncations.first_box_level + 1)
     level = []
-    for group, spaces, inner, outer in zip(problem.groups, wide, truncations.state_sets(0), truncations.state_sets(1)):
+    solved = truncations.spaces(truncations.first_box_level)
+    for group, spaces, inner, outer in zip(
+        problem.groups, solved, truncations.state_sets(0), truncations.state_sets(1)
+    ):
+        if any(_nears_a_face(*pair, steps * problem.network.reach) for pair in zip(spaces, inner)):
+            wide = [space.box.widened(space.open_faces, growth.LEVEL_STEP, problem.network.reach) for space in spaces]
+            spaces = truncations.builder.group(group, wide)
         masks = [_dilated(space, state_set.states, steps) for space, state_set in zip(spaces, inner)]
         for space, mask, state_set in zip(spaces, masks, outer):
             mask[find(space.states, state_set.states)] = True
         level.append(prune(group, spaces, masks))
     return level
+
+
+def _nears_a_face(space: BoxSpace, state_set: StateSet, reach: np.ndarray) -> bool:
+    return bool((space.open_faces & space.box.near_faces(state_set.states, reach)).any())
 
 
 def _dilated(space: BoxSpace, states: np.ndarray, steps: int) -> np.ndarray:

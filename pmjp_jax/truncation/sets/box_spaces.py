@@ -78,8 +78,10 @@ def reachable(target: np.ndarray, seeds: np.ndarray, backwards: bool = False) ->
     """Mark the states that jumps lead to from the seeds, or from which they lead to the seeds."""
     size = target.shape[1]
     marked = np.zeros(size + 1, bool)
-    if len(seeds):
-        exists = target >= 0
+    exists = target >= 0
+    if not exists.any():
+        marked[seeds] = True
+    elif len(seeds):
         tails, heads = np.nonzero(exists)[1], target[exists]
         if backwards:
             tails, heads = heads, tails
@@ -138,7 +140,9 @@ def _build(network: Network, interval: Interval, box: Box, entries: np.ndarray, 
     entry_escape = np.where(satisfies(entries, end_weights, end_bounds), box.face_passed(entries), -1)
     inside = entries[box.face_passed(entries) < 0]
     if interval.duration == 0 or not len(inside):
-        points = np.unique(inside[satisfies(inside, end_weights, end_bounds)], axis=0)
+        points = inside[satisfies(inside, end_weights, end_bounds)]
+        # Entries are distinct and in order, unless counters have been reset.
+        points = np.unique(points, axis=0) if network.counters else points
     else:
         start_weights = -monotone_sums(moves).never_falling
         start_bounds = np.array([(inside @ row).max() for row in start_weights], np.int64)
