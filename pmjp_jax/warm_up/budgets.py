@@ -44,6 +44,8 @@ RIDGE_STRETCH = 3.0
 # A round has found something new if this much mass lies where the posterior is so many times the fit before it.
 SURPRISING_MASS, SURPRISING_RATIO = (0.004, 0.03), 4.0  # the first for a cheap problem
 ENOUGH_SHARE, ENOUGH_PER_COVARIANCE = 0.5, 12  # effective points: of one round's, and for each entry to be fitted
+ENOUGH_PER_COMPONENT = 35  # guards included
+INTRICATE_FIT = 0.85  # of its measured efficiency is credited to a mixture of many components, which has thin spots
 HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
 RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bulk, and in the tails
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first

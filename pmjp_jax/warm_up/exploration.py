@@ -18,7 +18,7 @@ from .mixture import FREEDOM, Mixture, around, mixed
 from .modes import find_peaks
 from .newton import Peak
 from .profiles import walk_profiles
-from .proposal import efficiency_of, fit_components, fit_mixture, overall
+from .proposal import FEW_COMPONENTS, efficiency_of, fit_components, fit_mixture, overall
 from .starts import first_possible, starting_points
 from .target import Target
 from .tempering import temper
@@ -145,6 +145,7 @@ class _Rounds:
         enough = max(
             budgets.ENOUGH_SHARE * self.count, budgets.ENOUGH_PER_COVARIANCE * (self.target.size * self.share) ** 2
         )
+        enough = max(enough, budgets.ENOUGH_PER_COMPONENT * self.share * len(mixture.shares))
         is_even = weights.max() * self.count < budgets.HEAVIEST_POINT
         return bool(
             is_even and surprise < budgets.SURPRISING_MASS[not self.is_cheap] and effective_size(log_weights) > enough
@@ -218,6 +219,7 @@ class _Rounds:
             4 * effective_size(log_weights) / self.count,
             1.0,
         )
+        efficiency *= budgets.INTRICATE_FIT if len(self.mixture.shares) > FEW_COMPONENTS + 1 else 1.0
         order = np.argsort(heights)
         lowest = heights[order[np.searchsorted(np.cumsum(weights[order]), budgets.NEGLIGIBLE_MASS)]]
         doubted = np.array(self.target.doubted).reshape(-1, self.target.size)

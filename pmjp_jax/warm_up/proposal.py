@@ -16,6 +16,7 @@ from .weights import effective_size, flattened, moments, normalised
 
 # A wide part with heavy tails keeps the weights bounded. Its share and its scale are the pair of these that fits best.
 _GUARDS, _GUARD_FREEDOM = ((0.03, 1.3), (0.1, 1.3), (0.2, 1.7)), 4
+FEW_COMPONENTS, _OWN_SHARE, _OWN_STRETCH = 3, 0.08, 1.5  # past so many, each component has a guard of its own too
 _MOST_COMPONENTS = 48
 _FITTED_POINTS = 2500
 _ITERATIONS = 20
@@ -93,11 +94,13 @@ def overall(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 def _guarded(mixture: Mixture, share: float, scale: float) -> Mixture:
     mean, covariance = overall(mixture)
     guard = around([mean], [covariance], _GUARD_FREEDOM).widened(scale)
-    if len(mixture.shares) <= 3:
+    if len(mixture.shares) <= FEW_COMPONENTS:
         return mixed([mixture, guard], [1 - share, share])
     # One wide component is far too thin near a ridge or a narrow mode, so each also gets its own.
-    own = mixture.widened(1.5 * scale)._replace(freedom=np.full(len(mixture.shares), _GUARD_FREEDOM))
-    return mixed([mixture, own, guard], [1 - share, 0.7 * share, 0.3 * share])
+    # Light components lie at the ends, which few points have shown, so they get more than their share.
+    own = mixture.widened(scale).lengthened(_OWN_STRETCH)
+    own = own._replace(shares=normalised(np.log(own.shares) / 2), freedom=np.full(len(own.shares), _GUARD_FREEDOM))
+    return mixed([mixture, own, guard], [1 - share - _OWN_SHARE, 0.7 * share + _OWN_SHARE, 0.3 * share])
 
 
 def fit_components(points: np.ndarray, weights: np.ndarray, components: int) -> Mixture:
