@@ -36,7 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         quiet = [trial for trial in own if not trial.warnings]
         print_row(
             family, len(own), sum(trial.is_wrong for trial in quiet), len(own) - len(quiet),
-            sum(trial.restarts > 0 for trial in own), max((float(trial.largest_error) for trial in quiet), default=np.nan),
+            sum(trial.restarts > 0 for trial in own),
+            max((float(trial.largest_error) for trial in quiet), default=np.nan),
             float(np.median([trial.seconds for trial in own])),
         )  # fmt: skip
     return int(any(trial.is_wrong and not trial.warnings for trial in trials))

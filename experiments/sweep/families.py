@@ -169,7 +169,7 @@ def effect(rng: Generator) -> Case:
     times = np.array([_around(rng, 3, 40), _around(rng, 2, 15)]) * unit
     counts = rng.poisson(times / unit * [1, rng.uniform(1, 3)])
 
-    def log_likelihood(base: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    def log_likelihood(base: np.ndarray, extra: np.ndarray) -> Any:
         return sum(xlogy(n, rate) - rate * time for n, rate, time in zip(counts, (base, base + extra), times))
 
     model = {"species": {"X": 0}, "covariates": ["exposed"], "reactions": {"event": "0 -> X @ base + extra * exposed"}}
@@ -279,7 +279,7 @@ def two_steps(rng: Generator) -> Case:
 
     done = [rng.binomial(size, 1 - waiting(first, second, time)) for time in times]
 
-    def log_likelihood(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def log_likelihood(a: np.ndarray, b: np.ndarray) -> Any:
         chances = (np.minimum(waiting(a, b, time), 1.0) for time in times)
         return sum(xlogy(n, 1 - chance) + xlogy(size - n, chance) for n, chance in zip(done, chances))
 

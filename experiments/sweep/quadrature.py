@@ -54,7 +54,8 @@ def marginals(priors: Sequence[Prior], log_likelihood: Callable[..., np.ndarray]
             log_mass = np.nan_to_num(
                 log_likelihood(*(((axis[1:] + axis[:-1]) / 2)[cell] for axis, cell in zip(edges, cells))), nan=-np.inf
             )
-            log_mass += sum(np.log(_prior_masses(*pair))[cell] for *pair, cell in zip(priors, edges, cells))
+            for prior, axis, cell in zip(priors, edges, cells):
+                log_mass += np.log(_prior_masses(prior, axis))[cell]
         mass = np.zeros(is_live.shape)
         mass[cells] = np.exp(log_mass - log_mass.max())
         mass /= mass.sum()

@@ -14,7 +14,6 @@ from .sets.growth import SMALL_WORK
 from .sets.nested import TrimmedTruncations, count_states, is_closed
 from .sets.projection import Projection, Solution, needs_log_space
 
-
 Extent = list[Box | None]  # for each interval of each group, in order
 
 

@@ -24,7 +24,7 @@ class Mixture(NamedTuple):
         """Each component stretched along its longest axis, which on a ridge is the way on."""
         axes, lengths, _ = np.linalg.svd(self.factors)
         lengths[:, 0] *= factor
-        upper = np.linalg.qr((axes * lengths[:, None]).swapaxes(1, 2), mode="r")
+        upper: Any = np.linalg.qr((axes * lengths[:, None]).swapaxes(1, 2), mode="r")
         return self._replace(factors=upper.swapaxes(1, 2) * np.sign(upper.diagonal(axis1=1, axis2=2))[:, None])
 
     @property

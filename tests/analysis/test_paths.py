@@ -109,15 +109,15 @@ def noisy_queue_laws(k, mu, readings):
     return laws / laws.sum(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("route", ["steps", "logarithms", "matrices", "second survey"])
+@pytest.mark.parametrize("route", ["steps", "logarithms", "matrices", "second design"])
 def test_every_route_to_a_hidden_count(route, monkeypatch):
     monkeypatch.setattr(histories, "matrices_pay", lambda *_: route == "matrices")
     if route == "logarithms":
         monkeypatch.setattr(checked, "needs_log_space", lambda _: [True])
-    if route == "second survey":  # sets that are built for one of the two rates are far too small for the other
+    if route == "second design":  # sets that are built for one of the two rates are far too small for the other
         monkeypatch.setattr(checked, "_DESIGN", 1)
     model, data = noisy_queue()
-    rates = [5.0, 260.0] if route == "second survey" else [40.0, 70.0]
+    rates = [5.0, 260.0] if route == "second design" else [40.0, 70.0]
     result = fixed_result(model, 1600, k=np.tile(rates, 800))
     paths = pmjp.sample_paths(model, data, result, times=[0, 0.75, 1, 1.75])["X"].values[0, :, 0]
     for first, k in enumerate(rates):

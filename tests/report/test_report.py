@@ -15,6 +15,7 @@ from scipy import stats
 import pmjp_jax as pmjp
 from pmjp_jax import plots
 from pmjp_jax.report.identifiability import identifiability_notes
+from pmjp_jax.report.page import _verdict
 from pmjp_jax.results import build_result
 
 AWKWARD = "<script>$\\frac$[bold]"
@@ -145,6 +146,13 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(tmp_path):
     for words in (AWKWARD, "no sign of trouble", "approximate", "<b>noted", "hardly inform idle", "0 -> X @ k"):
         assert words in page.text
     assert f"{posterior['k'].mean():.4g}" in page.text
+
+
+@pytest.mark.parametrize(("missed", "is_trusted"), [(0.002, True), (0.07, False)])
+def test_the_verdict_gives_the_audits_estimate(missed, is_trusted):
+    attrs = {"missed_mass": missed, "missed_mass_error": 0.003}
+    verdict = _verdict(problem({"time": [2], "X": [10]}, {"k": gamma_draws(12, 3)}, attrs)[2])
+    assert f"{missed:.1%} (standard error 0.3%)" in verdict and ("Do not rely" not in verdict) == is_trusted
 
 
 def test_the_report_survives_a_bad_run_and_an_exploding_forecast(tmp_path):
