@@ -65,22 +65,25 @@ def fit_mixture(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndar
     weights = normalised(log_weights)
     most = int(np.clip(effective_size(log_weights) / (6 * (size + 1) + size**2), 1, _MOST_COMPONENTS))
 
-    def held_out(components: int) -> float:
-        trial = _guarded(fit_components(points[::2], weights[::2], components), *_GUARDS[0])
-        return efficiency_of(trial, points[1::2], log_weights[1::2], log_target[1::2], count / 2)
+    def held_out(components: int) -> tuple[float, Mixture]:
+        trial = fit_components(points[::2], weights[::2], components)
+        return efficiency_of(
+            _guarded(trial, *_GUARDS[0]), points[1::2], log_weights[1::2], log_target[1::2], count / 2
+        ), trial
 
-    components = least = max(1, min(peaks, 2 * most))
-    if most > least:
-        best, trial, misses = held_out(least), least, 0
-        while trial < most and misses < 2 and best < _GOOD_ENOUGH:
-            trial = min(2 * trial, most)
-            found, misses = held_out(trial), misses + 1
+    components, start = max(1, min(peaks, 2 * most)), None
+    if most > components:
+        (best, start), tried, misses = held_out(components), components, 0
+        while tried < most and misses < 2 and best < _GOOD_ENOUGH:
+            tried, misses = min(2 * tried, most), misses + 1
+            found, trial = held_out(tried)
             if found > best * (1 + _WORTH_MORE):
-                best, components, misses = found, trial, 0
-    first = fit_components(points, weights, components)
+                best, start, components, misses = found, trial, tried, 0
+    # Each fit goes on from the one before, since fresh seeds might merge two modes that it had told apart.
+    first = fit_components(points, weights, components, start)
     # A chain sticks where the proposal is too thin, so a second fit leans towards those points.
     leaning = log_weights + _LEAN * (log_target - _guarded(first, *_GUARDS[0]).log_density(points))
-    second = fit_components(points, normalised(flattened(leaning, effective_size(log_weights) / 4)), components)
+    second = fit_components(points, normalised(flattened(leaning, effective_size(log_weights) / 4)), components, first)
     trials = [_guarded(trial, *guard) for trial in (first, second) for guard in _GUARDS]
     return max(trials, key=lambda trial: efficiency_of(trial, points, log_weights, log_target, count))
 
@@ -103,7 +106,7 @@ def _guarded(mixture: Mixture, share: float, scale: float) -> Mixture:
     return mixed([mixture, own, guard], [1 - share - _OWN_SHARE, 0.7 * share + _OWN_SHARE, 0.3 * share])
 
 
-def fit_components(points: np.ndarray, weights: np.ndarray, components: int) -> Mixture:
+def fit_components(points: np.ndarray, weights: np.ndarray, components: int, start: Mixture | None = None) -> Mixture:
     size, generator = points.shape[1], np.random.default_rng(0)
     # Light points are thinned at random, and those that remain stand for the others.
     least = weights.sum() / _FITTED_POINTS
@@ -117,7 +120,10 @@ def fit_components(points: np.ndarray, weights: np.ndarray, components: int) -> 
     features = np.column_stack(
         [np.ones(len(white)), white, (white[:, :, None] * white[:, None]).reshape(len(white), -1)]
     )
-    belongs = np.eye(components)[_first_clusters(white, weights, components, generator)]
+    if start is None:
+        belongs = np.eye(components)[_first_clusters(white, weights, components, generator)]
+    else:
+        belongs = np.eye(components)[start.log_terms(start.distances(points)).argmax(axis=1)]
     closeness = np.ones_like(belongs)
     for _ in range(_ITERATIONS if components > 1 else 4):
         mass = weights[:, None] * (belongs + 1e-12)
