@@ -130,5 +130,6 @@ class _Fit:
         values = np.empty(len(self.theta))
         for roulette, rows in estimator.members(self.theta):
             fixed = roulette.fixed(0)
+            fixed.expect(len(rows))
             values[rows] = fixed.totals(fixed.solve(self.theta[rows], learns=False))
         return -np.expm1(np.minimum(values - self.log_likelihood, 0.0))

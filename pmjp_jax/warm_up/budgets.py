@@ -21,6 +21,7 @@ TEMPERING_WORK, OVERRUN, MOST_TEMPERING_WORK = 7e8, 1.5, 1.2e10
 SCOUTS = 32  # prior draws that show what a particle costs
 EXPECTED_MOVES = 24  # evaluations of each particle, for dividing up the budget
 MOVES, MOST_STAGES = 2, 60
+LEAST_BATCH = 128  # a move of fewer particles takes about as long as one of so many
 KEPT_SHARE = 0.4  # of the effective size, at each rise in temperature
 # For sets at far-flung prior draws, where another mode may lie.
 PRIOR_RESOLVING_WORK, SCOUTING_ROUNDS, PRIOR_POINTS = 6e8, 2, 4

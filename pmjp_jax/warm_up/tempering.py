@@ -68,7 +68,9 @@ class _Populations:
     def run(self, most_work: float) -> list[tuple[np.ndarray, np.ndarray]]:
         surface = self.target.surface
         deadline = surface.spent + most_work
-        for _ in range(budgets.MOST_STAGES):
+        # A batch costs as much for its padding, which the count of work leaves out.
+        least_work = budgets.MOVES * budgets.LEAST_BATCH * self.target.checked_work
+        for _ in range(int(np.clip(most_work / least_work, 1, budgets.MOST_STAGES))):
             self._heat()
             for _ in range(budgets.MOVES):
                 self._move()
