@@ -15,7 +15,7 @@ from pmjp_jax.problem.lattice import Box
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.filter.batches import evaluate_many
 from pmjp_jax.truncation.filter.plan import build_plan
-from pmjp_jax.truncation.roulette import Roulette
+from pmjp_jax.truncation.regions import common_roulette
 from pmjp_jax.truncation.sets.nested import NestedTruncations, count_states
 
 from ..tables import print_row
@@ -97,8 +97,7 @@ def influenza(shared: Path) -> None:
         "",
     )
 
-    roulette = tune(model, data).estimator
-    assert isinstance(roulette, Roulette)
+    roulette = common_roulette(tune(model, data).estimator)
     state_sets = _PlainBox(roulette.problem).state_sets(0)
     plain, pair = (
         build_plan(roulette.problem, [state_sets], roulette.typical, Series(), uses=1),
