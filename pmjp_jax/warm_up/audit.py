@@ -64,7 +64,9 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
     seen = [unvisited, _improper(tuning, reference)]
     if estimator is not None:
         seen.insert(0, tuning.built.get((_unattained, estimator), lambda: _unattained(reference, estimator)))
-    worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(reference)
+    # Which points at the cost limit get resolved is partly luck, so only one exploration may show that edge.
+    stopped = max(reference, tuning.exploration, key=lambda exploration: exploration.unaffordable.sum())
+    worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(stopped)
     if estimator is not None and seen[0].mass > max(budgets.MOST_MISSED, worst.mass / 2):
         worst = worst._replace(where=seen[0].where, cause=seen[0].cause)
     mass, error = (
@@ -74,10 +76,10 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
 
     warnings = []
     if mass > budgets.MOST_MISSED:
-        main = costly if costly.mass > min(worst.mass, budgets.MOST_MISSED) else worst
+        main, source = (costly, stopped) if costly.mass > min(worst.mass, budgets.MOST_MISSED) else (worst, reference)
         warnings.append(
             f"The audit estimates that {mass:.1%} (± {error:.1%}) of the posterior is missing from these draws. That "
-            f"part, at {_direction(tuning, reference, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
+            f"part, at {_direction(tuning, source, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
         )
     if reference.is_doubted or tuning.exploration.is_doubted:
         warnings.append(
@@ -107,8 +109,8 @@ def _unattained(reference: Exploration, estimator: Estimator) -> Finding:
     return Finding(float(weights @ lost), float(_error(weights, lost)), where, _SETS)
 
 
-def _unaffordable(reference: Exploration) -> Finding:
-    extra = reference.unaffordable
+def _unaffordable(exploration: Exploration) -> Finding:
+    extra = exploration.unaffordable
     cause = _COST[0], _COST[1] + how_to_raise("work")
     return Finding(extra.sum() / (1 + extra.sum()), float(np.linalg.norm(extra)) / (1 + extra.sum()), extra, cause)
 
@@ -166,10 +168,10 @@ def _effective_sizes(values: np.ndarray) -> np.ndarray:
     return np.clip(np.nan_to_num(sizes, nan=chains * length), 1.0, chains * length)
 
 
-def _direction(tuning: Tuning, reference: Exploration, where: np.ndarray, draws: np.ndarray) -> str:
+def _direction(tuning: Tuning, source: Exploration, where: np.ndarray, draws: np.ndarray) -> str:
     """The parameter in which the missed mass stands out most from the draws."""
     rows = np.flatnonzero(where > 0)
-    points, weights = reference.sample.scores[rows], where[rows] / where[rows].sum()
+    points, weights = source.sample.scores[rows], where[rows] / where[rows].sum()
     ordered = np.sort(draws.reshape(-1, draws.shape[-1]), axis=0)
     ranks = np.array([np.searchsorted(*pair) for pair in zip(ordered.T, points.T)]) / len(ordered) - 0.5
     axis = int((ranks**2 @ weights).argmax())
