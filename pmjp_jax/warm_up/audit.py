@@ -64,9 +64,7 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
     seen = [unvisited, _improper(tuning, reference)]
     if estimator is not None:
         seen.insert(0, tuning.built.get((_unattained, estimator), lambda: _unattained(reference, estimator)))
-    # Which points at the cost limit get resolved is partly luck, so only one exploration may show that edge.
-    stopped = max(reference, tuning.exploration, key=lambda exploration: exploration.unaffordable.sum())
-    worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(stopped)
+    worst, costly = max(seen, key=lambda finding: finding.mass), _unaffordable(reference)
     if estimator is not None and seen[0].mass > max(budgets.MOST_MISSED, worst.mass / 2):
         worst = worst._replace(where=seen[0].where, cause=seen[0].cause)
     mass, error = (
@@ -76,10 +74,10 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
 
     warnings = []
     if mass > budgets.MOST_MISSED:
-        main, source = (costly, stopped) if costly.mass > min(worst.mass, budgets.MOST_MISSED) else (worst, reference)
+        main = costly if costly.mass > min(worst.mass, budgets.MOST_MISSED) else worst
         warnings.append(
             f"The audit estimates that {mass:.1%} (± {error:.1%}) of the posterior is missing from these draws. That "
-            f"part, at {_direction(tuning, source, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
+            f"part, at {_direction(tuning, reference, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
         )
     if reference.is_doubted or tuning.exploration.is_doubted:
         warnings.append(

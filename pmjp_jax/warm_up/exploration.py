@@ -104,6 +104,7 @@ class _Rounds:
         self.pilots: list[tuple[int, Mixture]] = []  # with the number of draws from each
         self.points, self.values, self.status = np.zeros((0, target.size)), np.zeros(0), np.zeros(0, np.int32)
         self.log_prior, self.log_pilots = np.zeros(0), np.zeros(0)
+        self.resolved_alone: list[int] = []
 
     def _count(self, work: float) -> int:
         least, most = (self.target.size * points for points in budgets.POINTS_PER_UNKNOWN)
@@ -126,9 +127,10 @@ class _Rounds:
                     self.points[resampled(normalised(self._log_weights(self.values)), _RING_CLOUD, self.generator)]
                 )
                 self._evaluate_again(np.flatnonzero((self.status == UNRESOLVED) & (self.values > -np.inf)))
-            if self.checks_all or number in (1, rounds) or self._has_settled(mixture):
+            is_checked = self.checks_all or number in (1, rounds) or self._has_settled(mixture)
+            if is_checked:
                 self._check()
-            is_done = number > 1 and self._has_settled(mixture)
+            is_done = is_checked and number > 1 and self._has_settled(mixture)
             log_weights = self._log_weights(self.values)
             mixture = self.mixture = fit_mixture(self.points, log_weights, self.values + self.log_prior, self.peaks)
             if is_done:
@@ -197,8 +199,7 @@ class _Rounds:
                 target.resolve(point, budgets.POSTERIOR_ALLOWANCE)
 
     def _evaluate_again(self, rows: np.ndarray) -> None:
-        values, self.status[rows] = self.target.evaluate(self.points[rows])
-        self.values[rows] = np.maximum(self.values[rows], values)
+        self.target.evaluate_again(self.points, (self.values, self.status), rows)
 
     def _check(self) -> None:
         if not self.checks_all:
@@ -206,7 +207,7 @@ class _Rounds:
                 np.arange(len(self.values)) >= len(self.values) - self.count
             )
             self._evaluate_again(thinned(weights, budgets.CHECKED_POINTS, self.generator)[0])
-        self.target.follow(
+        self.resolved_alone += self.target.follow(
             self.points, (self.values, self.status), self._log_weights, self.most_resolving, negligible=self.negligible
         )
 
@@ -242,7 +243,7 @@ class _Rounds:
     def _unaffordable(self, weights: np.ndarray) -> np.ndarray:
         """Past the edge of what could be afforded, the likelihood is taken to stay as it is at the nearest point."""
         is_open, has_value = self.status == UNRESOLVED, self.values > -np.inf
-        at_edge, extra = float(weights @ is_open), np.zeros(len(weights))
+        at_edge, extra = float(weights @ is_open + weights[self.resolved_alone].sum()), np.zeros(len(weights))
         if at_edge < self.negligible:
             return extra
         beyond, known = np.flatnonzero(is_open & ~has_value), np.flatnonzero(has_value)

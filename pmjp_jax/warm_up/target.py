@@ -64,6 +64,12 @@ class Target:
         """The log posterior density, unchecked: too low away from what has been resolved."""
         return self.evaluate(points, check=False)[0] + self.log_prior(points)
 
+    def evaluate_again(self, points: np.ndarray, estimates: Estimates, rows: np.ndarray) -> None:
+        """Update these rows of `estimates` in place, on the surface as it is now."""
+        values, status = estimates
+        found, status[rows] = self.evaluate(points[rows])
+        values[rows] = np.maximum(values[rows], found)
+
     def follow(
         self,
         points: np.ndarray,
@@ -72,35 +78,34 @@ class Target:
         most_work: float,
         allowance: float = budgets.POSTERIOR_ALLOWANCE,
         negligible: float = budgets.NEGLIGIBLE_MASS,
-    ) -> None:
+    ) -> list[int]:
         """Resolve points, and update `estimates` in place, until those that are left unresolved carry no weight.
 
         An unresolved value is a lower bound, and a close one next to what has been resolved. So wherever the
-        posterior runs out of the resolved region, unresolved points with weight mark the way on.
+        posterior runs out of the resolved region, unresolved points with weight mark the way on. Returns the rows
+        that could only be resolved alone: the surface cannot be made right around them, so they mark its edge.
         """
         (values, status), is_tried, stalls, is_stale = estimates, np.zeros(len(points), bool), 0, False
-
-        def update(rows: np.ndarray) -> None:
-            found, status[rows] = self.evaluate(points[rows])
-            values[rows] = np.maximum(values[rows], found)
-
+        alone: list[int] = []
         while np.isfinite(log_weights := log_weights_of(values)).any():
             weights = normalised(log_weights)
             waiting = weights * ((status == UNRESOLVED) & ~is_tried)
             if waiting.sum() < negligible or stalls >= budgets.STALLS or self.resolving_work > most_work:
                 if not is_stale:
-                    return
-                update(np.flatnonzero(status == UNRESOLVED))
+                    break
+                self.evaluate_again(points, estimates, np.flatnonzero(status == UNRESOLVED))
                 is_stale = False
                 continue
             row = _outermost(points, weights, waiting)
             is_tried[row], value = True, self.resolve(points[row], allowance)
             rows = np.flatnonzero(waiting > 1e-3 * negligible)
             if value is not None:
-                update(rows)
+                self.evaluate_again(points, estimates, rows)
+                alone += [row] * bool(status[row] == UNRESOLVED)
                 values[row], status[row], is_stale = value, 0, True
             is_progress = waiting @ (status != UNRESOLVED) > 0.1 * waiting.sum()
             stalls = 0 if is_progress else stalls + 1
+        return alone
 
 
 def _outermost(points: np.ndarray, weights: np.ndarray, waiting: np.ndarray) -> int:
