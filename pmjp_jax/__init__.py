@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .analysis.predictive import add_predictive
     from .data import Data, load_data
     from .errors import DataError, ImpossibleDataError, LimitError, ModelError, PmjpError, PmjpWarning
+    from .likelihood.estimate import estimate_log_likelihood
     from .likelihood.exact import log_likelihood
     from .likelihood.pure import build_likelihood
     from .limits import resource_limits
@@ -39,6 +40,7 @@ __all__ = [
     "add_log_likelihood",
     "add_predictive",
     "build_likelihood",
+    "estimate_log_likelihood",
     "evidence",
     "fit",
     "kernels",
@@ -67,6 +69,7 @@ _HOMES = {
     "analysis.predictive": ("add_predictive",),
     "data": ("Data", "load_data"),
     "errors": ("DataError", "ImpossibleDataError", "LimitError", "ModelError", "PmjpError", "PmjpWarning"),
+    "likelihood.estimate": ("estimate_log_likelihood",),
     "likelihood.exact": ("log_likelihood",),
     "limits": ("resource_limits",),
     "model": ("Model", "Prior", "load_model"),

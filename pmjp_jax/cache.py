@@ -36,6 +36,8 @@ class Cache:
     def __init__(self) -> None:
         # By model, table and limits. Each holds its state sets, and the kernels that were built on them.
         self.tunings = Store(4)
+        # By model, table and limits: the engine that was chosen, and why.
+        self.engines = Store(1024)
         # By function and shapes. One takes a few megabytes, and about a second to compile again.
         self.programs = Store(200)
         # By stoichiometry. They are tiny, and asked for at every interval.

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data import Data
-from ..errors import require_count, warn
-from ..likelihood.engine import tune
+from ..errors import LimitError, require_count, warn
+from ..likelihood.choice import PARTICLES, TRUNCATION
+from ..likelihood.engine import tune, tune_cheaper
+from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
 from ..precision import in_float64
@@ -19,6 +21,7 @@ from ..warm_up.tuning import Tuning
 from ..warm_up.weights import effective_size, normalised, resampled
 
 _TARGET_ERROR, _USELESS_ERROR = 0.015, 0.1  # in the log evidence: a Bayes factor within 2%, and one not to be trusted
+_NOISY_ERROR = 0.03  # the target with costly particles
 _MOST_ROUNDS = 10
 _POINTS, _FEW_POINTS, _EXPENSIVE_WORK = 4096, 512, 2e7  # in a round
 _HEAVIEST_SHARE = 0.03  # of the total weight, for one point
@@ -37,9 +40,14 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     if idata is not None:
         check_same_data(data, idata)
     if not model.unknowns:
-        return Evidence(log_likelihood(model, data), 0.0)
-    tuning = tune(model, data)
-    for _ in range(0 if idata is None else min(int(group_of(idata, "posterior").attrs.get("restarts", 0)), RESTARTS)):
+        try:
+            return Evidence(log_likelihood(model, data), 0.0)
+        except LimitError:
+            return Evidence(*estimate_log_likelihood(model, data, error=_NOISY_ERROR, seed=seed))
+    attrs = {} if idata is None else group_of(idata, "posterior").attrs
+    is_known = attrs.get("engine") in (PARTICLES, TRUNCATION)
+    tuning = tune(model, data, engine=attrs["engine"]) if is_known else tune_cheaper(model, data)[0]
+    for _ in range(min(int(attrs.get("restarts", 0)), RESTARTS)):
         tuning = tuning.widened()
     log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, lambda _: None)
     value, error, heaviest = (
@@ -73,11 +81,12 @@ def _error(log_weights: np.ndarray) -> float:
 def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, Audit]:
     """Log importance weights, and the audit of the posterior that they imply."""
     points, log_weights = np.zeros((0, len(tuning.best))), np.zeros(0)
+    target = _NOISY_ERROR if tuning.exploration.is_noisy and _count(tuning) == _FEW_POINTS else _TARGET_ERROR
     tuning.estimator.prepare(_count(tuning))
     for _ in range(_MOST_ROUNDS):
         fresh = tuning.proposal.draw(generator, _count(tuning))
         points, log_weights = np.vstack([points, fresh]), np.append(log_weights, _log_weights(tuning, fresh, generator))
-        if _error(log_weights) < _TARGET_ERROR:
+        if _error(log_weights) < target:
             break
     # Half the effective size leaves the resampled points all but independent.
     rows = resampled(normalised(log_weights), math.ceil(effective_size(log_weights) / 2), generator)

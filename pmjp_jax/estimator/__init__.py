@@ -4,7 +4,7 @@ May import `problem` and what lies below it. It names no engine.
 """
 
 from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNDERFLOW, UNRESOLVED, Estimates, Estimator, is_rejected
-from .surface import Sample, Surface
+from .surface import EngineSurface, NoisySurface, Sample, Surface
 
 __all__ = [
     "INVALID",
@@ -12,8 +12,10 @@ __all__ = [
     "TOO_COSTLY",
     "UNDERFLOW",
     "UNRESOLVED",
+    "EngineSurface",
     "Estimates",
     "Estimator",
+    "NoisySurface",
     "Sample",
     "Surface",
     "is_rejected",

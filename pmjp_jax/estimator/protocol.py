@@ -42,6 +42,9 @@ class Estimator(Protocol):
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         """Draws of the auxiliary variable, from standard exponentials of the same shape."""
 
+    def level(self, auxiliary: Any) -> Any:
+        """For a step's report: the roulette level in each auxiliary variable of a batch, or 0 where there is none."""
+
     def first_auxiliary(self) -> np.ndarray:
         """A value at which a chain may start."""
 

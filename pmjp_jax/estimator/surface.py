@@ -1,6 +1,6 @@
 """The likelihood as warm-up and the audit see it: anywhere, in batches, and honest about where it is not yet right."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -42,5 +42,20 @@ class Surface(Protocol):
     def forget(self) -> None:
         """Drop what has been resolved, so that places which turned out not to matter cost nothing more."""
 
+
+class EngineSurface(Surface, Protocol):
     def estimator(self, sample: Sample) -> Estimator:
         """An unbiased estimator whose variance is small over the sample."""
+
+
+@runtime_checkable
+class NoisySurface(Protocol):
+    """What an `EngineSurface` adds if its values are the logarithms of unbiased estimates, and so cannot be climbed."""
+
+    approximation: Surface  # smooth and cheap, and wrong by an unknown amount
+
+    def fit_to(self, theta: np.ndarray, generator: np.random.Generator, effort: float = 1.0) -> None:
+        """Make the noise small at these rows. It comes before any other call."""
+
+    def is_doubted(self) -> bool:
+        """Whether paths that might explain the data were too long to follow."""

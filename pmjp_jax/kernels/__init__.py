@@ -6,7 +6,7 @@ May import `likelihood` and what lies below it. Only `roulette` and `path_gibbs`
 from .base import Info, Kernel
 from .compose import cycle, mixture
 from .hamiltonian import nuts
-from .independence import auto, independence_mh
+from .independence import auto, independence_mh, particle_mh
 from .path_gibbs import gibbs, roulette_gibbs
 from .random_walk import roulette_mh
 from .roulette import roulette_estimator
@@ -20,6 +20,7 @@ __all__ = [
     "independence_mh",
     "mixture",
     "nuts",
+    "particle_mh",
     "roulette_estimator",
     "roulette_gibbs",
     "roulette_mh",

@@ -98,6 +98,10 @@ class Kernel:
         """Pad a state, or a batch of them, from before `enlarged`."""
         return state
 
+    def recorded(self, state: Any) -> dict[str, Any]:
+        """What of a state, or of a batch of them, goes into a result's `sample_stats`."""
+        return {}
+
     def check(self, state: Any) -> None:
         """On the host, between chunks: raise if the chains in this batch of states cannot go on."""
 

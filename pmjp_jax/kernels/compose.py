@@ -49,6 +49,9 @@ class _Composition(Kernel):
     def adopt(self, state: Any) -> Any:
         return self.parts[self.leader].adopt(state)
 
+    def recorded(self, state: Any) -> dict[str, Any]:
+        return self.parts[self.leader].recorded(state)
+
     def check(self, state: Any) -> None:
         self.parts[self.leader].check(state)
 

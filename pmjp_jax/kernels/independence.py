@@ -14,8 +14,10 @@ from jax import Array, lax
 
 from ..data import Data
 from ..errors import require_count
+from ..likelihood.choice import PARTICLES
 from ..likelihood.engine import tune
 from ..model import Model
+from ..results import KEY_STATS
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
 from .compose import cycle
@@ -26,6 +28,7 @@ _POOR_FIT = 0.1  # an importance efficiency below which local moves are needed
 _TRIES = 8  # of each kind for a draw, in that case
 # Further tries make up for an imperfect fit, up to this efficiency; a higher one where a likelihood costs little.
 _WANTED_EFFICIENCY, _CHEAP_EFFICIENCY, _CHEAP_WORK = 0.75, 0.85, 2e6
+_LEAST_EFFICIENCY, _COSTLY_WORK = 0.45, 1e7  # with costly particles: enough for the default run to pass its own checks
 
 
 class Proposed(NamedTuple):
@@ -72,7 +75,21 @@ class Independence(MarginalKernel):
         last = held[-1] - 1
         taken = self.state_at(proposed.position[last], proposed.level[last], log_density[last], state.log_scales)
         state = choose(held[-1] > 0, taken, state)
-        return state, Info.of(state.log_density, rates.mean(), held[-1] > 0, proposed.level.max(), status)
+        level = self.estimator.level(proposed.level).max()
+        return state, Info.of(state.log_density, rates.mean(), held[-1] > 0, level, status)
+
+
+class ParticleIndependence(Independence):
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+
+    The state's `levels` are the key of the filter whose estimate it holds.
+    """
+
+    name = "particle_mh"
+    warmup = 24
+
+    def recorded(self, state: MarginalState) -> dict[str, Any]:
+        return {name: state.levels[..., word] for word, name in enumerate(KEY_STATS)}
 
 
 def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
@@ -89,7 +106,20 @@ def auto(model: Model, data: Data) -> Kernel:
     return build_auto(tune(model, data))
 
 
+def particle_mh(model: Model, data: Data) -> Kernel:
+    """The kernel of `method="particles"`: independence Metropolis-Hastings on a guided particle filter."""
+    return build_particle_mh(tune(model, data, engine=PARTICLES))
+
+
+def build_particle_mh(tuning: Tuning) -> Kernel:
+    wanted = _WANTED_EFFICIENCY if tuning.estimator.work < _COSTLY_WORK else _LEAST_EFFICIENCY
+    tries = min(math.ceil(wanted / max(tuning.efficiency, 1e-3)), 2 * _TRIES)
+    return tuning.built.get(particle_mh, lambda: ParticleIndependence(tuning, tries))
+
+
 def build_auto(tuning: Tuning) -> Kernel:
+    if tuning.exploration.is_noisy:
+        return build_particle_mh(tuning)
     if tuning.efficiency >= _POOR_FIT:
         wanted = _CHEAP_EFFICIENCY if tuning.estimator.work < _CHEAP_WORK else _WANTED_EFFICIENCY
         return _build_independence(tuning, math.ceil(wanted / tuning.efficiency))

@@ -44,7 +44,8 @@ class RandomWalk(MarginalKernel):
         state, rate, accepted = metropolis(log_uniform, log_density - state.log_density, proposed, state)
         log_scale = jnp.clip(state.log_scales[0] + gain * (rate - self.best_rate), *_LOG_SCALES)
         state = state._replace(log_scales=state.log_scales.at[0].set(log_scale))
-        return state, Info.of(state.log_density, rate, accepted, levels.max(), status | overflow & OVERFLOW)
+        level = self.estimator.level(levels)
+        return state, Info.of(state.log_density, rate, accepted, level, status | overflow & OVERFLOW)
 
 
 def roulette_mh(

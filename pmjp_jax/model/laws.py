@@ -32,6 +32,7 @@ class Family(NamedTuple):
     log_density: Callable[..., Any]  # (xp, y, *arguments)
     rules_out: Callable[..., Any]  # (y, *arguments), where NaN is an argument that may be anything
     draw: Callable[..., Any]  # (generator, *arguments)
+    moments: Callable[..., tuple[Any, Any]]  # (*arguments): the mean, and the variance as a function of the mean
     counts: bool  # whether y is a whole number
 
 
@@ -71,6 +72,7 @@ FAMILIES = {
         lambda xp, y, x: xp.where(_differs(xp, y, x), -xp.inf, 0.0),
         lambda y, x: _differs(np, y, x),
         lambda generator, x: x,
+        lambda x: (x, lambda centre: 0.0),
         counts=False,
     ),
     "poisson": Family(
@@ -78,6 +80,7 @@ FAMILIES = {
         _poisson,
         lambda y, mean: (mean == 0) & (y > 0),
         lambda generator, mean: generator.poisson(mean),
+        lambda mean: (mean, lambda centre: centre),
         counts=True,
     ),
     "binomial": Family(
@@ -85,6 +88,7 @@ FAMILIES = {
         _binomial,
         lambda y, n, p: (y > n) | ((p == 0) & (y > 0)) | ((p == 1) & (y < n)),
         lambda generator, n, p: generator.binomial(np.asarray(n, np.int64), p),
+        lambda n, p: (n * p, lambda centre: centre * (1 - p)),
         counts=True,
     ),
     "negative_binomial": Family(
@@ -92,6 +96,7 @@ FAMILIES = {
         _negative_binomial,
         lambda y, mean, k: (mean == 0) & (y > 0),
         lambda generator, mean, k: generator.poisson(generator.gamma(k, mean / k)),
+        lambda mean, k: (mean, lambda centre: centre + centre**2 / k),
         counts=True,
     ),
     "normal": Family(
@@ -99,6 +104,7 @@ FAMILIES = {
         _normal,
         lambda y, mean, sd: False,
         lambda generator, mean, sd: generator.normal(mean, sd),
+        lambda mean, sd: (mean, lambda centre: sd**2),
         counts=False,
     ),
 }
@@ -138,6 +144,10 @@ class Law:
             holds = domain.holds(xp, argument)
             value = value if xp is np and holds.all() else xp.where(holds, value, xp.nan)
         return value
+
+    def moments(self, values: Values, xp: ModuleType = np) -> tuple[Any, Callable[[Any], Any]]:
+        """The mean, and the variance as a function of the mean. A law given as a function has none."""
+        return FAMILIES[self.family].moments(*(evaluate(argument, values, xp) for argument in self.arguments))
 
     def rules_out(self, y: Any, known: Values) -> Any:
         """Where y is impossible for every value of the names missing from `known`."""

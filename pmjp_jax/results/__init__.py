@@ -4,11 +4,13 @@ May import `problem` and what lies below it.
 """
 
 from .adapter import add_group, group_of
-from .contents import build_result, check_same_data, posterior_draws, stored_problem
+from .contents import EFFORT_ATTRIBUTE, KEY_STATS, build_result, check_same_data, posterior_draws, stored_problem
 from .diagnostics import convergence_problems, summary
 from .files import check_writable, load_result, save_result
 
 __all__ = [
+    "EFFORT_ATTRIBUTE",
+    "KEY_STATS",
     "add_group",
     "build_result",
     "check_same_data",

@@ -17,6 +17,8 @@ from .adapter import InferenceData, from_groups, group_of
 
 FORMAT = 1
 FORMAT_ATTRIBUTE = "pmjp_format"
+# What runs a draw's particle filter again: its key, in `sample_stats`, and an attribute of the posterior.
+KEY_STATS, EFFORT_ATTRIBUTE = ("filter_key_0", "filter_key_1"), "particle_effort"
 # No covariate can have these names, which are not identifiers.
 _FILE_ROW, _START = "row in file", "start of series"
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import PmjpError, warn
 from ..kernels.base import Kernel
+from ..likelihood.choice import PARTICLES, TRUNCATION
 from ..model import Model
 from ..warm_up.budgets import RESTARTS
 from .driver import Run, enlarged, runner_for
@@ -32,6 +33,7 @@ class Checkpoint:
         self.path, self.model, self.identity = Path(folder) / _FILE, model, json.loads(json.dumps(identity))
         self.tuning: list[float] = []
         self.attempt = 0  # the restarts that audits have caused
+        self.engine = TRUNCATION
         self._due = 0.0
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -44,6 +46,7 @@ class Checkpoint:
         self.is_resumed = self._stored is not None
         if self._stored:
             self.attempt = min(int(self._stored[0].get("attempt", 0)), RESTARTS)
+            self.engine = PARTICLES if self._stored[0].get("engine") == PARTICLES else TRUNCATION
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -104,7 +107,7 @@ class Checkpoint:
         header = {
             "format_version": FORMAT_VERSION, "identity": self.identity, "tuning": self.tuning, "warmup": run.warmup,
             "iteration": run.iteration, "overflows": run.overflows, "sampling_seconds": run.sampling_seconds,
-            "attempt": self.attempt,
+            "attempt": self.attempt, "engine": self.engine,
         }  # fmt: skip
         arrays: dict[str, Any] = {f"state.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(run.state))}
         arrays["last"] = np.stack(list(params_of(self.model, run.state).values()), axis=-1)

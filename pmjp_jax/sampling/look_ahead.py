@@ -117,8 +117,8 @@ class LookAhead:
             "lp": lp,
             "acceptance_rate": by_step(rates).mean(axis=2),
             "accepted": np.diff(held, prepend=0) > 0,
-            "level": by_step(proposed.level.reshape(chains * tries, -1).max(axis=1)).max(axis=2),
+            "level": by_step(self.estimator.level(proposed.level)).max(axis=2),
             "invalid": by_step(status & INVALID != 0).sum(axis=2, dtype=np.int32),
             "too_costly": by_step(status & TOO_COSTLY != 0).sum(axis=2, dtype=np.int32),
         }
-        return jax.tree.map(lambda x: x[:, -1], states), Trace(states.params, stats)
+        return jax.tree.map(lambda x: x[:, -1], states), Trace(states.params, stats | kernel.recorded(states))

@@ -11,17 +11,19 @@ import jax
 import numpy as np
 
 from ..data import Data
-from ..errors import PmjpError, require_count, suggest, warn
+from ..errors import LimitError, PmjpError, require_count, suggest, warn
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.hamiltonian import build_nuts
-from ..kernels.independence import build_auto
+from ..kernels.independence import build_auto, build_particle_mh
 from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite
 from ..kernels.random_walk import build_roulette_mh
-from ..likelihood.engine import tune
+from ..likelihood.choice import PARTICLES, TRUNCATION
+from ..likelihood.engine import engine_of, tune, tune_cheaper
 from ..model import Model
+from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
 from ..problem.segments import check_pair
-from ..results import build_result, convergence_problems
+from ..results import EFFORT_ATTRIBUTE, build_result, convergence_problems
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.tuning import Tuning
 from . import driver
@@ -35,8 +37,10 @@ METHODS: dict[str, Callable[..., Kernel]] = {
     "roulette_mh": build_roulette_mh,
     "roulette_gibbs": build_roulette_gibbs,
     "nuts": build_nuts,
+    "particles": build_particle_mh,
 }
 Params = Mapping[str, Any]
+_AS_ASKED = "the method asks for it"
 
 
 @in_float64
@@ -85,10 +89,11 @@ def sample(
         job = _Job(model, data, method, options, chains, draws, warmup, seed, starts, saved, shown)
         # A restart would discard what a checkpoint holds, and could not change what the user has fixed.
         is_fixed = not isinstance(method, str) or "limits" in options or options.get("stopping") == "paper"
+        tuning, reason = None, _AS_ASKED
         if starts is not None and not isinstance(method, str):
             (kernel, run, trace), verdict, restarts = *job.attempt(None), 0
         else:
-            tuning = tune(model, data, shown.announce)
+            tuning, reason = job.tune()
             for _ in range(saved.attempt if saved else 0):
                 tuning = tuning.widened(shown.announce)
             may_restart = not is_fixed and not (saved and saved.is_resumed)
@@ -100,12 +105,16 @@ def sample(
         notes.insert(
             0, f"Interrupted: the result holds the first {trace.length} of {draws} draws of each chain, unaudited."
         )
+    engine = _engine_of(kernel) if kernel.estimator or tuning is None else engine_of(tuning)
     attrs: dict[str, str | int | float] = {
         "method": name, "kernel": kernel.name, "seed": seed, "warmup": run.warmup, "exact": int(kernel.exact),
         "interrupted": int(verdict is None), "sampling_seconds": run.sampling_seconds, "notes": "\n".join(notes),
         "missed_mass": verdict.missed_mass if verdict else math.nan,
         "missed_mass_error": verdict.standard_error if verdict else math.nan, "restarts": restarts,
+        "engine": engine, "engine_reason": reason,
     }  # fmt: skip
+    if isinstance(kernel.estimator, ParticleEstimator):
+        attrs[EFFORT_ATTRIBUTE] = kernel.estimator.effort.as_text()
     stats = {key: values for key, values in trace.stats.items() if key != "overflow"}
     result = build_result(model, data, {key: trace.params[key] for key in model.unknowns}, stats, attrs)
     for message in [*notes, *convergence_problems(result)]:
@@ -126,6 +135,22 @@ class _Job(NamedTuple):
     saved: Checkpoint | None
     shown: Progress
 
+    def tune(self) -> tuple[Tuning, str]:
+        """With the reason for its engine."""
+        if not isinstance(self.method, str):
+            try:
+                engine = _engine_of(as_kernel(self.method))
+                return tune(self.model, self.data, self.shown.announce, engine), _AS_ASKED
+            except LimitError:  # a user's own kernel needs only starts and an audit, which either engine can give
+                return tune_cheaper(self.model, self.data, self.shown.announce)[0], _AS_ASKED
+        if self.method != "auto":
+            engine, reason = PARTICLES if self.method == "particles" else TRUNCATION, _AS_ASKED
+        elif self.saved and self.saved.is_resumed:
+            engine, reason = self.saved.engine, "the checkpoint began with it"
+        else:
+            return tune_cheaper(self.model, self.data, self.shown.announce)
+        return tune(self.model, self.data, self.shown.announce, engine), reason
+
     def attempt(self, tuning: Tuning | None) -> tuple[tuple[Kernel, driver.Run, Trace], Audit | None]:
         """One run, and its audit unless it was interrupted. A user's kernel with its own starts needs no tuning."""
         model, saved, starts = self.model, self.saved, self.starts
@@ -137,7 +162,7 @@ class _Job(NamedTuple):
             starts = tuning.starts(self.seed, self.chains)
         run, verdict = driver.Run(self.seed, kernel.warmup if self.warmup is None else self.warmup, starts), None
         if saved:
-            saved.attempt = tuning.attempt if tuning else 0
+            saved.attempt, saved.engine = tuning.attempt if tuning else 0, _engine_of(kernel)
             saved.resume(
                 kernel,
                 run,
@@ -163,13 +188,17 @@ class _Job(NamedTuple):
 
     def _audit(self, tuning: Tuning | None, kernel: Kernel, theta: np.ndarray) -> Audit:
         try:
-            return audit(tuning or tune(self.model, self.data), kernel.estimator, theta, self.shown.announce)
+            return audit(tuning or self.tune()[0], kernel.estimator, theta, self.shown.announce)
         except PmjpError as error:  # the draws are worth more than the error
             return Audit(
                 math.nan,
                 math.nan,
                 [f"The run could not be audited, so it may have missed part of the posterior. {error}"],
             )
+
+
+def _engine_of(kernel: Kernel) -> str:
+    return PARTICLES if isinstance(kernel.estimator, ParticleEstimator) else TRUNCATION
 
 
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:

@@ -58,6 +58,9 @@ class RegionalRoulette:
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         return self.law.level_at(exponentials, xp)
 
+    def level(self, auxiliary: Any) -> Any:
+        return auxiliary
+
     def first_auxiliary(self) -> np.ndarray:
         return np.max([roulette.first_auxiliary() for roulette in self.roulettes], axis=0)
 

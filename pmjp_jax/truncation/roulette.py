@@ -88,6 +88,9 @@ class Roulette:
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         return self.law.level_at(exponentials, xp)
 
+    def level(self, auxiliary: Any) -> Any:
+        return auxiliary
+
     def first_auxiliary(self) -> np.ndarray:
         return np.full(self.shape, self.first_level(), np.int32)
 

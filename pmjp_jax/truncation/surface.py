@@ -10,7 +10,7 @@ from .fitting import fit_estimator
 from .patches import Patch
 from .regions import Partition
 from .sets.growth import LOG_SPACE_SLOWDOWN, TUNING
-from .sets.projection import Projection
+from .sets.projection import Projection, Solution
 
 
 class TruncationSurface:
@@ -20,6 +20,7 @@ class TruncationSurface:
         self.problem, self.spent = problem, 0.0
         self.patches: list[Patch] = []
         self._forgotten: Patch | None = None
+        self._first: tuple[bytes, Projection, Solution] | None = None  # warm-up repeats the solve that chose the engine
 
     @property
     def work(self) -> float:
@@ -49,10 +50,16 @@ class TruncationSurface:
         work = allowance * max(self.patches[0].solutions[0].work if self.patches else np.inf, rules.LEAST_WORK)
         projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
         try:
-            with resource_limits(work=min(limits.work, work), states=min(limits.states, work / rules.WORK_PER_STATE)):
-                solution = projection.solve(theta)
+            if patch is None and self._first and self._first[0] == theta.tobytes():
+                _, projection, solution = self._first
+            else:
+                states = min(limits.states, work / rules.WORK_PER_STATE)
+                with resource_limits(work=min(limits.work, work), states=states):
+                    solution = projection.solve(theta)
         finally:
             self.spent += projection.spent
+        if patch is None:
+            self._first = theta.tobytes(), projection, solution
         value = solution.log_likelihood(self.problem)
         best = max(
             (one.log_likelihood(self.problem) for other in self.patches for one in other.solutions), default=value

@@ -14,8 +14,8 @@ from ..limits import how_to_raise
 from ..model.priors import EDGE_OF_LOGARITHMS
 from ..problem.design import thinned
 from . import budgets
-from .exploration import Exploration
 from .proposal import fit_components
+from .rounds import Exploration
 from .tuning import Announce, Tuning
 
 Result = TypeVar("Result")
@@ -28,11 +28,16 @@ _SETS = (
     "needs larger state sets than the run had",
     "Raise `limits` if you gave any. Otherwise use method 'auto' with its default stopping law, in a fresh run.",
 )
+_PARTICLES = (
+    "needs more particles than the run had",
+    "Use method 'particles' in a fresh run. An observation law with more noise is easier for particles to follow.",
+)
 _DRAWS = (
     "was visited too seldom, or not at all",
     "Use method 'auto' in a fresh run, with more draws, or give narrower priors.",
 )
 _COST = ("was too costly to evaluate", "Give priors that rule out such values if they are absurd, or allow more work. ")
+_UNFOLLOWED = ("probability leaves the largest state sets that could be solved, and its paths were", "some paths were")
 _IMPROPER = ("lies at the end of the range of floats, so it may be improper", "Give a proper prior.")
 
 
@@ -81,8 +86,8 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
         )
     if reference.is_doubted or tuning.exploration.is_doubted:
         warnings.append(
-            "Within the posterior, probability leaves the largest state sets that could be solved, and its paths were "
-            "too long to follow by simulation. If they could explain the data, the posterior leaves them out."
+            f"Within the posterior, {_UNFOLLOWED[reference.is_noisy]} too long to follow by simulation. If they could "
+            "explain the data, the posterior leaves them out."
         )
     if 1 / (reference.sample.weights**2).sum() < budgets.LEAST_EFFECTIVE:
         warnings.append(
@@ -102,9 +107,13 @@ def _unattained(reference: Exploration, estimator: Estimator) -> Finding:
     count = int(np.clip(budgets.ATTAINED_WORK / estimator.work, *budgets.ATTAINED_POINTS))
     rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
     gaps = estimator.log_attained(estimator.problem.scores.theta(sample.scores[rows])) - sample.log_likelihood[rows]
-    lost = -np.expm1(np.where(gaps > -_SERIES_ERROR, 0.0, gaps))
-    where = np.bincount(rows, weights * lost, len(sample.weights))
-    return Finding(float(weights @ lost), float(_error(weights, lost)), where, _SETS)
+    lost = -np.expm1(gaps if reference.is_noisy else np.where(gaps > -_SERIES_ERROR, 0.0, gaps))
+    where = np.bincount(rows, weights * np.maximum(lost, 0.0), len(sample.weights))
+    mass, error = float(weights @ lost), float(_error(weights, lost))
+    if not reference.is_noisy:
+        return Finding(mass, error, where, _SETS)
+    # The weights are proportional to the reference's own estimates, so the ratios to those have a mean of 1.
+    return Finding(mass * (mass > budgets.SIGNIFICANT_LOSS * error), error, where, _PARTICLES)
 
 
 def _unaffordable(exploration: Exploration) -> Finding:

@@ -52,12 +52,23 @@ RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bul
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first
 STALLS = 3  # points resolved in a row that clear under a tenth of the unresolved mass
 
+# On a noisy surface.
+NOISY_ROUND_WORK, NOISY_POINTS, NOISY_ROUNDS = 3e9, (256, 2048), 8
+NOISY_ENOUGH = 100  # effective points, at the least
+FITTED_POINTS = 64  # to which the noise is fitted
+TRUSTED_EFFICIENCY = 0.15  # of a first round that is drawn from the approximation's posterior
+NOISY_POPULATION = 32
+NOISY_TEMPERING_WORK = (8e9, 1.5e11)  # where the approximation is trusted, and where it is not
+LEAST_STAGES = 12  # fewer would not get from the prior to the posterior
+OWN_FIT = 0.8  # of its measured efficiency is credited to a mixture that was fitted to those same noisy weights
+
 # The audit.
 MOST_MISSED = 0.01  # of the posterior mass
 AUDIT_SHARE = 0.5  # of warm-up's points in a round
 ATTAINED_WORK, ATTAINED_POINTS = 1e9, (32, 1000)
 CHANCE_DRAWS = 7.0  # a region with so many effective draws' worth of mass is missed by chance once in 1,000 runs
 SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm once in 3,000 runs
+SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators
 LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
 MOST_EXTRAPOLATION = 30.0  # times the mass seen at the edge of what could be afforded
 RESTARTS, RESTART_EFFORT = 2, 3.0  # each restart spends so many times the effort

@@ -54,7 +54,8 @@ class Target:
 
     def evaluate(self, points: np.ndarray, check: bool = True) -> Estimates:
         theta = self.scores.theta(points)
-        has_hope = (self.log_prior(points) > self._least_prior - _HOPELESS) & np.isfinite(theta).all(axis=1)
+        floor = self._least_prior - _HOPELESS if self._least_prior < np.inf else -np.inf
+        has_hope = (self.log_prior(points) > floor) & np.isfinite(theta).all(axis=1)
         values, status = np.full(len(points), -np.inf), np.full(len(points), INVALID, np.int32)
         if has_hope.any():
             values[has_hope], status[has_hope] = self.surface.evaluate(theta[has_hope], check)

@@ -35,6 +35,13 @@ def temper(target: Target, generator: np.random.Generator) -> list[tuple[np.ndar
     return _Populations(target, count, generator).run(budgets.TEMPERING_WORK * target.effort * budgets.OVERRUN)
 
 
+def temper_within(
+    target: Target, count: int, most_work: float, generator: np.random.Generator
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`temper` with `count` particles in each population, for a surface that needs no resolving far afield."""
+    return _Populations(target, count, generator).run(most_work)
+
+
 def _look_far_afield(target: Target, generator: np.random.Generator) -> float:
     """A mode that needs quite other state sets has no weight until some are built near it. Gives a draw's cost."""
     scouts, most_work = (

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..cache import Store
-from ..estimator import Estimates, Estimator, Sample, Surface
+from ..estimator import EngineSurface, Estimates, Estimator, NoisySurface, Sample
 from ..limits import Limits, current_limits
 from ..problem.segments import Problem
 from . import budgets
-from .exploration import Exploration, explore
+from .exploration import explore
+from .noisy import explore_noisy
 from .proposal import Proposal
+from .rounds import Exploration
 from .starts import require_unknowns
 from .weights import flattened, moments, normalised
 
@@ -28,7 +30,7 @@ _MOST_EFFORT = 30.0  # from raising the limit on work; an infinite limit must no
 class Tuning:
     """It depends on no seed of the user's. `attempt` counts the audits that earlier tunings have failed."""
 
-    new_surface: Callable[[], Surface]
+    new_surface: Callable[[], EngineSurface]
     attempt: int
     exploration: Exploration
     estimator: Estimator
@@ -94,7 +96,7 @@ class Tuning:
         def build() -> Exploration:
             announce("auditing")
             seed, hints = 2 * self.attempt + 1, (self.exploration.sample,)
-            return explore(self.new_surface(), seed, _effort(self.attempt), hints=hints, share=budgets.AUDIT_SHARE)
+            return _explore(self.new_surface(), seed, _effort(self.attempt), hints=hints, share=budgets.AUDIT_SHARE)
 
         return self.built.get(Exploration, build)
 
@@ -102,6 +104,11 @@ class Tuning:
         """The next attempt, which spends more and starts from all that this one and its audit found."""
         hints = self.reference().sample, self.exploration.sample
         return self.built.get(Tuning, lambda: warm_up(self.new_surface, announce, self.attempt + 1, hints))
+
+
+def _explore(surface: EngineSurface, *arguments: Any, **options: Any) -> Exploration:
+    explorer: Callable[..., Exploration] = explore_noisy if isinstance(surface, NoisySurface) else explore
+    return explorer(surface, *arguments, **options)
 
 
 def _effort(attempt: int) -> float:
@@ -112,14 +119,16 @@ def _effort(attempt: int) -> float:
 
 
 def warm_up(
-    new_surface: Callable[[], Surface],
+    new_surface: Callable[[], EngineSurface],
     announce: Announce = lambda _: None,
     attempt: int = 0,
     hints: tuple[Sample, ...] = (),
+    surface: EngineSurface | None = None,
 ) -> Tuning:
-    surface = new_surface()
+    """`surface` is one of `new_surface` that has been put to some use already."""
+    surface = surface or new_surface()
     require_unknowns(surface.problem)
-    exploration = explore(surface, 2 * attempt, _effort(attempt), announce, hints)
+    exploration = _explore(surface, 2 * attempt, _effort(attempt), announce, hints)
     announce("warm-up: fitting the estimator")
     estimator, proposal = surface.estimator(exploration.sample), Proposal(exploration.mixture, surface.problem.scores)
     return Tuning(new_surface, attempt, exploration, estimator, proposal, exploration.efficiency)

@@ -33,6 +33,9 @@ class CoinEstimator:
     def auxiliary(self, exponentials, xp=np):
         return (exponentials > np.log(2)).astype(xp.int32)
 
+    def level(self, auxiliary):
+        return auxiliary.max(axis=-1)
+
     def first_auxiliary(self):
         return np.ones(2, np.int32)
 

@@ -1,0 +1,89 @@
+"""Which engine suits a model and a table. It goes by counted work, so the choice is the same on every machine."""
+
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import LimitError, ModelError
+from ..limits import current_limits, resource_limits
+from ..particles.calibration import rough_work
+from ..particles.surface import ParticleSurface
+from ..problem.segments import Problem
+from ..truncation.surface import TruncationSurface
+from ..warm_up.modes import find_peaks
+from ..warm_up.starts import first_possible, starting_points
+from ..warm_up.target import Target
+
+TRUNCATION, PARTICLES = "truncation", "particles"
+_SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth compiling a filter to compare with
+_WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
+# State sets may cost so many times more: trimming makes them several times cheaper, and noise costs draws.
+_PREFERENCE = 10
+
+
+class Choice(NamedTuple):
+    engine: str
+    reason: str
+    work: float  # of one likelihood
+    surface: TruncationSurface | ParticleSurface  # with what was learnt on the way
+
+
+def choose_engine(problem: Problem) -> Choice:
+    sets = TruncationSurface(problem)
+    try:
+        with _at_most(_SMALL_WORK):
+            first_guess(sets)
+        return Choice(TRUNCATION, "its state sets are small", sets.work, sets)
+    except LimitError:
+        pass
+    particles = ParticleSurface(problem)
+    theta = likely_parameters(particles)
+    try:
+        work, refused = rough_work(particles.filters, theta[None]), None
+    except LimitError as error:
+        work, refused = np.inf, error
+    try:
+        with _at_most(max(_PREFERENCE * work, _SMALL_WORK)):
+            sets.resolve(theta)
+    except LimitError as error:
+        if refused:
+            raise LimitError(
+                f"Neither engine can take this problem. State sets: {error} Particles: {refused}"
+            ) from None
+        reason = f"its state sets would cost over {_PREFERENCE} times as much"
+        return Choice(
+            PARTICLES, reason if _PREFERENCE * work < current_limits().work else _PAST_LIMITS, work, particles
+        )
+    reason = "particles would save too little"
+    return Choice(TRUNCATION, "its paths have too many jumps for particles" if refused else reason, sets.work, sets)
+
+
+_PAST_LIMITS = "its state sets would be past the limits"
+
+
+def _at_most(work: float) -> AbstractContextManager[None]:
+    limits = current_limits()
+    return resource_limits(work=min(limits.work, float(work)), states=min(limits.states, float(work) / _WORK_PER_STATE))
+
+
+def first_guess(surface: TruncationSurface) -> None:
+    """Leave the surface resolved where warm-up will begin."""
+    problem = surface.problem
+    if problem.model.unknowns:
+        first_possible(Target(surface), starting_points(problem), np.random.default_rng(0))
+    else:
+        surface.resolve(np.zeros(0))
+
+
+def likely_parameters(surface: ParticleSurface) -> np.ndarray:
+    """The peak of the approximate posterior, or a guess if there is none."""
+    problem = surface.problem
+    if not problem.model.unknowns:
+        return np.zeros(0)
+    target, candidates = Target(surface.approximation), starting_points(problem)
+    try:
+        first = first_possible(target, candidates, np.random.default_rng(0))
+    except ModelError:
+        return problem.scores.theta(candidates[0])
+    return problem.scores.theta(find_peaks(target, np.vstack([first, candidates[1:]]))[0][0].point)

@@ -1,0 +1,130 @@
+"""The filter from the host: any number of parameter sets, in batches over the cores or devices."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..devices import Spread, lanes_for
+from ..errors import LimitError, ModelError
+from ..estimator import INVALID, Estimates
+from ..limits import current_limits, refusal
+from ..problem.segments import Problem
+from . import costs
+from .filter import Outcome, Shape, filter_program
+from .stages import Effort, lay_out, room_for
+
+KEY_RANGE = 2**31
+
+
+def new_keys(generator: np.random.Generator, count: int) -> np.ndarray:
+    return generator.integers(KEY_RANGE, size=(count, 2), dtype=np.int32)
+
+
+def estimates_of(log_estimate: Any, is_invalid: Any, xp: Any = np) -> Estimates:
+    return xp.where(is_invalid, -xp.inf, log_estimate), (INVALID * is_invalid).astype(np.int32)
+
+
+class Filters:
+    """Arrays by stage that it takes and gives have no padding."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.network = problem, problem.network
+        self.stages, self.places = lay_out(problem)
+        self.count = int(self.stages.count)
+        self.durations = self.stages.duration[: self.count]
+        least, most, short = costs.STEP_ROOM
+        padded = len(self.stages.opens)
+        self.step_room = room_for(min(most * padded, max(short, least * padded)))
+        steps = min(costs.FIRST_STEPS, self.step_room // self.count)
+        self.guide_only = self.effort_on([np.linspace(1, 0, steps + 1) ** 1.5] * self.count)
+
+    def effort_on(self, grids: list[np.ndarray]) -> Effort:
+        """With no particles yet. Each stage's grid falls from 1 to 0, as the share of it that is left."""
+        steps = [
+            -np.diff(grid) * duration if duration else np.zeros(0) for grid, duration in zip(grids, self.durations)
+        ]
+        first, zeros = np.cumsum([0, *map(len, steps)]), np.zeros(self.count)
+        return Effort(zeros.astype(np.int64), zeros + 1, first, np.concatenate(steps), np.float64(1), np.True_)
+
+    def padded(self, effort: Effort) -> Effort:
+        more = (0, len(self.stages.opens) - self.count)
+        return effort._replace(
+            particles=np.pad(effort.particles, more),
+            allowance=np.pad(effort.allowance, more),
+            first_step=np.pad(effort.first_step, more, "edge"),
+            steps=np.pad(effort.steps, (0, self.step_room - len(effort.steps))),
+        )
+
+    def shape(self, effort: Effort) -> tuple[Shape, int]:
+        """And the lanes of a batch."""
+        padded, needed = len(self.stages.opens), effort.particles.sum() + costs.LANES
+        least = max(effort.particles.max(), needed / (costs.MEAN_FILLING * padded))
+        capacity = next((size for size in costs.CAPACITIES if size >= least), costs.CAPACITIES[-1])
+        ancestry = room_for(needed, int(costs.MEAN_FILLING * padded * capacity))
+        size, reactions = len(self.network.names), len(self.network.reactants)
+        floats = 2 * capacity * (size + 4) + 2 * self.step_room * (size + reactions + 2) * (size + 1) + ancestry / 2
+        lanes = lanes_for(16.0 * floats, costs.LANES)
+        return Shape(capacity, max(1, costs.LANES // lanes), ancestry), lanes
+
+    def program(self, shape: Shape) -> Spread:
+        return Spread(filter_program, self.network, shape)
+
+    def run(
+        self, effort: Effort, theta: np.ndarray, keys: np.ndarray | None = None, path_keys: np.ndarray | None = None
+    ) -> Outcome:
+        """For rows of theta, which end up on the last axis. `path_keys` choose the lineages."""
+        shape, lanes = self.shape(effort)
+        words = np.hstack([np.zeros((len(theta), 2), np.int32) if x is None else x for x in (keys, path_keys)])
+        rows = np.minimum(np.arange(-(-len(theta) // lanes) * lanes), len(theta) - 1).reshape(-1, lanes)
+        tasks = [(theta[batch], words[batch].astype(np.int32)) for batch in rows]
+        outcomes = self.program(shape)((self.stages, self.padded(effort)), tasks)
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            whole = np.concatenate(parts, axis=-1)[..., : len(theta)]
+            return whole[: self.count] if whole.ndim > 1 else whole
+
+        return jax.tree.map(joined, *outcomes)
+
+    def estimate(self, effort: Effort, theta: np.ndarray, keys: np.ndarray) -> Estimates:
+        """A few batches at a time, since each comes with its record."""
+        parts = []
+        for first in range(0, len(theta), size := 32 * costs.LANES):
+            filtered = self.run(effort, theta[first : first + size], keys[first : first + size]).filtered
+            parts.append(estimates_of(filtered.log_estimate, filtered.is_invalid))
+        return np.concatenate([values for values, _ in parts]), np.concatenate([status for _, status in parts])
+
+    def locate(self, stage: int) -> str:
+        data = self.problem.data
+        return data.locate(data.series[self.places.series[stage]], self.places.row[stage])
+
+    def too_many_jumps(self, stage: int, jumps: float, reaction: int | None = None) -> LimitError:
+        cause = (
+            "" if reaction is None else f", most of them by reaction '{self.problem.model.reactions[reaction].name}'"
+        )
+        return refusal(
+            "jumps",
+            f"{self.locate(stage)}: a path would have made about {jumps:.2g} jumps by then{cause}, and each must be "
+            "simulated. If the population is not meant to be so large or so fast, check the rates and their priors.",
+        )
+
+    def require_few_jumps(self, firings: np.ndarray) -> None:
+        """`firings` [stage, reaction] are expected ones. The limit is on the path of one series."""
+        firings = np.nan_to_num(firings, posinf=1e300)
+        totals = np.bincount(self.places.series, firings.sum(axis=1))
+        if totals.max() > current_limits().jumps:
+            own = np.flatnonzero(self.places.series == totals.argmax())
+            raise self.too_many_jumps(own[-1], totals.max(), int(firings[own].sum(axis=0).argmax()))
+
+    def lost(self, stage: int, effort: Effort) -> LimitError:
+        return LimitError(
+            f"{self.locate(stage)}: this row was too unlikely for the particle filter, which lost all of "
+            f"{effort.particles[stage]:,} particles there. That does not prove it impossible. Check the row and the "
+            "parameters; an observation law with more noise, such as negative_binomial, is easier to reach."
+        )
+
+    def undefined(self) -> ModelError:
+        return ModelError(
+            "On the paths that were simulated a rate is negative or not finite, or an argument of a law is out of "
+            "range. Check the parameter values, or wrap the rate in max(0, ...); `simulate` will name the entry."
+        )

@@ -1,0 +1,46 @@
+"""What particles cost, and the thresholds by which their effort is fitted. These change a variance, never a mean.
+
+Work is counted in the state updates that take as long.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..problem.network import Network
+from ..simulation.jump_loop import BLOCK
+
+LANES = 128  # filters in a batch: the jump loop's overhead is then a third of its time
+CAPACITIES = (512, 4096, 32768, 262144)  # particles in a stage; each takes a compilation
+MEAN_FILLING = 0.5  # of a capacity, over all the stages
+
+# Steps of the guide.
+FIRST_STEPS, MOST_EVEN_STEPS = 12, 10  # in a stage: before its jumps are known, and for many jumps
+STEP_ROOM = (6, 28, 512)  # for each stage at least and at most, and in all for a short table
+SHRINKAGE = 0.29  # the logarithm of the factor by which each step cuts the variance that is left before a reading
+
+# Particles.
+SAMPLING_VARIANCE = 0.4  # of a log estimate. Independence samplers stick long before the random walk's optimum of 1
+FIRST_PARTICLES, PILOT_WORK = (2, 32), 2e9  # in each stage of a first pilot: as many as that work allows
+MOST_PILOTS, MOST_GROWTH, SETTLED_GROWTH = 10, 5.0, 1.6
+TRIMMED = 0.1  # of a pilot's lanes, in each stage: those at the least suitable parameters
+INHERITED = 0.4  # of the next stage's variance is put down to this one's particles, since h is not exact
+MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its target
+ROUGH_VARIANCE = 1.3  # at which guides are compared
+STRENGTHS, GOOD_GUIDE, CLEAR_GAIN = (0.5, 0.0), 1.5, 0.8  # weaker guides are tried if a stage is more uneven than that
+
+# The roulette on jumps.
+LEAST_ALLOWANCE, ALLOWANCE_MARGIN = 50, 1.6
+MOSTLY_CUT = 0.3  # of a stage's particles: the allowance does not suit these parameters
+MANY_CUT, ALLOWANCE_GROWTH, FOLLOWING_WORK = 0.01, 8.0, 1e10  # while that share is cut, a pilot follows them further
+
+
+def particle_work(network: Network, jumps: Any, steps: Any) -> Any:
+    """Of one particle in each stage. A batch waits for its busiest lane in every step."""
+    per_jump, in_a_step = 6 + 2 * len(network.reactants), jumps / np.maximum(steps, 1)
+    return 200 + steps * (60 + per_jump * (1.1 * in_a_step + 3 * np.sqrt(in_a_step) + BLOCK))
+
+
+def guide_work(network: Network, steps: int) -> float:
+    size = len(network.names)
+    return steps * (200.0 + 8 * size**2 * (size + len(network.reactants)))

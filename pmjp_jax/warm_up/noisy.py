@@ -1,0 +1,122 @@
+"""Explore a posterior whose likelihood can only be estimated: search on an approximation, then weigh by estimates.
+
+The approximation only proposes. Wherever it can be afforded, the estimates are tempered from the prior as well.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import LimitError, ModelError
+from ..estimator import Sample
+from . import budgets
+from .exploration import explore, first_pilot
+from .mixture import Mixture, mixed
+from .proposal import efficiency_of, fit_mixture
+from .rounds import Exploration, Rounds
+from .starts import starting_points
+from .target import Target
+from .tempering import temper_within
+from .weights import effective_size, flattened, normalised, resampled
+
+
+def explore_noisy(
+    surface: Any,
+    seed: int,
+    effort: float = 1.0,
+    announce: Callable[[str], None] = lambda _: None,
+    hints: tuple[Sample, ...] = (),
+    share: float = 1.0,
+) -> Exploration:
+    """As `explore`, for a `NoisySurface`."""
+    target, generator = Target(surface, effort), np.random.default_rng([seed, 1])
+    try:
+        rough = explore(surface.approximation, seed, effort, announce, hints, share)
+    except ModelError:  # it breaks down everywhere, as with very stiff rates
+        rough = None
+    clouds = [hint.scores[resampled(hint.weights, 1000, generator)] for hint in hints]
+    rounds = _NoisyRounds(target, generator, share, rough)
+    announce("warm-up: counting particles")
+    if clouds or rough:
+        rounds.fit_noise(clouds[0] if clouds else rounds.rough_cloud())
+    else:
+        clouds = [starting_points(surface.problem)]
+        rounds.fit_noise(clouds[0][:1])
+
+    announce("warm-up: fitting a proposal")
+    parts = [rough.mixture] if rough else []
+    if clouds:
+        parts.append(first_pilot([], None, [np.unique(cloud, axis=0) for cloud in clouds]))
+    rounds.draw(mixed(parts, [1.0] * len(parts)))
+    is_trusted = rough is not None and rounds.efficiency_of(rough.mixture) > budgets.TRUSTED_EFFICIENCY
+    ends = rough.ends if rough and is_trusted else []
+    most_work = budgets.NOISY_TEMPERING_WORK[not is_trusted and not hints] * effort
+    if most_work > budgets.LEAST_STAGES * budgets.MOVES * budgets.LEAST_BATCH * surface.work:
+        populations = temper_within(target, budgets.NOISY_POPULATION, most_work, generator)
+        floor = max((heights.max() for _, heights in populations), default=0.0) - budgets.NEGLIGIBLE_NATS / 2
+        if found := [points[heights > floor] for points, heights in populations if heights.max() > floor]:
+            rounds.draw(first_pilot([], None, [np.unique(np.vstack(found), axis=0)]))
+            ends = ends or found
+    return rounds.finish(ends)
+
+
+class _NoisyRounds(Rounds):
+    def __init__(self, target: Target, generator: np.random.Generator, share: float, rough: Exploration | None) -> None:
+        self.rough, self.surface = rough, target.surface
+        self._begin(target, generator, share, peaks=1)
+        self.is_cheap, self.checks_all, self.negligible = False, True, budgets.MOST_MISSED / 3
+
+    def rough_cloud(self) -> np.ndarray:
+        assert self.rough is not None
+        return self.rough.sample.scores[resampled(self.rough.sample.weights, budgets.FITTED_POINTS, self.generator)]
+
+    def fit_noise(self, cloud: np.ndarray) -> None:
+        surface: Any = self.surface
+        surface.fit_to(self.target.scores.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort)
+        batch = budgets.NOISY_POINTS[0]
+        self.count = batch * int(np.clip(budgets.NOISY_ROUND_WORK / surface.work, *budgets.NOISY_POINTS) / batch)
+        self.most_resolving = self.target.effort * max(budgets.RESOLVING_WORK, 2 * self.count * surface.work)
+
+    def draw(self, mixture: Mixture) -> None:
+        self._draw(self._pilot(mixture))
+        self._check()
+
+    def efficiency_of(self, mixture: Mixture) -> float:
+        if not np.isfinite(self.values).any():
+            return 0.0
+        heights, log_weights = self.values + self.log_prior, self._log_weights(self.values)
+        found = efficiency_of(mixture, self.points, log_weights, heights, len(heights))
+        return min(found, 4 * effective_size(log_weights) / self.count)
+
+    def _best_mixture(self) -> Mixture:
+        """The approximation's own has seen far more points, so it stays unless the estimates speak against it."""
+        own = fit_mixture(self.points, self._log_weights(self.values), self.values + self.log_prior)
+        if self.rough is None:
+            return own
+        trials = [self.rough.mixture, mixed([self.rough.mixture, own], [1.0, 1.0]), own]
+        credit = (1.0, (1 + budgets.OWN_FIT) / 2, budgets.OWN_FIT)
+        if effective_size(self._log_weights(self.values)) < budgets.LEAST_EFFECTIVE:
+            return mixed([self.rough.mixture, own], [1.0, 3.0])
+        return trials[int(np.argmax([share * self.efficiency_of(trial) for trial, share in zip(trials, credit)]))]
+
+    def finish(self, ends: list[np.ndarray]) -> Exploration:
+        if not np.isfinite(self.values).any():
+            raise LimitError(
+                "The particle filter lost all its particles at every parameter set that was tried. That does not prove "
+                "the data impossible. `estimate_log_likelihood` at likely parameters will name the hardest row."
+            )
+        enough = self.share * max(budgets.NOISY_ENOUGH, budgets.ENOUGH_PER_COVARIANCE * self.target.size**2)
+        for _ in range(budgets.NOISY_ROUNDS):
+            self.mixture, log_weights = self._best_mixture(), self._log_weights(self.values)
+            weights = normalised(flattened(log_weights, budgets.FITTED_POINTS / 4))
+            self.fit_noise(self.points[resampled(weights, budgets.FITTED_POINTS, self.generator)])
+            if effective_size(log_weights) > enough:
+                break
+            self.draw(self.mixture)
+        surface: Any = self.surface
+        weights, heights = normalised(self._log_weights(self.values)), self.values + self.log_prior
+        sample, efficiency = Sample(self.points, self.values, weights), min(self.efficiency_of(self.mixture), 1.0)
+        return Exploration(
+            sample, self.mixture, efficiency, heights, self._unaffordable(weights), surface.is_doubted(), ends, True
+        )

@@ -1,0 +1,204 @@
+"""Rounds of importance sampling, until nothing is new.
+
+All rounds are weighed together, as in adaptive multiple importance sampling (Cornuet et al., 2012).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..errors import ModelError
+from ..estimator import UNRESOLVED, Sample
+from ..problem.design import spread_out, thinned
+from ..solvers.host import log_sum
+from . import budgets
+from .mixture import FREEDOM, Mixture, around, mixed
+from .proposal import FEW_COMPONENTS, efficiency_of, fit_mixture, overall
+from .target import Target
+from .weights import effective_size, normalised, resampled
+
+_RING_CLOUD = 1000  # points among which the extremes are chosen
+
+
+class Exploration(NamedTuple):
+    sample: Sample
+    mixture: Mixture  # fitted to it
+    efficiency: float  # of that, as an importance sampler
+    heights: np.ndarray  # [point]: the log posterior density
+    unaffordable: np.ndarray  # [point]: the further mass, beside the sample's 1, that could not be resolved there
+    is_doubted: bool  # whether the surface was left in doubt somewhere within the posterior
+    ends: list[np.ndarray]  # for each independent search that reached the posterior: its points there
+    is_noisy: bool = False  # its log-likelihoods are those of unbiased estimates
+
+
+class Rounds:
+    def __init__(self, target: Target, generator: np.random.Generator, share: float, peaks: int) -> None:
+        self._begin(target, generator, share, peaks)
+        self.is_cheap = target.surface.work < budgets.CHEAP_WORK
+        self.checks_all = (
+            target.surface.is_complete
+            or self._count(target.checked_work) * target.checked_work < budgets.CHECKING * budgets.ROUND_WORK
+        )
+        self.count = self._count(target.checked_work if self.checks_all else target.surface.work)
+        self.negligible = budgets.NEGLIGIBLE_MASS if self.checks_all else budgets.MOST_MISSED / 3
+        self.most_resolving = target.effort * max(
+            budgets.RESOLVING_WORK, budgets.RESOLVINGS_AFFORDED * target.first_work
+        )
+
+    def _begin(self, target: Target, generator: np.random.Generator, share: float, peaks: int) -> None:
+        self.target, self.generator, self.peaks, self.share = target, generator, peaks, share
+        self.pilots: list[tuple[int, Mixture]] = []  # with the number of draws from each
+        self.points, self.values, self.status = np.zeros((0, target.size)), np.zeros(0), np.zeros(0, np.int32)
+        self.log_prior, self.log_pilots = np.zeros(0), np.zeros(0)
+        self.resolved_alone: list[int] = []
+
+    def _count(self, work: float) -> int:
+        least, most = (self.target.size * points for points in budgets.POINTS_PER_UNKNOWN)
+        count = np.clip(budgets.ROUND_WORK / max(work, 1.0), least, max(min(most, budgets.MOST_POINTS), least))
+        return int(count * self.share * self.target.effort**0.5)
+
+    def _log_weights(self, values: np.ndarray) -> np.ndarray:
+        return values + self.log_prior - self.log_pilots + np.log(len(values))
+
+    def run(self, mixture: Mixture) -> None:
+        rounds = budgets.CHEAP_ROUNDS if self.is_cheap else budgets.ROUNDS
+        if not self.checks_all:
+            self._ring(mixture.draw(self.generator, _RING_CLOUD))  # first, so that nothing is evaluated twice
+        for number in range(1, rounds + 1):
+            self._draw(self._pilot(mixture))
+            if not np.isfinite(self.values).any():
+                raise ModelError("The posterior is too narrow or too irregular to explore. Check the priors' ranges.")
+            if number == 1 and self.checks_all:
+                self._ring(
+                    self.points[resampled(normalised(self._log_weights(self.values)), _RING_CLOUD, self.generator)]
+                )
+                self._evaluate_again(np.flatnonzero((self.status == UNRESOLVED) & (self.values > -np.inf)))
+            is_checked = self.checks_all or number in (1, rounds) or self._has_settled(mixture)
+            if is_checked:
+                self._check()
+            is_done = is_checked and number > 1 and self._has_settled(mixture)
+            log_weights = self._log_weights(self.values)
+            mixture = self.mixture = fit_mixture(self.points, log_weights, self.values + self.log_prior, self.peaks)
+            if is_done:
+                break
+            # The sets may have grown. Only their cost can make a round smaller, and then only by half.
+            self.count = min(self.count, max(self._count(self.work), self.pilots[0][0] // 2))
+
+    def _has_settled(self, mixture: Mixture) -> bool:
+        """Whether there are enough points, and the last round found nothing that the `mixture` before it lacked."""
+        log_weights = self._log_weights(self.values)
+        weights, log_evidence = normalised(log_weights), log_sum(log_weights) - np.log(len(log_weights))
+        log_ratios = self.values + self.log_prior - log_evidence - mixture.log_density(self.points)
+        surprise = weights @ (log_ratios > np.log(budgets.SURPRISING_RATIO))
+        enough = max(
+            budgets.ENOUGH_SHARE * self.count, budgets.ENOUGH_PER_COVARIANCE * (self.target.size * self.share) ** 2
+        )
+        enough = max(enough, budgets.ENOUGH_PER_COMPONENT * self.share * len(mixture.shares))
+        is_even = weights.max() * self.count < budgets.HEAVIEST_POINT
+        return bool(
+            is_even and surprise < budgets.SURPRISING_MASS[not self.is_cheap] and effective_size(log_weights) > enough
+        )
+
+    def _pilot(self, mixture: Mixture) -> Mixture:
+        """Wider than the fit, and partly much wider, so that it finds the tails and the plateaus that the fit lacks."""
+        size, (mean, covariance) = self.target.size, overall(mixture)
+        near, far = mixture.widened(1 + 0.9 / (size + 1)), mixture.widened(1.3 + 2.8 / (size + 1))
+        freed = np.eye(size, dtype=bool)
+        partly_prior = around(
+            [np.where(axis, 0.0, mean) for axis in freed],
+            [2 * covariance * np.outer(~axis, ~axis) + np.diag(axis) for axis in freed],
+            FREEDOM,
+        )
+        prior = around([np.zeros(size)], [np.eye(size)], FREEDOM)
+        return mixed(
+            [near, far, near.lengthened(budgets.RIDGE_STRETCH), partly_prior, prior],
+            budgets.CHEAP_LAYERS if self.is_cheap else budgets.LAYERS,
+        )
+
+    def _draw(self, pilot: Mixture) -> None:
+        target, fresh = self.target, pilot.draw(self.generator, self.count)
+        before = target.surface.spent
+        values, status = target.evaluate(fresh, self.checks_all)
+        self.work = (target.surface.spent - before) / len(fresh)
+        self.pilots.append((len(fresh), pilot))
+        log_pilots = log_sum(np.array([np.log(count) + one.log_density(fresh) for count, one in self.pilots]), axis=0)
+        self.log_pilots = np.append(
+            np.logaddexp(self.log_pilots, np.log(len(fresh)) + pilot.log_density(self.points)), log_pilots
+        )
+        # The draws are weighed by the exact Jacobian, which the searches take smoothed.
+        scores = target.scores
+        log_prior = scores.model.log_prior_at(scores.position(fresh)) + np.log(scores.slope(fresh)).sum(axis=1)
+        self.points, self.log_prior = (
+            np.vstack([self.points, fresh]),
+            np.append(self.log_prior, np.nan_to_num(log_prior, nan=-np.inf, neginf=-np.inf)),
+        )
+        self.values, self.status = np.append(self.values, values), np.append(self.status, status)
+
+    def _ring(self, cloud: np.ndarray) -> None:
+        """Resolve points around the bulk, and if that is cheap in the tails: only resolving follows the leaks."""
+        target = self.target
+        count = int(
+            np.clip(budgets.RING_WORK * target.effort / (1 + target.first_work), 4 * self.share, 2 * target.size + 2)
+        )
+        for central in budgets.RING_SHARES[: 2 if count > 4 or self.is_cheap else 1]:
+            for point in np.unique(cloud[spread_out(cloud, count + 1, central)[1:]], axis=0):
+                target.resolve(point, budgets.POSTERIOR_ALLOWANCE)
+
+    def _evaluate_again(self, rows: np.ndarray) -> None:
+        self.target.evaluate_again(self.points, (self.values, self.status), rows)
+
+    def _check(self) -> None:
+        if not self.checks_all:
+            weights = normalised(self._log_weights(self.values)) * (
+                np.arange(len(self.values)) >= len(self.values) - self.count
+            )
+            self._evaluate_again(thinned(weights, budgets.CHECKED_POINTS, self.generator)[0])
+        self.resolved_alone += self.target.follow(
+            self.points, (self.values, self.status), self._log_weights, self.most_resolving, negligible=self.negligible
+        )
+
+    def result(self, ends: list[np.ndarray]) -> Exploration:
+        log_weights, heights = self._log_weights(self.values), self.values + self.log_prior
+        weights, count = normalised(log_weights), len(heights)
+        # A mixture fitted to few effective points flatters itself.
+        efficiency = min(
+            efficiency_of(self.mixture, self.points, log_weights, heights, count),
+            4 * effective_size(log_weights) / self.count,
+            1.0,
+        )
+        efficiency *= budgets.INTRICATE_FIT if len(self.mixture.shares) > FEW_COMPONENTS + 1 else 1.0
+        order = np.argsort(heights)
+        lowest = heights[order[np.searchsorted(np.cumsum(weights[order]), budgets.NEGLIGIBLE_MASS)]]
+        doubted = np.array(self.target.doubted).reshape(-1, self.target.size)
+        is_doubted = bool(len(doubted) and self.target.height(doubted).max() > lowest)
+        ends = [
+            points[self.target.height(points) > lowest]
+            for points in (np.unique(end, axis=0)[:: 1 + len(end) // 64] for end in ends)
+        ]
+        sample = Sample(self.points, self.values, weights)
+        return Exploration(
+            sample,
+            self.mixture,
+            efficiency,
+            heights,
+            self._unaffordable(weights),
+            is_doubted,
+            [end for end in ends if len(end)],
+        )
+
+    def _unaffordable(self, weights: np.ndarray) -> np.ndarray:
+        """Past the edge of what could be afforded, the likelihood is taken to stay as it is at the nearest point."""
+        is_open, has_value = self.status == UNRESOLVED, self.values > -np.inf
+        at_edge, extra = float(weights @ is_open + weights[self.resolved_alone].sum()), np.zeros(len(weights))
+        if at_edge < self.negligible:
+            return extra
+        beyond, known = np.flatnonzero(is_open & ~has_value), np.flatnonzero(has_value)
+        nearest = known[KDTree(self.points[known]).query(self.points[beyond])[1]]
+        guessed = self.values.copy()
+        guessed[beyond] = self.values[nearest]
+        log_total = log_sum(self._log_weights(self.values))
+        extra[beyond] = np.exp(np.minimum(self._log_weights(guessed)[beyond] - log_total, 50.0))
+        extra *= min(1.0, budgets.MOST_EXTRAPOLATION * at_edge / max(extra.sum(), 1e-300))
+        # What was seen at the edge is a lower bound, and as much again may be missing from it.
+        return extra + weights * is_open
