@@ -1,6 +1,6 @@
 """Point estimates: maximum likelihood, or the mode of the posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,14 @@ import optax
 from jax import Array
 
 from ..data import Data
-from ..errors import warn
-from ..estimator import is_rejected
-from ..likelihood.engine import new_surface
+from ..errors import LimitError, ModelError, warn
+from ..estimator import Surface, is_rejected
+from ..likelihood.choice import FEW_SOLVES_WORK, PARTICLES, TRUNCATION, choose_engine
+from ..likelihood.engine import tune
+from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
+from ..particles.surface import ParticleSurface
 from ..precision import in_float64
 from ..problem.segments import Problem
 from ..solvers.uniformisation import Series
@@ -25,6 +28,7 @@ from ..warm_up.modes import find_peaks
 from ..warm_up.starts import first_possible, prior_shape, require_unknowns, starting_points
 from ..warm_up.target import Target
 from ..warm_up.tempering import temper
+from .noisy_peak import find_noisy_peak
 
 _SLOPE_TOLERANCE = 1e-5  # per standard error
 _LEVEL = 1e-3  # a slope per standard error below which the maximum has been reached
@@ -34,16 +38,36 @@ _WIDEST = 1e3  # prior sds; the likelihood alone may be far flatter than the pri
 _FLAT = 30.0  # a standard error this large in the logarithm means no curvature at all
 
 
-class Fit(NamedTuple):
+class _Four(NamedTuple):
     params: dict[str, float]
     standard_errors: dict[str, float]  # from the curvature; infinite where there is none
     log_likelihood: float
     converged: bool
 
 
+class Fit(_Four):
+    """The attributes are 0 unless the fit was by particles."""
+
+    monte_carlo_error: float = 0.0  # the standard error of `log_likelihood`
+    params_monte_carlo_error: Mapping[str, float] = {}  # and of each estimate, from the same noise
+
+
+class _Top(NamedTuple):
+    position: np.ndarray
+    factor: np.ndarray  # the units of the slope and the curvature
+    slope: np.ndarray
+    curvature: np.ndarray
+    log_likelihood: float
+    converged: bool
+    monte_carlo_errors: tuple[float, Any] = (0.0, 0.0)  # of the log-likelihood and of the position
+
+
 @in_float64
 def fit(model: Model, data: Data, prior: bool = False) -> Fit:
-    """The maximum of the likelihood within the priors' supports, or with `prior` the mode of the posterior."""
+    """The maximum of the likelihood within the priors' supports, or with `prior` the mode of the posterior.
+
+    A problem that is too large for state sets is fitted by particles, with a Monte Carlo error.
+    """
     problem = Problem(model, data)
     require_unknowns(problem)
 
@@ -53,13 +77,13 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         terms = [density.log_density(theta[..., index], xp) for index, density in enumerate(model.priors.values())]
         return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
 
-    position, factor = _best_peak(problem, log_prior)
-    for _ in range(_POLISHES):
-        position, on_sets, slope, curvature = _polish(problem, log_prior, position, factor)
-        params = dict(zip(model.unknowns, model.theta_at(position).tolist()))
-        value = log_likelihood(model, data, params)
-        if sets_agree := abs(value - on_sets) < _SETS_AGREE:
-            break
+    choice = choose_engine(problem, FEW_SOLVES_WORK)
+    try:
+        top = _on_state_sets(choice.surface, log_prior) if choice.engine == TRUNCATION else None
+    except LimitError:
+        top = None
+    top = top or _by_particles(ParticleSurface(problem), log_prior)
+    position, factor, slope, curvature, value, converged, (value_error, position_errors) = top
 
     bends, axes = np.linalg.eigh(curvature)
     sd = np.sqrt(((factor @ axes) ** 2 / np.maximum(bends, 1e-12)).sum(axis=1))
@@ -71,7 +95,6 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         )
     stretch = (model.theta_at(position + 1e-6) - model.theta_at(position - 1e-6)) / 2e-6
     errors = dict(zip(model.unknowns, np.where(is_flat, np.inf, sd * stretch).tolist()))
-    converged = bool(sets_agree and np.abs(slope).max() < _LEVEL)
     if not converged:
         steepest = model.unknowns[
             int(np.abs(np.linalg.solve(factor.T, slope) * np.sqrt((factor**2).sum(axis=1))).argmax())
@@ -81,12 +104,46 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
             "search stopped. The maximum may lie at a kink or an edge, or along a long ridge, so the standard errors "
             "mean little. Use sample, or fix a parameter that the data do not determine."
         )
-    return Fit(params, errors, value, converged)
+    found = Fit(_params_at(model, position), errors, value, converged)
+    found.monte_carlo_error = value_error
+    found.params_monte_carlo_error = dict(zip(model.unknowns, (position_errors * stretch).tolist()))
+    return found
 
 
-def _best_peak(problem: Problem, log_prior: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
+def _params_at(model: Model, position: np.ndarray) -> dict[str, float]:
+    return dict(zip(model.unknowns, model.theta_at(position).tolist()))
+
+
+def _on_state_sets(surface: Surface, log_prior: Callable[..., Any]) -> _Top:
+    problem = surface.problem
+    position, factor = _best_peak(surface, log_prior)
+    for _ in range(_POLISHES):
+        position, on_sets, slope, curvature = _polish(problem, log_prior, position, factor)
+        value = log_likelihood(problem.model, problem.data, _params_at(problem.model, position))
+        if sets_agree := abs(value - on_sets) < _SETS_AGREE:
+            break
+    return _Top(position, factor, slope, curvature, value, bool(sets_agree and np.abs(slope).max() < _LEVEL))
+
+
+def _by_particles(surface: ParticleSurface, log_prior: Callable[..., Any]) -> _Top:
+    model, data = surface.problem.model, surface.problem.data
+    try:
+        centre, factor = _best_peak(surface.approximation, log_prior)
+    except ModelError:  # the approximation breaks down everywhere
+        tuning = tune(model, data, engine=PARTICLES)
+        centre, factor = tuning.best, np.linalg.cholesky(tuning.moments[1])
+    peak = find_noisy_peak(surface, log_prior, centre, factor)
+    value, error = estimate_log_likelihood(model, data, _params_at(model, peak.position))
+    way = np.linalg.solve(peak.factor, peak.position - centre)
+    return _Top(
+        peak.position, peak.factor, way, peak.curvature, value, peak.is_settled, (error, peak.monte_carlo_errors)
+    )
+
+
+def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
     """Its position, and a Cholesky factor of its covariance."""
-    target, generator, scores = Target(new_surface(problem)), np.random.default_rng(0), problem.scores
+    problem = surface.problem
+    target, generator, scores = Target(surface), np.random.default_rng(0), problem.scores
     candidates = starting_points(problem)
     first = first_possible(target, candidates, generator)
     bests = [points[heights.argmax()] for points, heights in temper(target, generator)]

@@ -8,15 +8,18 @@ import numpy as np
 
 from ..data import Data, Series, initial_counts
 from ..errors import PmjpError, require_count, suggest
+from ..likelihood.choice import PARTICLES, engine_after
 from ..model import Model
 from ..model.laws import Law
+from ..particles.replay import Counts, Firings
 from ..problem.segments import Problem
-from ..results import check_same_data, posterior_draws
+from ..results import check_same_data, group_of, posterior_draws
 from ..simulation import stream_jumps
 from ..truncation.bridges import TOLERANCE, draw_bridges
 from ..truncation.checked import Design, checked_truncations
 from ..truncation.paths.tables import build_tables
 from ..truncation.snapshots import cut, draw_snapshots, matrices_pay
+from .particle_paths import ParticlePaths
 
 _FORECAST_CELLS = 2e5  # runs times stops, in one call of the simulator
 _THOROUGH = 24  # draws that are solved for small stiff sets
@@ -35,7 +38,7 @@ class Changes(NamedTuple):
     draw: np.ndarray
     series: np.ndarray
     time: np.ndarray
-    change: np.ndarray  # [change, species]
+    change: np.ndarray  # [change, species], and from particles then the firings of each reaction
 
 
 class Histories:
@@ -67,6 +70,12 @@ class Histories:
         for index in np.setdiff1d(np.arange(len(self.starts)), self._owner):
             self._draw_initial(index)
         self._final = self.initial.copy()
+        engine = engine_after(self.problem, self.thetas, group_of(idata, "posterior").attrs)
+        self._particles = None
+        if engine == PARTICLES:
+            self._particles = ParticlePaths(model, data, idata, self.draws, self.thetas, self.generator)
+        # The chance that a path is not an exact draw.
+        self.attrs = {"engine": engine, "error": self._particles.error if self._particles else TOLERANCE}
 
     def _draw_initial(self, index: int) -> None:
         """For a series with no reading that says anything."""
@@ -82,16 +91,35 @@ class Histories:
 
     def jumps(self, until: float | None) -> Iterator[PathJumps]:
         """A few at a time: those up to each last reading, and then on to `until`."""
-        yield from self._bridges(np.arange(len(self.thetas)))
+        yield from self._by_particles(None) if self._particles else self._bridges(np.arange(len(self.thetas)))
         if until is not None:
             yield from self._forecasts(until)
 
-    def changes(self, times: np.ndarray) -> Iterator[PathJumps | Changes]:
+    def changes(self, times: np.ndarray, firings: bool) -> Iterator[PathJumps | Changes]:
         """Enough to give the counts at `times`, which are in order. Where jumps are very many, it skips them."""
-        if self.problem.segments:
+        if self._particles:
+            yield from self._by_particles(times)
+        elif firings:
+            yield from self._bridges(np.arange(len(self.thetas)))
+        elif self.problem.segments:
             design = Design(self.problem, self.thetas, TOLERANCE)
             yield from self._at_times(times, design)
         yield from self._forecasts(times[-1])
+
+    def _by_particles(self, times: np.ndarray | None) -> Iterator[Any]:
+        assert self._particles is not None
+        numbers, begun = {one.label: index for index, one in enumerate(self.data.series)}, set()
+        for rows, series, record in self._particles.records(numbers, times):
+            if isinstance(record, Counts):
+                self._final[rows, series] = record.counts
+                if record.is_start and (rows[0], series) not in begun:
+                    self.initial[rows, series] = record.counts
+                    begun.add((rows[0], series))
+            elif isinstance(record, Firings):
+                change = np.hstack([record.firings @ self.change, record.firings])
+                yield Changes(rows, np.full(len(rows), series), np.full(len(rows), record.time), change)
+            else:
+                yield PathJumps(rows[record.lane], np.full(len(record.lane), series), record.time, record.reaction)
 
     def _at_times(self, times: np.ndarray, design: Design) -> Iterator[PathJumps | Changes]:
         stops = [np.append(times[(begin < times) & (times < end)], end) for begin, end in zip(self._begins, self._ends)]

@@ -43,9 +43,8 @@ def sample_paths(
             np.where(too_early, np.nan, counts) if too_early.any() else counts,
         )
     labels = [one.label for one in histories.data.series]
-    return xr.Dataset(
-        variables, {"chain": np.arange(histories.chains), "draw": histories.draws, "series": labels, "time": asked}
-    )
+    coordinates = {"chain": np.arange(histories.chains), "draw": histories.draws, "series": labels, "time": asked}
+    return xr.Dataset(variables, coordinates, histories.attrs)
 
 
 @in_float64
@@ -79,7 +78,9 @@ def sample_events(
         "time": jumps.time,
         "reaction": pd.Categorical.from_codes(jumps.reaction, pd.Index([r.name for r in model.reactions])),
     })  # fmt: skip
-    return pd.concat([table, pd.DataFrame(counts, columns=list(model.species))], axis=1)
+    table = pd.concat([table, pd.DataFrame(counts, columns=list(model.species))], axis=1)
+    table.attrs.update(histories.attrs)
+    return table
 
 
 def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndarray:
@@ -91,7 +92,7 @@ def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndar
         np.prod(shape) * float(len(grid)) * len(effects), "The paths", "ask for fewer draws, times or series"
     )
     values = np.zeros((len(effects), *shape, len(grid)), np.int64)
-    for part in histories.jumps(grid[-1]) if firings else histories.changes(grid):
+    for part in histories.changes(grid, firings):
         asked_for = np.flatnonzero(part.time <= grid[-1]) if part.time.max(initial=-np.inf) > grid[-1] else slice(None)
         cells = ((part.draw * shape[1] + part.series) * len(grid) + np.searchsorted(grid, part.time))[asked_for]
         for axis, changes in enumerate(values):

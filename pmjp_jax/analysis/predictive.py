@@ -40,10 +40,10 @@ def add_predictive(
     if prior:
         drawn = draw_from_prior(model, prior_draws, for_prior)[None]
         add_group(idata, "prior", draws_dataset(dict(zip(model.unknowns, np.moveaxis(drawn, -1, 0)))))
-        add_group(idata, "prior_predictive", replicate_data(model, data, drawn, for_prior, "prior"))
+        add_group(idata, "prior_predictive", replicate_data(model, data, drawn, for_prior, "prior", theta))
     if posterior:
         labels = {name: group_of(idata, "posterior")[name].to_numpy() for name in ("chain", "draw")}
-        replicated = replicate_data(model, data, theta, for_posterior, "posterior")
+        replicated = replicate_data(model, data, theta, for_posterior, "posterior", theta)
         add_group(idata, "posterior_predictive", replicated.assign_coords(labels))
     return idata
 
@@ -57,7 +57,7 @@ def draw_from_prior(model: Model, draws: int, generator: np.random.Generator) ->
 
 
 def replicate_data(
-    model: Model, data: Data, theta: np.ndarray, generator: np.random.Generator, kind: str
+    model: Model, data: Data, theta: np.ndarray, generator: np.random.Generator, kind: str, posterior: np.ndarray
 ) -> xr.Dataset:
     """One table for each of `theta` [chain, draw, unknown], which are draws of the "prior" or the "posterior"."""
     chains, draws = theta.shape[:2]
@@ -68,11 +68,10 @@ def replicate_data(
     rows = len(coordinates["row"])
     budget = _BUDGET * current_limits().jumps
 
-    typical_jumps = 0.0
-    if kind == "posterior":
-        # Some data honestly take many jumps, so the budget grows with what a few posterior draws need.
-        pilot = simulate_tables(model, plans, generator.choice(theta, _PILOT_DRAWS), [], generator, budget)
-        typical_jumps = 0.0 if pilot.failed.all() else float(np.median(pilot.jumps[~pilot.failed]))
+    # Some data honestly take many jumps, so the budget grows with what a few posterior draws need.
+    typical = generator.choice(posterior.reshape(posterior.shape[0] * posterior.shape[1], -1), _PILOT_DRAWS)
+    pilot = simulate_tables(model, plans, typical, [], generator, budget)
+    typical_jumps = 0.0 if pilot.failed.all() else float(np.median(pilot.jumps[~pilot.failed]))
 
     readings = {column: np.empty((len(theta), rows)) for column in columns}
     blank = 0

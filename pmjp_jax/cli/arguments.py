@@ -10,7 +10,7 @@ from ..examples import EXAMPLES
 from ..limits import Limits
 from .console import MISTAKE, tell
 
-METHODS = ("auto", "gibbs", "roulette_mh", "roulette_gibbs", "nuts")
+METHODS = ("auto", "gibbs", "roulette_mh", "roulette_gibbs", "nuts", "particles")
 _LIMITS = {
     "states": "states in the set of one interval",
     "work": "state updates in one likelihood",
@@ -122,6 +122,9 @@ def _sample(command: argparse.ArgumentParser) -> None:
 def _loglik(command: argparse.ArgumentParser) -> None:
     _add_problem(command)
     _add_values(command)
+    command.add_argument("--estimate", action="store_true", help="by particles, at any size, with a standard error")
+    command.add_argument("--error", type=_positive, metavar="E", help="the standard error wanted (default 0.05)")
+    _add_seed(command)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:

@@ -11,6 +11,8 @@ from .cache import use_cache
 from .console import print_table
 from .inputs import how_read, read_table
 
+_ENGINES = {"truncation": "truncation (state sets)", "particles": "particles"}
+
 
 def run_check(options: Namespace) -> None:
     """Each part is printed as soon as it is known, so that a refusal still shows how the files were read."""
@@ -26,8 +28,14 @@ def run_check(options: Namespace) -> None:
         ["hidden species", ", ".join(found.hidden) or "none"],
         ["unbounded species", ", ".join(found.unbounded) or "none"],
         ["independent segments", f"{found.segments:,}"],
-        ["distinct solves", f"{found.solves:,}"],
-        ["states", f"{found.largest_set:,} in the largest set, {found.total_states:,} in all"],
+        ["engine", f"{_ENGINES[found.engine]}, because {found.reason}"],
+    ]
+    if found.largest_set:
+        rows += [
+            ["distinct solves", f"{found.solves:,}"],
+            ["states", f"{found.largest_set:,} in the largest set, {found.total_states:,} in all"],
+        ]
+    rows += [
         ["work", f"{found.work:.2g} state updates per likelihood"],
         ["a default run", f"roughly {_duration(found.seconds)}"],
     ]

@@ -17,6 +17,12 @@ def run_loglik(options: Namespace) -> None:
     params = parse_assignments("--at", options.at)
     model, data = read_problem(options)
     use_cache(options)
+    if options.estimate or options.error:
+        from ..likelihood.estimate import estimate_log_likelihood
+
+        wanted = {"error": options.error} if options.error else {}
+        print(*(f"{x:.4f}" for x in estimate_log_likelihood(model, data, params, seed=options.seed, **wanted)))
+        return
     from ..likelihood.exact import log_likelihood
 
     print(round(log_likelihood(model, data, params), 8) + 0.0)
@@ -30,8 +36,16 @@ def run_fit(options: Namespace) -> None:
     found = fit(model, data, prior=options.prior)
     errors = {name: f"{error:.3g}" if np.isfinite(error) else "-" for name, error in found.standard_errors.items()}
     rows = [[name, f"{value:.6g}", errors.get(name, "-")] for name, value in found.params.items()]
-    print_table([["parameter", "mode" if options.prior else "estimate", "standard_error"], *rows])
-    print(f"\nlog-likelihood: {found.log_likelihood:.6f}\nconverged: {'yes' if found.converged else 'no'}")
+    heading, value = (
+        ["parameter", "mode" if options.prior else "estimate", "standard_error"],
+        f"{found.log_likelihood:.6f}",
+    )
+    if found.monte_carlo_error:
+        heading.append("monte_carlo_error")
+        rows = [[*row, f"{found.params_monte_carlo_error[row[0]]:.2g}"] for row in rows]
+        value = f"{found.log_likelihood:.2f} (by particles, standard error {found.monte_carlo_error:.2g})"
+    print_table([heading, *rows])
+    print(f"\nlog-likelihood: {value}\nconverged: {'yes' if found.converged else 'no'}")
 
 
 def run_compare(options: Namespace) -> None:
@@ -58,12 +72,11 @@ def run_compare(options: Namespace) -> None:
 
 def _log_evidence(model: Model, data: Data, options: Namespace) -> tuple[float, float]:
     from ..analysis.evidence import evidence
-    from ..likelihood.exact import log_likelihood
     from ..results import group_of
     from ..sampling.sample import sample
 
     if not model.unknowns:
-        return log_likelihood(model, data, {}), 0.0
+        return evidence(model, data, seed=options.seed)
     try:
         idata = sample(
             model, data, chains=options.chains, draws=options.draws, seed=options.seed, progress=not options.no_progress

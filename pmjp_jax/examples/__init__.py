@@ -9,6 +9,7 @@ EXAMPLES = {
     "eyam": "The plague in Eyam, 1666 (counts from Raggett, 1982)",
     "outbreak": "An outbreak seen only through some of its new cases (simulated)",
     "census": "A colony counted imperfectly, with missed years (simulated)",
+    "town": "An epidemic in a town of 80,000, seen through weekly reports (simulated)",
 }
 
 

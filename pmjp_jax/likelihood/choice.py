@@ -1,7 +1,8 @@
 """Which engine suits a model and a table. It goes by counted work, so the choice is the same on every machine."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,9 @@ _SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth com
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
 # State sets may cost so many times more: trimming makes them several times cheaper, and noise costs draws.
 _PREFERENCE = 10
+FEW_SOLVES_WORK = 1e9  # up to this, an answer without noise is worth the wait where few likelihoods are needed
+_AFTER_WORK = 3e10  # for the paths or terms of all draws together
+_PAST_LIMITS = "its state sets would be past the limits"
 
 
 class Choice(NamedTuple):
@@ -29,10 +33,10 @@ class Choice(NamedTuple):
     surface: TruncationSurface | ParticleSurface  # with what was learnt on the way
 
 
-def choose_engine(problem: Problem) -> Choice:
+def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     sets = TruncationSurface(problem)
     try:
-        with _at_most(_SMALL_WORK):
+        with _at_most(small_work):
             first_guess(sets)
         return Choice(TRUNCATION, "its state sets are small", sets.work, sets)
     except LimitError:
@@ -44,7 +48,7 @@ def choose_engine(problem: Problem) -> Choice:
     except LimitError as error:
         work, refused = np.inf, error
     try:
-        with _at_most(max(_PREFERENCE * work, _SMALL_WORK)):
+        with _at_most(max(_PREFERENCE * work, small_work)):
             sets.resolve(theta)
     except LimitError as error:
         if refused:
@@ -59,7 +63,17 @@ def choose_engine(problem: Problem) -> Choice:
     return Choice(TRUNCATION, "its paths have too many jumps for particles" if refused else reason, sets.work, sets)
 
 
-_PAST_LIMITS = "its state sets would be past the limits"
+def engine_after(problem: Problem, thetas: np.ndarray, attrs: Mapping[str, Any]) -> str:
+    """For paths and terms at the draws of a result with these attributes: state sets wherever they are affordable."""
+    if not problem.segments or attrs.get("engine", TRUNCATION if "model_fingerprint" in attrs else "") == TRUNCATION:
+        return TRUNCATION
+    affordable = _AFTER_WORK / len(thetas) if "engine" in attrs else FEW_SOLVES_WORK
+    try:
+        with _at_most(float(np.clip(affordable, _SMALL_WORK, FEW_SOLVES_WORK))):
+            TruncationSurface(problem).resolve(np.median(thetas, axis=0))
+    except LimitError:
+        return PARTICLES
+    return TRUNCATION
 
 
 def _at_most(work: float) -> AbstractContextManager[None]:

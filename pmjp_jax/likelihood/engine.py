@@ -58,6 +58,7 @@ def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) 
         require_unknowns(problem)
         choice: Choice = choose_engine(problem)
         surfaces.append(choice.surface)
+        announce(f"engine: {choice.engine}, because {choice.reason}")
         if choice.engine == TRUNCATION:
             try:
                 tune(model, data, announce, TRUNCATION, surfaces.pop())

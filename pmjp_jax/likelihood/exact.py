@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data import Data
-from ..errors import ImpossibleDataError, warn
+from ..errors import ImpossibleDataError, LimitError, warn
 from ..model import Model
 from ..problem.segments import Problem
 from ..truncation.sets.growth import EXACT
@@ -22,6 +22,10 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
         solution = Projection(problem, EXACT).solve(theta)
     except ImpossibleDataError:
         return -np.inf
+    except LimitError as error:
+        raise LimitError(
+            f"{error} Or use estimate_log_likelihood (`pmjp loglik --estimate`), which needs no state sets."
+        ) from None
     if solution.unbounded_leak:
         checked = (
             "could not be followed by simulation"

@@ -73,7 +73,10 @@ class Filters:
     def run(
         self, effort: Effort, theta: np.ndarray, keys: np.ndarray | None = None, path_keys: np.ndarray | None = None
     ) -> Outcome:
-        """For rows of theta, which end up on the last axis. `path_keys` choose the lineages."""
+        """For rows of theta, which end up on the last axis.
+
+        `path_keys` choose the lineages, and the guidance is kept only with them.
+        """
         shape, lanes = self.shape(effort)
         words = np.hstack([np.zeros((len(theta), 2), np.int32) if x is None else x for x in (keys, path_keys)])
         rows = np.minimum(np.arange(-(-len(theta) // lanes) * lanes), len(theta) - 1).reshape(-1, lanes)
@@ -81,10 +84,11 @@ class Filters:
         outcomes = self.program(shape)((self.stages, self.padded(effort)), tasks)
 
         def joined(*parts: np.ndarray) -> np.ndarray:
-            whole = np.concatenate(parts, axis=-1)[..., : len(theta)]
-            return whole[: self.count] if whole.ndim > 1 else whole
+            return np.concatenate(parts, axis=-1)[..., : len(theta)]
 
-        return jax.tree.map(joined, *outcomes)
+        guidance = None if path_keys is None else jax.tree.map(joined, *(one.guidance for one in outcomes))
+        outcome = jax.tree.map(joined, *(one._replace(guidance=None) for one in outcomes))
+        return jax.tree.map(lambda x: x[: self.count] if x.ndim > 1 else x, outcome)._replace(guidance=guidance)
 
     def estimate(self, effort: Effort, theta: np.ndarray, keys: np.ndarray) -> Estimates:
         """A few batches at a time, since each comes with its record."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..problem.network import Network
 from ..simulation.streams import stream_of, substream, uniform, vector_log
-from .guide import Gaussian, Guide, build_guide, row, with_row
+from .guide import Gaussian, Guide, Steering, build_guide, row, with_row
 from .linear_noise import applied, dot, held
 from .moves import defensive_share, draw_initial, log_reading, move
 from .stages import Effort, Stages
@@ -213,6 +213,7 @@ class Outcome(NamedTuple):
     approximation: Array  # the guide's own log-likelihood
     firings: Array  # [stage, reaction], along the guide's path
     noise_share: Array  # [stage]
+    guidance: tuple[Steering, Array, Array] | None  # with the first counts' moments: all that replays a particle
 
 
 def filter_program(network: Network, shape: Shape, shared: tuple[Stages, Effort], task: tuple[Array, Array]) -> Outcome:
@@ -220,4 +221,5 @@ def filter_program(network: Network, shape: Shape, shared: tuple[Stages, Effort]
     theta, keys = task[0].T, task[1]
     guide = build_guide(network, *shared, theta)
     filtered = run_filter(network, shape, *shared, guide, theta, keys)
-    return Outcome(filtered, guide.log_likelihood, guide.firings, guide.noise_share)
+    guidance = guide.steering, guide.first_mean, guide.first_variance
+    return Outcome(filtered, guide.log_likelihood, guide.firings, guide.noise_share, guidance)

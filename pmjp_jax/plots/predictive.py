@@ -60,7 +60,7 @@ def _present(values: np.ndarray) -> np.ndarray:
 def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, seed: int) -> dict[str, np.ndarray]:
     """[draw, row] by column, without the blank draws."""
     kind = "prior" if prior else "posterior"
-    theta = posterior_draws(model, idata)
+    posterior = posterior_draws(model, idata)
     check_same_data(data, idata)
     group = groups_of(idata).get(f"{kind}_predictive")
     if group is None:
@@ -68,8 +68,8 @@ def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, see
         if prior:
             theta = draw_from_prior(model, _SIMULATED_DRAWS, generator)
         else:
-            theta = thinned(np.concatenate(theta), _SIMULATED_DRAWS)
-        group = replicate_data(model, data, theta[None], generator, kind)
+            theta = thinned(np.concatenate(posterior), _SIMULATED_DRAWS)
+        group = replicate_data(model, data, theta[None], generator, kind, posterior)
     replicated = {}
     for column, name in variable_names(data.columns).items():
         if name in group:

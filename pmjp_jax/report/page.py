@@ -88,7 +88,9 @@ def _description(data: Data, idata: InferenceData) -> str:
     rows = counted(sum(len(series.times) for series in data.series), "row")
     series = f" in {len(data.series):,} series" if len(data.series) > 1 else ""
     ignored = f" Ignored columns: {', '.join(data.ignored)}." if data.ignored else ""
-    settings = "".join(f", {name} {posterior.attrs[name]}" for name in ("method", "seed") if name in posterior.attrs)
+    settings = "".join(
+        f", {name} {posterior.attrs[name]}" for name in ("method", "engine", "seed") if name in posterior.attrs
+    )
     run = f"{counted(posterior.sizes['chain'], 'chain')} of {counted(posterior.sizes['draw'], 'draw')}{settings}"
     return f"{rows}{series}, observing {', '.join(data.columns)}.{ignored} {run}."
 

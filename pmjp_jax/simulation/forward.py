@@ -6,15 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..devices import Spread
 from ..errors import PmjpError
 from ..limits import current_limits, refusal
 from ..model import Model
 from ..precision import in_float64
+from . import jump_loop
 from .gillespie import NO_JUMP, Block, Lanes, Schedule, changes_of, program_for
 
 # Each block, with the fewest unfinished runs for which it is the faster.
 _BLOCKS = ((Block(lanes=1024, steps=48, window=24), 400), (Block(lanes=1, steps=4096, window=512), 1))
 _FIRST_SCOUT = 1000  # steps
+# Where only the firings between stops are wanted, so many runs with so many jumps to a stop go to the faster loop.
+_LONG_RUNS, _LONG_JUMPS = 24, 600
+_COUNTING_LANES, _COUNTING_STEPS = 128, 8192
 _FIRST_JUMPS = 5  # a first block has room for so few, in case most runs need no more
 
 Seed = int | np.random.Generator | np.random.SeedSequence
@@ -27,6 +32,34 @@ class Jumps(NamedTuple):
     stop: np.ndarray  # the one that it was on the way to
     time: np.ndarray
     reaction: np.ndarray
+
+
+class Firings(NamedTuple):
+    """Jumps that were only counted."""
+
+    run: np.ndarray
+    stop: np.ndarray
+    firings: np.ndarray  # [run, reaction]
+
+
+class _Counting(NamedTuple):
+    """Equal models share a compiled program."""
+
+    fingerprint: str
+    model: Model
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Counting) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __call__(self, _: None, task: tuple[Any, ...]) -> Any:
+        model, (theta, covariates, counts, duration, stream) = self.model, task
+        values = model.values(theta) | dict(zip(model.covariates, covariates.T))
+        ones = np.ones((len(model.reactions), 1))
+        stretch = jump_loop.Stretch(counts.T, values, ones, 0 * ones, stream)
+        return jump_loop.run(model, stretch, duration, np.float64(_COUNTING_STEPS)).tally
 
 
 class Forward(NamedTuple):
@@ -52,17 +85,38 @@ class _Runs:
         self.passed = np.zeros(size, np.int64)
         self.stalled = np.zeros(size, bool)
         self.fired = np.zeros((size, len(model.reactions)), np.int64)
-        self.steps = 0
+        self.steps, self.counts_only = 0, False
         # Compiled up front, so that which programs exist does not depend on the seed or the parameters.
         self.programs = {block: program_for(model, block) for block, fewest in _BLOCKS if size >= fewest}
 
-    def advance(self, runs: np.ndarray) -> Iterator[Jumps]:
+    def advance(self, runs: np.ndarray) -> Iterator[Any]:
         """Move every one of `runs` on by one block of steps."""
+        if self.counts_only and len(runs) >= _LONG_RUNS and self.steps >= _LONG_JUMPS * (1 + self.passed[runs].mean()):
+            yield self._count(runs)
+            return
         block = next(block for block, fewest in _BLOCKS if len(runs) >= fewest)
         steps = block.steps if self.steps else min(block.steps, self.length + _FIRST_JUMPS)
         for first in range(0, len(runs), block.lanes):
             yield self._advance_block(runs[first : first + block.lanes], block, steps)
         self.steps += steps
+
+    def _count(self, runs: np.ndarray) -> Firings:
+        """On to each run's next stop, at the most."""
+        stop = self.passed[runs]
+        ends = self.stops[runs, stop]
+        streams = self.generator.integers(2**64, size=len(runs), dtype=np.uint64)
+        fields = self.theta[runs], self.covariates[runs, stop], self.counts[runs], ends - self.time[runs], streams
+        rows = np.resize(np.arange(len(runs)), (-(-len(runs) // _COUNTING_LANES), _COUNTING_LANES))
+        program = Spread(_Counting(self.model.fingerprint, self.model))
+        tally = np.hstack(program(None, [tuple(field[batch] for field in fields) for batch in rows]))[:, : len(runs)]
+        progress = jump_loop.Progress(tally, tally[0])
+        firings = progress.firings.T.astype(np.int64)
+        self.counts[runs] += firings @ changes_of(self.model)
+        self.fired[runs] += firings
+        self.stalled[runs], self.passed[runs] = progress.is_faulty, stop + (progress.left == 0)
+        self.time[runs] = np.where(progress.is_faulty, self.time[runs], ends - progress.left)
+        self.steps += int(firings.sum(axis=1).max())
+        return Firings(runs, stop, firings)
 
     def _advance_block(self, runs: np.ndarray, block: Block, count: int) -> Jumps:
         used, reactions = len(runs), len(self.model.reactions)
@@ -152,11 +206,14 @@ class _Runs:
             yield from self.advance(runs)
             runs = self.unfinished(runs[~self.failing(runs)])
 
-    def tallied(self, stream: Iterator[Jumps]) -> Forward:
-        reactions = len(self.model.reactions)
+    def tallied(self, stream: Iterator[Jumps | Firings]) -> Forward:
+        reactions, self.counts_only = len(self.model.reactions), True
         firings = np.zeros((*self.stops.shape, reactions), np.int64)
         for jumps in stream:
-            np.add.at(firings.reshape(-1), (jumps.run * self.length + jumps.stop) * reactions + jumps.reaction, 1)
+            if isinstance(jumps, Firings):
+                firings[jumps.run, jumps.stop] += jumps.firings
+            else:
+                np.add.at(firings.reshape(-1), (jumps.run * self.length + jumps.stop) * reactions + jumps.reaction, 1)
         np.cumsum(firings, axis=1, out=firings)
         return Forward(self.initial[:, None] + firings @ changes_of(self.model), firings)
 

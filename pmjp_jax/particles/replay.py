@@ -1,0 +1,178 @@
+"""Run one particle of each filter again, stage by stage along its lineage, to see its jumps or its counts on the way.
+
+Its random numbers depend only on the filter's key and the particle's place, so it takes the very same path.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..devices import Spread
+from ..problem.network import Network
+from ..simulation import jump_loop
+from ..simulation.jump_loop import BLOCK, Progress
+from ..simulation.streams import stream_of, substream
+from . import costs
+from .batches import Filters
+from .filter import stream_in
+from .guide import Steering, values_in
+from .linear_noise import change_of
+from .moves import draw_initial, factors_of, is_guided, stretch_of
+from .stages import Effort, Stages
+
+_RECORDED = 32 * BLOCK  # steps in one call, when the jumps are wanted
+
+
+class _Place(NamedTuple):
+    stage: Stages  # its row
+    index: Any
+    particles: Any
+    strength: Any
+
+
+class _Particle(NamedTuple):
+    """Arrays end in [lane]."""
+
+    theta: Any
+    keys: Any
+    number: Any
+
+    def stream(self, place: _Place) -> Array:
+        return stream_in(stream_of(self.keys.T), place.index, self.number[None])
+
+
+def _start(network: Network, place: _Place, task: tuple[_Particle, Array, Array]) -> Array:
+    particle, *moments = task
+    mean, variance = moments
+    counts = draw_initial(network, place.stage, particle.theta, mean, variance, particle.stream(place), place.strength)
+    return counts[0][:, 0]
+
+
+def _go_on(
+    network: Network, room: int, shared: tuple[_Place, Array, Array], task: tuple[_Particle, Steering, Array, Array]
+) -> tuple[Array, Array, Array, Array]:
+    """Within one step, up to the pause or until `room` jumps are recorded.
+
+    Gives the tally, whether each lane may have more to do, and the record: reactions from 1, and the time left.
+    """
+    (place, step, pause), (particle, steering, state, tally) = shared, task
+    stream, state = particle.stream(place), state[:, None]
+    values, factors = (
+        values_in(network, particle.theta, place.stage.covariates),
+        factors_of(steering, state, place.strength),
+    )
+    stretch = stretch_of(network, values, state, factors, is_guided(stream, place.particles), substream(stream, step))
+
+    def block(carry: tuple) -> tuple:
+        progress, _, record, done = carry
+        before = progress.jumps
+        waits, choices = jump_loop.draws(stretch.stream, before + jnp.arange(BLOCK)[:, None])
+
+        def one(index: Array, carry: tuple[Progress, tuple[Array, Array]]) -> tuple[Progress, tuple[Array, Array]]:
+            progress, record = carry
+            # A lane that has paused must not try the next numbers.
+            until = jnp.where(progress.jumps == before + index, pause, jnp.inf)
+            progress, event = jump_loop.step(network.model, stretch, progress, waits[index], choices[index], until)
+            if room:
+                record = record[0].at[done + index].set(event), record[1].at[done + index].set(progress.left)
+            return progress, record
+
+        progress, record = lax.fori_loop(0, BLOCK, one, (progress, record))
+        return progress, progress.jumps == before + BLOCK, record, done + BLOCK
+
+    lanes = tally.shape[1]
+    start = (
+        Progress(tally, jnp.zeros(lanes)),
+        jnp.ones(lanes, bool),
+        (jnp.zeros((room, lanes), int), jnp.zeros((room, lanes))),
+        0,
+    )
+    progress, is_busy, record, _ = lax.while_loop(lambda x: x[1].any() & ((room == 0) | (x[3] < room)), block, start)
+    return progress.tally, is_busy, *record
+
+
+def _in_lanes(program: Spread, shared: Any, task: Any) -> Any:
+    count = len(task[0].number)
+    rows = np.minimum(np.arange(-(-count // costs.LANES) * costs.LANES), count - 1).reshape(-1, costs.LANES)
+    results = program(shared, [jax.tree.map(lambda x, batch=batch: x[..., batch], task) for batch in rows])
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+
+
+class Counts(NamedTuple):
+    """At the start or the end of a stage."""
+
+    stage: int
+    counts: np.ndarray  # [lane, species]
+    is_start: bool
+
+
+class Firings(NamedTuple):
+    """Since the last such record."""
+
+    stage: int
+    time: float
+    firings: np.ndarray  # [lane, reaction]
+
+
+class Jumps(NamedTuple):
+    stage: int
+    lane: np.ndarray
+    time: np.ndarray
+    reaction: np.ndarray
+
+
+def replay(
+    filters: Filters,
+    effort: Effort,
+    theta: np.ndarray,
+    keys: np.ndarray,
+    path_keys: np.ndarray,
+    stages: Sequence[int],
+    times: np.ndarray | None,
+) -> Iterator[Counts | Firings | Jumps]:
+    """A path from each filter, through whole segments' `stages`: its firings up to each of `times`, or every jump."""
+    network, places, species = filters.network, filters.places, len(filters.problem.model.species)
+    outcome, change = filters.run(effort, theta, keys, path_keys), change_of(network)
+    assert outcome.guidance is not None
+    steering, means, variances = outcome.guidance
+    go_on, state = Spread(_go_on, network, _RECORDED * (times is None)), np.zeros((change.shape[1], len(theta)))
+    for index in stages:
+        stage = Stages(np.int64(0), *(field[index] for field in filters.stages[1:]))
+        place = _Place(stage, np.int64(index), effort.particles[index], effort.strength)
+        particle = _Particle(theta.T, keys.T, outcome.filtered.lineage[index, 0])
+        if stage.opens:
+            state = _in_lanes(Spread(_start, network), place, (particle, means[index], variances[index]))
+            yield Counts(index, state[:species].T.astype(np.int64), True)
+        begin, end, first = places.begin[index], places.end[index], effort.first_step[index]
+        lengths = effort.steps[first : effort.first_step[index + 1]]
+        ends = end - (np.cumsum(lengths[::-1])[::-1] - lengths)
+        stops = np.zeros(0) if times is None else times[(begin < times) & (times < end)]
+        owners, pending = np.searchsorted(ends, stops), np.zeros((len(change), len(theta)))
+        for step, length in enumerate(lengths):
+            tally = np.vstack([np.zeros_like(pending), np.full(len(theta), length)])
+            guidance = jax.tree.map(lambda x, at=first + step: x[at], steering)
+            for stop in [*stops[owners == step], None]:
+                shared, is_busy = (
+                    (place, np.int64(step), np.float64(-np.inf if stop is None else ends[step] - stop)),
+                    True,
+                )
+                while np.any(is_busy):
+                    before = tally
+                    tally, is_busy, events, left = _in_lanes(go_on, shared, (particle, guidance, state, tally))
+                    pending = pending + (tally - before)[:-1]
+                    if times is None:
+                        lane, at = np.nonzero(events.T)
+                        time = np.clip(ends[step] - left[at, lane], np.nextafter(begin, np.inf), end)
+                        yield Jumps(index, lane, time, events[at, lane] - 1)
+                if stop is not None:
+                    yield Firings(index, stop, pending.T.astype(np.int64))
+                    pending = np.zeros_like(pending)
+            state = state + change.T @ tally[:-1]
+        if times is not None:
+            yield Firings(index, end, pending.T.astype(np.int64))
+        yield Counts(index, state[:species].T.astype(np.int64), False)
+        state = state * stage.carried[:, None]
