@@ -44,6 +44,15 @@ class _Pilot(NamedTuple):
     def cost(self) -> float:
         return self.variance * self.work
 
+    @property
+    def hides_variance(self) -> bool:
+        """Most of it does not show in the weights, so h is wrong."""
+        return bool(self.variance > max(2 * (self.unevenness / self.effort.particles).sum(), costs.SLIGHT_VARIANCE))
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.hides_variance or bool(self.unevenness.max() > costs.GOOD_GUIDE)
+
 
 def calibrate(
     filters: Filters,
@@ -56,13 +65,8 @@ def calibrate(
     """For a log estimate of about this `variance` at the rows of `thetas`, if `most_work` an estimate allows it."""
     pilots = _Pilots(filters, thetas, generator, min(most_work, current_limits().work))
     first, unfollowed = pilots.first(looks_ahead)
-    best = pilots.settled(first, max(variance, costs.ROUGH_VARIANCE))
-    for strength in costs.STRENGTHS if best.unevenness.max() > costs.GOOD_GUIDE else ():
-        trial = pilots.run(best.effort._replace(strength=np.float64(strength)))
-        if not trial.cost < costs.CLEAR_GAIN * best.cost:
-            break
-        best = trial
-    best = pilots.settled(best, variance)
+    best = pilots.settled(first, variance)
+    variance *= costs.HEAVY_TAILED if best.hides_variance else 1.0
     effort = pilots.improved(best, variance)
     expected = float((pilots.blamed(best) / effort.particles).sum())
     work = float(effort.particles @ best.particle_work) + costs.guide_work(filters.network, len(effort.steps))
@@ -73,7 +77,9 @@ def calibrate(
 def rough_work(filters: Filters, thetas: np.ndarray) -> float:
     """Of an estimate for sampling, from a pilot or two. Where those are far too small it is too low."""
     pilots = _Pilots(filters, thetas, np.random.default_rng(0), costs.FOLLOWING_WORK / costs.LANES / 2)
-    pilot = pilots.settled(pilots.first(True)[0], costs.ROUGH_VARIANCE, most_pilots=1)
+    pilot = pilots.first(True)[0]
+    if pilot.variance > costs.ROUGH_VARIANCE and pilot.work < pilots.most_work / costs.MOST_GROWTH:
+        pilot = pilots.run(pilots.improved(pilot, costs.ROUGH_VARIANCE))
     particles = np.sqrt(pilots.blamed(pilot) * pilot.particle_work).sum() ** 2 / costs.SAMPLING_VARIANCE
     return max(particles, pilot.particle_work.sum()) + costs.guide_work(filters.network, len(pilot.effort.steps))
 
@@ -193,15 +199,25 @@ class _Pilots:
             allowance=allowance + costs.LEAST_ALLOWANCE,
         )
 
-    def settled(self, pilot: _Pilot, variance: float, most_pilots: int = costs.MOST_PILOTS) -> _Pilot:
-        """A pilot whose own variance is not far above that of the effort which it suggests."""
-        for _ in range(most_pilots):
+    def settled(self, pilot: _Pilot, variance: float) -> _Pilot:
+        """A pilot whose own variance is not far above that of the effort which it suggests.
+
+        Where the guide is in doubt, weaker ones run beside it until they fall behind. A bad guide shows itself
+        slowly, as a variance that hardly falls with more particles.
+        """
+        strengths = costs.STRENGTHS[: None if pilot.is_in_doubt else 1]
+        field = [pilot, *(self.run(pilot.effort._replace(strength=np.float64(one))) for one in strengths[1:])]
+        for _ in range(costs.MOST_PILOTS):
+            pilot = min(field, key=lambda one: one.cost)
             effort = self.improved(pilot, variance)
             if pilot.variance < costs.SETTLED_GROWTH * (self.blamed(pilot) / effort.particles).sum():
                 break
             # One particle shows no unevenness.
-            pilot = self.run(effort._replace(particles=np.maximum(effort.particles, 2)))
-        return pilot
+            effort = effort._replace(particles=np.maximum(effort.particles, 2))
+            is_costly = costs.LANES * effort.particles @ pilot.particle_work > costs.RACING_WORK
+            rivals = [pilot] if is_costly else [one for one in field if one.cost < costs.FAR_BEHIND * pilot.cost]
+            field = [self.run(effort._replace(strength=one.effort.strength)) for one in rivals]
+        return min(field, key=lambda one: one.cost)
 
 
 def _merging(lineage: np.ndarray, particles: np.ndarray, closes: np.ndarray, is_alive: np.ndarray) -> np.ndarray:

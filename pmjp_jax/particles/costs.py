@@ -21,13 +21,16 @@ SHRINKAGE = 0.29  # the logarithm of the factor by which each step cuts the vari
 
 # Particles.
 SAMPLING_VARIANCE = 0.4  # of a log estimate. Independence samplers stick long before the random walk's optimum of 1
+HEAVY_TAILED, SLIGHT_VARIANCE = 0.6, 0.1  # of that is wanted where h is wrong, which makes rare, large estimates
 FIRST_PARTICLES, PILOT_WORK = (2, 32), 2e9  # in each stage of a first pilot: as many as that work allows
 MOST_PILOTS, MOST_GROWTH, SETTLED_GROWTH = 10, 5.0, 1.6
 TRIMMED = 0.1  # of a pilot's lanes, in each stage: those at the least suitable parameters
 INHERITED = 0.4  # of the next stage's variance is put down to this one's particles, since h is not exact
 MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its target
-ROUGH_VARIANCE = 1.3  # at which guides are compared
-STRENGTHS, GOOD_GUIDE, CLEAR_GAIN = (0.5, 0.0), 1.5, 0.8  # weaker guides are tried if a stage is more uneven than that
+FIRST_WORK = 2e7  # and the same at first, for parameters that may turn out to be far from the posterior
+ROUGH_VARIANCE = 1.3  # of a pilot that is enough to choose the engine
+STRENGTHS, GOOD_GUIDE = (1.0, 0.5, 0.0), 1.5  # weaker guides are tried if any stage is more uneven than that
+FAR_BEHIND, RACING_WORK = 1.6, 5e9  # they drop out at so many times the best one's cost, or once a pilot costs so much
 
 # The roulette on jumps.
 LEAST_ALLOWANCE, ALLOWANCE_MARGIN = 50, 1.6

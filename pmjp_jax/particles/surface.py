@@ -61,10 +61,14 @@ class ParticleSurface:
             gaps = np.abs([scores.mean(axis=0) - before.mean(axis=0), scores.std(axis=0) - before.std(axis=0)])
             if (gaps <= _ALIKE * scores.std(axis=0)).all():
                 return
-        self.calibration = calibrate(self.filters, theta, generator, costs.SAMPLING_VARIANCE / effort)
+        variance, is_first = costs.SAMPLING_VARIANCE / effort, not hasattr(self, "calibration")
+        self.calibration = calibrate(self.filters, theta, generator, variance, most_work=costs.FIRST_WORK if is_first else costs.MOST_WORK)
+        if self.calibration.is_lost and is_first:
+            return self.fit_to(theta, generator, effort)
         if self.calibration.is_lost:
             raise self.filters.lost(self.calibration.hardest, self.calibration.effort)
-        self._fitted_to, self._salt = scores, int(generator.integers(KEY_RANGE))
+        is_provisional = is_first and self.calibration.variance > costs.SETTLED_GROWTH * variance
+        self._fitted_to, self._salt = None if is_provisional else scores, int(generator.integers(KEY_RANGE))
         self._allow(self._least_allowance)
 
     def _allow(self, jumps: np.ndarray) -> None:

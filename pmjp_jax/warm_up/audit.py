@@ -52,6 +52,7 @@ class Audit(NamedTuple):
     missed_mass: float
     standard_error: float
     warnings: list[str]
+    is_sticky: bool = False  # the chains mixed so slowly that less noise in the estimates is worth a fresh start
 
     @property
     def fails(self) -> bool:
@@ -94,7 +95,14 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
             "The audit could not map this posterior by itself, so it cannot say whether the run missed part of it. "
             "That happens with many unknowns or a very thin ridge. Compare runs of 'nuts' from several `init`."
         )
-    return Audit(mass, error, warnings)
+    return Audit(mass, error, warnings, reference.is_noisy and _is_sticky(draws))
+
+
+def _is_sticky(draws: np.ndarray) -> bool:
+    """In the bulk or in a tail."""
+    count, (low, high) = draws.shape[0] * draws.shape[1], np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    sizes = _effective_sizes(np.concatenate([draws, draws < low, draws > high], axis=2))
+    return count >= budgets.JUDGED_DRAWS and bool(sizes.min() < budgets.STICKY_DRAWS * min(count, 2 * budgets.JUDGED_DRAWS))
 
 
 def _error(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -196,14 +204,13 @@ def audited(
     """Make the attempt, and again on a wider tuning while its audit fails and restarting still helps."""
     result, verdict = attempt(tuning)
     before = np.inf
-    while (
-        may_restart
-        and verdict
-        and verdict.fails
-        and tuning.attempt < budgets.RESTARTS
-        and verdict.missed_mass < before / 2
-    ):
-        announce(f"the audit found {verdict.missed_mass:.0%} missing; starting again, wider")
+    while may_restart and verdict and tuning.attempt < budgets.RESTARTS:
+        if verdict.fails and verdict.missed_mass < before / 2:
+            announce(f"the audit found {verdict.missed_mass:.0%} missing; starting again, wider")
+        elif verdict.is_sticky and not tuning.attempt:
+            announce("the chains stuck too often; starting again, with more particles")
+        else:
+            break
         before, tuning = verdict.missed_mass, tuning.widened(announce)
         result, verdict = attempt(tuning)
     return result, verdict, tuning

@@ -54,12 +54,13 @@ STALLS = 3  # points resolved in a row that clear under a tenth of the unresolve
 
 # On a noisy surface.
 NOISY_ROUND_WORK, NOISY_POINTS, NOISY_ROUNDS = 3e9, (256, 2048), 8
-NOISY_ENOUGH = 100  # effective points, at the least
+NOISY_ENOUGH = (100, 500)  # effective points: to confirm the approximation's mixture, and to fit one without it
 FITTED_POINTS = 64  # to which the noise is fitted
 TRUSTED_EFFICIENCY = 0.15  # of a first round that is drawn from the approximation's posterior
 NOISY_POPULATION = 32
 NOISY_TEMPERING_WORK = (8e9, 1.5e11)  # where the approximation is trusted, and where it is not
 LEAST_STAGES = 12  # fewer would not get from the prior to the posterior
+UNTRUSTED_FIT = 0.5  # of the measured efficiency is credited without the approximation: the worst weights are rare
 OWN_FIT = 0.8  # of its measured efficiency is credited to a mixture that was fitted to those same noisy weights
 
 # The audit.
@@ -71,4 +72,5 @@ SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm 
 SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators
 LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
 MOST_EXTRAPOLATION = 30.0  # times the mass seen at the edge of what could be afforded
+STICKY_DRAWS, JUDGED_DRAWS = 0.15, 2000  # of so many draws or more, a share in effect below which noise is to blame
 RESTARTS, RESTART_EFFORT = 2, 3.0  # each restart spends so many times the effort

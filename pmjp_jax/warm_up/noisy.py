@@ -58,7 +58,7 @@ def explore_noisy(
         if found := [points[heights > floor] for points, heights in populations if heights.max() > floor]:
             rounds.draw(first_pilot([], None, [np.unique(np.vstack(found), axis=0)]))
             ends = ends or found
-    return rounds.finish(ends)
+    return rounds.finish(ends, is_trusted)
 
 
 class _NoisyRounds(Rounds):
@@ -100,13 +100,14 @@ class _NoisyRounds(Rounds):
             return mixed([self.rough.mixture, own], [1.0, 3.0])
         return trials[int(np.argmax([share * self.efficiency_of(trial) for trial, share in zip(trials, credit)]))]
 
-    def finish(self, ends: list[np.ndarray]) -> Exploration:
+    def finish(self, ends: list[np.ndarray], is_trusted: bool) -> Exploration:
         if not np.isfinite(self.values).any():
             raise LimitError(
                 "The particle filter lost all its particles at every parameter set that was tried. That does not prove "
                 "the data impossible. `estimate_log_likelihood` at likely parameters will name the hardest row."
             )
-        enough = self.share * max(budgets.NOISY_ENOUGH, budgets.ENOUGH_PER_COVARIANCE * self.target.size**2)
+        least = budgets.NOISY_ENOUGH[not is_trusted]
+        enough = self.share**2 * max(least, budgets.ENOUGH_PER_COVARIANCE * self.target.size**2)
         for _ in range(budgets.NOISY_ROUNDS):
             self.mixture, log_weights = self._best_mixture(), self._log_weights(self.values)
             weights = normalised(flattened(log_weights, budgets.FITTED_POINTS / 4))
@@ -117,6 +118,7 @@ class _NoisyRounds(Rounds):
         surface: Any = self.surface
         weights, heights = normalised(self._log_weights(self.values)), self.values + self.log_prior
         sample, efficiency = Sample(self.points, self.values, weights), min(self.efficiency_of(self.mixture), 1.0)
+        efficiency *= 1.0 if is_trusted else budgets.UNTRUSTED_FIT
         return Exploration(
             sample, self.mixture, efficiency, heights, self._unaffordable(weights), surface.is_doubted(), ends, True
         )
