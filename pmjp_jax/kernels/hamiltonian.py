@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..data import Data
@@ -15,10 +16,16 @@ from .marginal import MarginalKernel, MarginalState, metropolis
 _BEST_RATE = 0.85  # a little above the usual 0.8, since skewed posteriors diverge otherwise
 _MOST_DOUBLINGS = 8  # every chain of a batch waits for the longest trajectory
 _LOG_SCALES = (-3.0, 1.0)  # how far warm-up may move the step size
+_LEAST_WEIGHT, _HEADROOM = 1e-9, 1.0  # the fence stands this far, in the logarithm, above any such point of warm-up
+_PAST_THE_FENCE = -1e30  # finite, so that it counts as a divergence
 
 
 class Nuts(MarginalKernel):
-    """The auxiliary variable is fixed along a trajectory and has a Metropolis step of its own, so both are exact."""
+    """The auxiliary variable is fixed along a trajectory and has a Metropolis step of its own, so both are exact.
+
+    A diverging trajectory can fly to rates at which one solve takes minutes. So each has a fence, a slice variable
+    (Neal, 2003) that is drawn beyond the current state, and the density that it follows is the one given that fence.
+    """
 
     name = "nuts"
     warmup = 150
@@ -27,6 +34,12 @@ class Nuts(MarginalKernel):
         super().__init__(tuning, tuning.estimator)
         self.covariance = tuning.moments[1]
         self.step_size = len(self.covariance) ** -0.25
+        sample = tuning.exploration.sample
+        highest = tuning.problem.scores.position(sample.scores[sample.weights > _LEAST_WEIGHT]).max(axis=0)
+        self.ceiling = np.where([prior.is_linear for prior in self.model.priors.values()], np.inf, highest + _HEADROOM)
+
+    def excess(self, position: Array) -> Array:
+        return jnp.maximum(position - self.ceiling, 0.0).max()
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
         import blackjax  # importing it starts JAX's backend, which users may still want to configure
@@ -38,9 +51,13 @@ class Nuts(MarginalKernel):
             proposed = state._replace(levels=levels, log_density=log_density)
             state = metropolis(-jax.random.exponential(accept_key), log_density - state.log_density, proposed, state)[0]
 
+        fence = self.excess(state.position) + jax.random.exponential(jax.random.fold_in(key, 1))
+
         @jax.jit
         def target(position: Array) -> Array:
-            return self.log_density(position, state.levels)[0]
+            is_within = self.excess(position) < fence
+            value = self.log_density(jnp.where(is_within, position, state.position), state.levels)[0]
+            return jnp.where(is_within, value + self.excess(position), _PAST_THE_FENCE)
 
         moved, report = blackjax.nuts.build_kernel()(
             trajectory_key,
@@ -54,13 +71,13 @@ class Nuts(MarginalKernel):
         log_scales = state.log_scales.at[1].set(
             jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), *_LOG_SCALES)
         )
-        state = self.state_at(moved.position, state.levels, moved.logdensity, log_scales)
+        state = self.state_at(moved.position, state.levels, moved.logdensity - self.excess(moved.position), log_scales)
         # A trajectory ends where the model is undefined, which is no fault of the step size.
         ends = (report.trajectory_leftmost_state, report.trajectory_rightmost_state)
         hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
         status = jnp.array([status, hit_wall * INVALID])
         diverging = report.is_divergent & ~hit_wall
-        return state, Info.of(state.log_density, rate, accepted, levels.max(), status, diverging=diverging)
+        return state, Info.of(state.log_density, rate, accepted, self.estimator.level(levels).max(), status, diverging=diverging)
 
 
 def nuts(model: Model, data: Data) -> Kernel:
