@@ -77,7 +77,9 @@ class Nuts(MarginalKernel):
         hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
         status = jnp.array([status, hit_wall * INVALID])
         diverging = report.is_divergent & ~hit_wall
-        return state, Info.of(state.log_density, rate, accepted, self.estimator.level(levels).max(), status, diverging=diverging)
+        return state, Info.of(
+            state.log_density, rate, accepted, self.estimator.level(levels).max(), status, diverging=diverging
+        )
 
 
 def nuts(model: Model, data: Data) -> Kernel:

@@ -59,7 +59,7 @@ def estimate_log_likelihood(
     while True:
         filtered = filters.run(fitted.effort, np.tile(theta, (count, 1)), new_keys(generator, count)).filtered
         if filtered.is_invalid.any():
-            raise filters.undefined()
+            raise filters.undefined(theta)
         found = np.hstack([found, filtered.record.log_estimate[closes]])
         means = log_sum(found, axis=1) - np.log(found.shape[1])
         if not np.isfinite(means).all():

@@ -9,12 +9,15 @@ from ..devices import Spread, lanes_for
 from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
+from ..model.laws import FUNCTION
 from ..problem.segments import Problem
+from ..simulation.tables import plan_like, simulate_tables
 from . import costs
 from .filter import Outcome, Shape, filter_program
 from .stages import Effort, lay_out, room_for
 
 KEY_RANGE = 2**31
+_DIAGNOSED = 8  # series, and runs of each, in which a fault is looked for
 
 
 def new_keys(generator: np.random.Generator, count: int) -> np.ndarray:
@@ -127,8 +130,18 @@ class Filters:
             "parameters; an observation law with more noise, such as negative_binomial, is easier to reach."
         )
 
-    def undefined(self) -> ModelError:
+    def undefined(self, theta: np.ndarray) -> ModelError:
+        """For a run that met an undefined rate or law. Plain simulations name the entry, if they meet it too."""
+        model, data = self.problem.model, self.problem.data
+        plans = [plan_like(model, data, series) for series in data.series[:_DIAGNOSED]]
+        columns = [column for column in data.columns if model.law_of(column).family != FUNCTION]
+        try:
+            simulate_tables(model, plans, np.tile(theta, (_DIAGNOSED, 1)), columns, np.random.default_rng(0))
+        except ModelError as error:
+            return error
+        except LimitError:
+            pass
         return ModelError(
-            "On the paths that were simulated a rate is negative or not finite, or an argument of a law is out of "
-            "range. Check the parameter values, or wrap the rate in max(0, ...); `simulate` will name the entry."
+            "On some of the paths that were simulated a rate is negative or not finite, or an argument of a law is out of "
+            "range. Check the parameter values, or wrap the rate in max(0, ...)."
         )

@@ -140,7 +140,7 @@ class _Pilots:
         lanes = min(filters.shape(effort)[1] * 2, len(self.thetas))
         outcome = filters.run(effort, self.thetas[:lanes], new_keys(self.generator, lanes))
         if outcome.filtered.is_invalid.all():
-            raise filters.undefined()
+            raise filters.undefined(self.thetas[0])
         return self._summary(effort, outcome)
 
     def _summary(self, effort: Effort, outcome: Outcome) -> _Pilot:

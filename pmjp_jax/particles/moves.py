@@ -22,6 +22,7 @@ _FACTORS = (0.02, 1e4)  # the least and the most by which a rate is multiplied; 
 _KNEE = 0.5  # below this factor the guide's straight line gives way to an exponential
 _ROULETTE_POWER = 3  # a particle outlives x times its allowance with probability x ** -3
 _LEAST_SCALE, _SCALE_PER_SD = 0.15, 0.75  # of the Student-t that proposes an initial count
+_STEERED_COUNTS = 0.9  # the share of them that follow a guide of full strength
 _FOR_GUIDANCE, _FOR_ROULETTE, _FOR_COUNTS = range(3)  # places in a particle's stream
 
 
@@ -50,7 +51,11 @@ def draw_initial(
         jnp.maximum(_SCALE_PER_SD * jnp.sqrt(one), _LEAST_SCALE)
         for one in (prior_variance, jnp.where(is_sound, variance, prior_variance))
     ]
-    counts, log_weight, share = [jnp.full(stream.shape, count) for count in stage.start], 0.0, 0.9 * strength
+    counts, log_weight, share = (
+        [jnp.full(stream.shape, count) for count in stage.start],
+        0.0,
+        _STEERED_COUNTS * jnp.clip(strength, 0.0, 1.0),
+    )
     for axis, law in enumerate(network.model.initial.values()):
         if isinstance(law, Law):
             follows, level = (uniform(stream, _FOR_COUNTS + 2 * axis + place) for place in range(2))

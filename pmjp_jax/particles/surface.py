@@ -62,7 +62,9 @@ class ParticleSurface:
             if (gaps <= _ALIKE * scores.std(axis=0)).all():
                 return
         variance, is_first = costs.SAMPLING_VARIANCE / effort, not hasattr(self, "calibration")
-        self.calibration = calibrate(self.filters, theta, generator, variance, most_work=costs.FIRST_WORK if is_first else costs.MOST_WORK)
+        self.calibration = calibrate(
+            self.filters, theta, generator, variance, most_work=costs.FIRST_WORK if is_first else costs.MOST_WORK
+        )
         if self.calibration.is_lost and is_first:
             return self.fit_to(theta, generator, effort)
         if self.calibration.is_lost:

@@ -102,7 +102,9 @@ def _is_sticky(draws: np.ndarray) -> bool:
     """In the bulk or in a tail."""
     count, (low, high) = draws.shape[0] * draws.shape[1], np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     sizes = _effective_sizes(np.concatenate([draws, draws < low, draws > high], axis=2))
-    return count >= budgets.JUDGED_DRAWS and bool(sizes.min() < budgets.STICKY_DRAWS * min(count, 2 * budgets.JUDGED_DRAWS))
+    return count >= budgets.JUDGED_DRAWS and bool(
+        sizes.min() < budgets.STICKY_DRAWS * min(count, 2 * budgets.JUDGED_DRAWS)
+    )
 
 
 def _error(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
