@@ -29,7 +29,7 @@ INHERITED = 0.4  # of the next stage's variance is put down to this one's partic
 MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its target
 FIRST_WORK = 2e7  # and the same at first, for parameters that may turn out to be far from the posterior
 ROUGH_VARIANCE = 1.3  # of a pilot that is enough to choose the engine
-STRENGTHS, GOOD_GUIDE = (1.0, 0.5, 0.0), 1.5  # weaker guides are tried if any stage is more uneven than that
+STRENGTHS, GOOD_GUIDE = (1.0, 0.5, 0.2), 1.5  # weaker guides are tried if any stage is more uneven than that
 FAR_BEHIND, RACING_WORK = 1.6, 5e9  # they drop out at so many times the best one's cost, or once a pilot costs so much
 
 # The roulette on jumps.

@@ -19,7 +19,7 @@ from .stages import Effort, Stages
 
 SUMMED = 16  # particles whose weights are summed at once; a capacity is a multiple of it
 LINEAGES = 12  # paths that are drawn from each filter; where they merge shows which stages are short of particles
-_LEAST_DEFENCE = 0.01  # of the resampling, which all but ignores h
+_DEFENCE, _LEAST_DEFENCE = (0.1, 0.4), 0.01  # shares of the resampling that all but ignore h
 _TELLING = 0.02  # of the best particle's promise: the jumps of such a one should be allowed for
 _TINY = 1e-300
 _WEIGHT, _TWIST, _JUMPS = -3, -2, -1  # rows of a particle, after its state
@@ -58,10 +58,14 @@ class _Cloud(NamedTuple):
     totals: Array  # [2]: of the two promises
 
 
-def _promises(particle: Array, top: Array) -> Array:
-    """Weight times h, and the same with far heavier tails than a Gaussian's, in case that is wrong."""
+def _promises(particle: Array, top: Array, strength: Array) -> Array:
+    """Weight times h, and the same with far heavier tails than a Gaussian's, in case that is wrong.
+
+    A weakened guide has no part in the second: even a slight error in h would compound into rare, huge weights.
+    """
     log_weight, twist = particle[_WEIGHT], particle[_TWIST]
-    both = jnp.stack([jnp.exp(log_weight + twist - top[0]), jnp.exp(log_weight - top[1]) / (1 + top[2] - twist) ** 2])
+    tail = jnp.where(strength < 1, 1.0, (1 + top[2] - twist) ** 2)
+    both = jnp.stack([jnp.exp(log_weight + twist - top[0]), jnp.exp(log_weight - top[1]) / tail])
     return jnp.where(log_weight > -jnp.inf, both, 0.0)
 
 
@@ -101,7 +105,10 @@ def run_filter(
         future = held(row(guide.future, index))
         # The stages take turns in the two halves of one buffer.
         here, there = index % 2 * shape.capacity, (1 - index % 2) * shape.capacity
-        defence, offset = jnp.maximum(defensive_share(count), _LEAST_DEFENCE), uniform(substream(stream, index))
+        defence, offset = (
+            jnp.maximum(defensive_share(count, effort.strength, _DEFENCE), _LEAST_DEFENCE),
+            uniform(substream(stream, index)),
+        )
 
         def drawn(number: Array, own: Array, particles: Array) -> tuple[Array, Array, Array]:
             moments = row((guide.first_mean, guide.first_variance), index)
@@ -117,7 +124,7 @@ def run_filter(
             ancestor = _search(cumulative, defends * shape.capacity, before.size, target)
             cells = ((there + ancestor) * rows + jnp.arange(rows)[:, None, None]) * lanes + every_lane
             parent = held(particles.reshape(-1).at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False))
-            shares = _promises(parent, before.top) / before.totals[:, None]
+            shares = _promises(parent, before.top, effort.strength) / before.totals[:, None]
             chance = (1 - defence) * shares[0] + defence * shares[1]
             return parent[:size], jnp.where(chance > _TINY, parent[_WEIGHT] - vector_log(chance), -jnp.inf), ancestor
 
@@ -147,7 +154,7 @@ def run_filter(
             0, -(-count // shape.group), one_group, (particles, ancestry, nothing - jnp.inf, nothing)
         )
         top, (jumps, cut, invalid) = top.max(axis=1), tallies.sum(axis=1)
-        cumulative, totals, total, squares, telling = _sums(particles, here, count, top, cumulative)
+        cumulative, totals, total, squares, telling = _sums(particles, here, count, top, cumulative, effort.strength)
         log_estimate = jnp.where(total > 0, top[1] + jnp.log(total), -jnp.inf)
         record = Record(log_estimate, count * squares / totals[0] ** 2 - 1, jumps / count, telling, cut / count)
         # h is 1 where a segment closes, so there this draws last particles by weight.
@@ -185,7 +192,9 @@ def run_filter(
     return result._replace(lineage=lax.fori_loop(0, filtered - 1, trace_back, result.lineage))
 
 
-def _sums(particles: Array, first: Array, count: Array, top: Array, cumulative: Array) -> tuple[Array, ...]:
+def _sums(
+    particles: Array, first: Array, count: Array, top: Array, cumulative: Array, strength: Array
+) -> tuple[Array, ...]:
     """The cumulative promises and their totals; the total weight; the first promise's squares; the telling jumps."""
     (rows, lanes), capacity = particles.shape[1:], len(cumulative) // 2
 
@@ -194,7 +203,7 @@ def _sums(particles: Array, first: Array, count: Array, top: Array, cumulative: 
         at = block * SUMMED
         some = lax.dynamic_slice(particles, (first + at, rows - 3, 0), (SUMMED, 3, lanes)).swapaxes(0, 1)
         is_real = (at + jnp.arange(SUMMED)[:, None] < count) & (some[_WEIGHT] > -jnp.inf)
-        promises = held(jnp.where(is_real, _promises(some, top), 0.0))
+        promises = held(jnp.where(is_real, _promises(some, top, strength), 0.0))
         totals, running = lax.scan(lambda so_far, one: (so_far + one,) * 2, totals, promises.swapaxes(0, 1))
         for kind in range(2):
             cumulative = lax.dynamic_update_slice(cumulative, running[:, kind], (kind * capacity + at, 0))

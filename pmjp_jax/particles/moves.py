@@ -22,17 +22,21 @@ _FACTORS = (0.02, 1e4)  # the least and the most by which a rate is multiplied; 
 _KNEE = 0.5  # below this factor the guide's straight line gives way to an exponential
 _ROULETTE_POWER = 3  # a particle outlives x times its allowance with probability x ** -3
 _LEAST_SCALE, _SCALE_PER_SD = 0.15, 0.75  # of the Student-t that proposes an initial count
+_UNGUIDED, _ENOUGH_TO_SPARE = (0.1, 0.25), 20  # shares of the particles, where there are at least so many
 _STEERED_COUNTS = 0.9  # the share of them that follow a guide of full strength
 _FOR_GUIDANCE, _FOR_ROULETTE, _FOR_COUNTS = range(3)  # places in a particle's stream
 
 
-def defensive_share(particles: Any) -> Any:
-    """The chance that a particle ignores the guide. It bounds the weights, and finds routes that the guide does not."""
-    return jnp.minimum((particles - 1) / 200, 0.1)
+def defensive_share(particles: Array, strength: Array, most: tuple[float, float] = _UNGUIDED) -> Array:
+    """Of the particles that ignore the guide. They bound the weights, and find routes that the guide does not.
+
+    `most` is for a guide of full strength, and for one that was weakened because it is partly wrong.
+    """
+    return jnp.where(strength < 1, most[1], most[0]) * jnp.minimum((particles - 1) / _ENOUGH_TO_SPARE, 1.0)
 
 
-def is_guided(stream: Array, particles: Any) -> Array:
-    return uniform(stream, _FOR_GUIDANCE) >= defensive_share(particles)
+def is_guided(stream: Array, particles: Array, strength: Array) -> Array:
+    return uniform(stream, _FOR_GUIDANCE) >= defensive_share(particles, strength)
 
 
 def draw_initial(
@@ -121,7 +125,7 @@ def move(
 ) -> Moved:
     """Through the stage's steps, with each rate multiplied by a factor that is held for the step."""
     values, change = values_in(network, theta, stage.covariates), change_of(network)
-    guided, first = is_guided(stream, effort.particles[index]), effort.first_step[index]
+    guided, first = is_guided(stream, effort.particles[index], effort.strength), effort.first_step[index]
     # An exploding path must not hold up the rest, and cutting it off would be a bias: so survivors count for more.
     most_jumps = effort.allowance[index] * jnp.exp(exponential(stream, _FOR_ROULETTE) / _ROULETTE_POWER)
 
@@ -140,7 +144,7 @@ def move(
     state, log_ratio, jumps, is_faulty = lax.fori_loop(
         first, effort.first_step[index + 1], one_step, (state, zeros, zeros, zeros > 0)
     )
-    share, is_cut = defensive_share(effort.particles[index]), jumps > most_jumps
+    share, is_cut = defensive_share(effort.particles[index], effort.strength), jumps > most_jumps
     # `log_ratio` is that of the guided law to the plain one, and the particle came from their mixture.
     plain, steered = jnp.log(share), jnp.log1p(-share) + log_ratio
     log_mixture = jnp.maximum(plain, steered) + vector_log(1 + jnp.exp(-jnp.abs(plain - steered)))

@@ -65,7 +65,9 @@ def _go_on(
         values_in(network, particle.theta, place.stage.covariates),
         factors_of(steering, state, place.strength),
     )
-    stretch = stretch_of(network, values, state, factors, is_guided(stream, place.particles), substream(stream, step))
+    stretch = stretch_of(
+        network, values, state, factors, is_guided(stream, place.particles, place.strength), substream(stream, step)
+    )
 
     def block(carry: tuple) -> tuple:
         progress, _, record, done = carry

@@ -123,7 +123,9 @@ def _unattained(reference: Exploration, estimator: Estimator) -> Finding:
     if not reference.is_noisy:
         return Finding(mass, error, where, _SETS)
     # The weights are proportional to the reference's own estimates, so the ratios to those have a mean of 1.
-    return Finding(mass * (mass > budgets.SIGNIFICANT_LOSS * error), error, where, _PARTICLES)
+    # That is far too noisy to estimate a small loss, and serves as a test for a large one.
+    is_shown = mass > budgets.SIGNIFICANT_LOSS * error
+    return Finding(mass * is_shown, error * is_shown, where, _PARTICLES)
 
 
 def _unaffordable(exploration: Exploration) -> Finding:
