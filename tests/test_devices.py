@@ -53,13 +53,15 @@ def assert_as_on_one_device(folder, method, name):
     np.testing.assert_allclose(pmjp.load_result(folder / name)["posterior"]["mu"], here["posterior"]["mu"], rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "roulette_mh"])
+@pytest.mark.parametrize(
+    "method", [*(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "particles")), "roulette_mh"]
+)
 def test_three_devices(files, method):
     finish(launch(files, method, "-o", "out.nc", JAX_NUM_CPU_DEVICES="3"))
     assert_as_on_one_device(files, method, "out.nc")
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gibbs", "particles"))])
 def test_two_processes(files, method):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,4 +1,4 @@
-"""Hopeless problems are refused with their cause, in a process that has little memory or time to spend on them."""
+"""Large problems go to particles and hopeless ones are refused, in a process that has little memory or time."""
 
 import os
 import re
@@ -65,18 +65,44 @@ from pmjp_jax.analysis.inspection import inspect_problem
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (120,) * 2)
 model = pmjp.Model(start=0, **{model!r})
-inspect_problem(model, pmjp.load_data({table!r}, model))
+data = pmjp.load_data({table!r}, model)
+if {chooses}:
+    print(inspect_problem(model, data).engine)
+else:
+    pmjp.sample(model, data, "roulette_mh")
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
-@pytest.mark.parametrize("name", HOPELESS)
-def test_refusal(name):
-    model, table, message = HOPELESS[name]
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
+
+
+def confined(name, chooses):
+    model, table, _ = HOPELESS[name]
     environment = os.environ | {"PYTHONPATH": str(Path(pmjp.__file__).parents[1]), "OPENBLAS_NUM_THREADS": "1"}
-    script = SCRIPT.format(model=model, table=table)
-    printed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True).stderr
-    assert re.search("LimitError: .*" + message, printed), printed
+    script = SCRIPT.format(model=model, table=table, chooses=chooses)
+    return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+
+
+@needs_linux
+@pytest.mark.parametrize("name", HOPELESS)
+def test_state_sets_refuse(name):
+    printed = confined(name, False).stderr
+    assert re.search(f"LimitError: .*{HOPELESS[name][2]}.*'auto'", printed), printed
+
+
+@needs_linux
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(HOPELESS)[:3])
+def test_particles_take_over(name):
+    finished = confined(name, True)
+    assert finished.stdout == "particles\n", finished.stderr
+
+
+@needs_linux
+@pytest.mark.parametrize("name", [pytest.param("exponential growth", marks=pytest.mark.slow), "an explosion"])
+def test_both_engines_refuse(name):
+    printed = confined(name, True).stderr
+    assert re.search("LimitError: Neither engine.*jumps.*--max-jumps", printed), printed
 
 
 def test_limits_can_be_changed_for_a_block():

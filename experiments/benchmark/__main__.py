@@ -15,7 +15,10 @@ from ..tables import print_header
 SECTIONS = {
     "throughput": ("rivals", 1),
     "paper_samplers": ("rivals", 1),
-    "particle_mcmc": ("rivals", 1),
+    "particle_mcmc": ("particle_mcmc", 1),
+    "large_predation": ("particle_mcmc", 1),
+    "town": ("particle_mcmc", 1),
+    "population": ("particle_mcmc", None),
     "scipy": ("rivals", 1),
     "command": ("whole_runs", None),
     "cores": ("whole_runs", None),

@@ -28,8 +28,9 @@ def keep_to(cores: int | None) -> None:
 
 
 def case(shared: Path, name: str) -> tuple[pmjp.Model, pmjp.Data]:
-    model = pmjp.load_model(shared / "cases" / name / "model.toml")
-    return model, pmjp.load_data(shared / "cases" / name / "data.csv", model)
+    folder = shared / ("cases" if (shared / "cases" / name).exists() else "large_cases") / name
+    model = pmjp.load_model(folder / "model.toml")
+    return model, pmjp.load_data(folder / "data.csv", model)
 
 
 def posterior_mean(shared: Path, name: str) -> dict[str, float]:

@@ -2,18 +2,13 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.problem.segments import Problem
-from pmjp_jax.results.adapter import mixing_of
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.checked import checked_truncations
 from pmjp_jax.truncation.filter.batches import evaluate_many
@@ -27,7 +22,6 @@ from .harness import (
     peak_gigabytes,
     posterior_mean,
     seconds_per_call,
-    timed,
     yardstick,
 )
 
@@ -48,47 +42,6 @@ def paper_samplers(shared: Path) -> None:
     slow = float(pmjp.summary(limited)["ess_bulk"].min() / limited.attrs["sampling_seconds"])
     label = f"ESS/s of `roulette_gibbs` with `proposals=0`, against `gibbs` limited to 100 (peak {peak_gigabytes()})"
     print_row(label, "lotka_volterra", truncated, slow, truncated / slow)
-
-
-def particle_mcmc(shared: Path) -> None:
-    """The peer starts at the posterior mean, with an optimally scaled proposal and a tuned number of particles."""
-    import jsmfsb
-
-    model, data = case(shared, "lotka_volterra_noisy")
-    ours = ess_per_second(model, data, draws=3000)
-    mean, covariance = tune(model, data).moments
-    reactants = np.array([reaction.reactants for reaction in model.reactions])
-    products, start = reactants + [reaction.change for reaction in model.reactions], jnp.array([5.0, 20.0])
-
-    def advance(key: Any, state: Any, time: Any, duration: Any, position: Any) -> Any:
-        def hazards(x: Any, _: Any) -> Any:
-            return jnp.exp(position) * jnp.array([x[0] * x[1], x[0], x[1], x[0] * x[1]])
-
-        network = jsmfsb.Spn(model.species, list("abcd"), reactants, products, hazards, start)
-        return network.step_gillespie()(key, state, time, duration)
-
-    def log_density(state: Any, _: Any, reading: Any, __: Any) -> Any:
-        return jax.scipy.stats.norm.logpdf(reading, state, 2.0).sum()
-
-    table = jnp.column_stack([data.series[0].times, data.series[0].readings])[1:]
-    for particles in (25, 50, 100, 200, 400, 800):
-        estimate = jsmfsb.pf_marginal_ll(particles, lambda *_: start, 0.0, advance, log_density, table)
-        # A variance near 3.3 is optimal (Sherlock et al., 2015).
-        if np.var([estimate(jax.random.key(seed), jnp.array(mean)) for seed in range(200)]) < 3.3:
-            break
-    factor = jnp.array(2.562 / np.sqrt(len(mean)) * np.linalg.cholesky(covariance))
-
-    def chain(key: Any) -> Any:
-        return jsmfsb.metropolis_hastings(
-            key, jnp.array(mean), estimate, lambda key, z: z + factor @ jax.random.normal(key, z.shape),
-            ldprior=lambda z: (4 * z - 1e4 * jnp.exp(z)).sum(), iters=6000, thin=1, verb=False,
-        )  # fmt: skip
-
-    compiled = jax.jit(chain).lower(jax.random.key(0)).compile()
-    before = ours()
-    seconds, draws = timed(lambda: np.asarray(compiled(jax.random.key(0))))
-    theirs, mine = min(mixing_of(column[None])[0] for column in draws.T) / seconds, (before + ours()) / 2
-    print_row(f"ESS/s, against jsmfsb with {particles} particles", "lotka_volterra_noisy", mine, theirs, mine / theirs)
 
 
 def scipy(shared: Path) -> None:

@@ -87,10 +87,10 @@ class _PlainBox(NestedTruncations):
 
 def influenza(shared: Path) -> None:
     model, data = case(shared, "influenza")
-    seconds, result = timed(lambda: pmjp.sample(model, data, draws=200, progress=False))
+    seconds, result = timed(lambda: pmjp.sample(model, data, progress=False))
     ess = pmjp.summary(result)["ess_bulk"].min()
     print_row(
-        f"seconds for 800 draws, warm-up included (ESS {ess:.0f}, peak {peak_gigabytes()})",
+        f"seconds of a first run by {result.attrs['engine']} (ESS {ess:.0f}, peak {peak_gigabytes()})",
         "influenza",
         seconds,
         "",

@@ -38,7 +38,8 @@ def find_noisy_peak(
     def theta_at(position: np.ndarray) -> np.ndarray:
         return scores.inside(model.theta_at(position))
 
-    def rough(position: np.ndarray) -> np.ndarray:
+    def rough(offsets: np.ndarray) -> np.ndarray:
+        position = centre + offsets @ factor.T
         return surface.approximation.evaluate(theta_at(position))[0] + log_prior(position)
 
     for _ in range(_MOST_ROUNDS):
@@ -47,10 +48,8 @@ def find_noisy_peak(
         fresh = centre + offsets[: int(np.clip(_WORK / surface.work, *_POINTS))] @ factor.T
         found = surface.evaluate(theta_at(fresh))[0] + log_prior(fresh)
         positions, heights = np.vstack([positions, fresh]), np.append(heights, found)
-        peak = _regressed(
-            np.linalg.solve(factor, (positions - centre).T).T, heights, lambda x, c=centre, f=factor: rough(c + x @ f.T)
-        )
-        offset, gain, curvature, slope_covariance = peak
+        offsets = np.linalg.solve(factor, (positions - centre).T).T
+        offset, gain, curvature, slope_covariance = _regressed(offsets, heights, rough)
         inverse = np.linalg.inv(_at_least(curvature, 1 / _REACH**2))
         errors = np.sqrt(np.diag(factor @ inverse @ slope_covariance @ inverse @ factor.T))
         settled = settled + 1 if gain < _SETTLED_GAIN else 0

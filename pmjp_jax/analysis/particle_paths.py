@@ -39,8 +39,8 @@ class ParticlePaths:
         self.effort, self.keys, self.error = choose_filters(self.filters, self.thetas, accepted, generator)
         if self.error > _NOTABLE_ERROR:
             warn(
-                f"Up to {self.error:.0%} of these paths are not exact draws, since the result does not hold the filters "
-                "behind it, and more fresh ones would cost too much. Ask for fewer draws, or use a result of `sample`."
+                f"Up to {self.error:.0%} of these paths are not exact draws: the result does not hold its filters, and "
+                "more fresh ones would cost too much. Ask for fewer draws, or use a result of `sample`."
             )
 
     def records(
@@ -57,9 +57,9 @@ class ParticlePaths:
 
 
 def _accepted(idata: InferenceData, draws: np.ndarray, log_prior: np.ndarray) -> Accepted | None:
-    posterior, stats = group_of(idata, "posterior"), groups_of(idata).get("sample_stats", {})
+    posterior, stats = group_of(idata, "posterior"), groups_of(idata).get("sample_stats")
     names = (*KEY_STATS, "lp")
-    if EFFORT_ATTRIBUTE not in posterior.attrs or any(name not in stats for name in names):
+    if EFFORT_ATTRIBUTE not in posterior.attrs or stats is None or any(name not in stats for name in names):
         return None
     columns = [stats[name].transpose("chain", "draw").to_numpy() for name in names]
     if columns[0].shape != (posterior.sizes["chain"], posterior.sizes["draw"]):

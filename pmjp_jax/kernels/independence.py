@@ -32,6 +32,7 @@ _LEAST_EFFICIENCY, _COSTLY_WORK = (
     0.45,
     2.5e7,
 )  # with costly particles: enough for the default run to pass its own checks
+_MOST_PARTICLE_TRIES = (16, 4)  # for a draw, with cheap and with costly estimates
 
 
 class Proposed(NamedTuple):
@@ -115,8 +116,9 @@ def particle_mh(model: Model, data: Data) -> Kernel:
 
 
 def build_particle_mh(tuning: Tuning) -> Kernel:
-    wanted = _WANTED_EFFICIENCY if tuning.estimator.work < _COSTLY_WORK else _LEAST_EFFICIENCY
-    tries = min(math.ceil(wanted / max(tuning.efficiency, 1e-3)), 2 * _TRIES)
+    is_costly = tuning.estimator.work > _COSTLY_WORK
+    wanted = _LEAST_EFFICIENCY if is_costly else _WANTED_EFFICIENCY
+    tries = min(math.ceil(wanted / max(tuning.efficiency, 1e-3)), _MOST_PARTICLE_TRIES[is_costly])
     return tuning.built.get(particle_mh, lambda: ParticleIndependence(tuning, tries))
 
 

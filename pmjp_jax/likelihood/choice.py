@@ -45,13 +45,13 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     theta = likely_parameters(particles)
     try:
         work, refused = rough_work(particles.filters, theta[None]), None
-    except LimitError as error:
+    except (LimitError, ModelError) as error:
         work, refused = np.inf, error
     try:
         with _at_most(max(_PREFERENCE * work, small_work)):
             sets.resolve(theta)
     except LimitError as error:
-        if refused:
+        if isinstance(refused, LimitError):
             raise LimitError(
                 f"Neither engine can take this problem. State sets: {error} Particles: {refused}"
             ) from None
@@ -60,7 +60,7 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
             PARTICLES, reason if _PREFERENCE * work < current_limits().work else _PAST_LIMITS, work, particles
         )
     reason = "particles would save too little"
-    return Choice(TRUNCATION, "its paths have too many jumps for particles" if refused else reason, sets.work, sets)
+    return Choice(TRUNCATION, "particles cannot follow its paths" if refused else reason, sets.work, sets)
 
 
 def engine_after(problem: Problem, thetas: np.ndarray, attrs: Mapping[str, Any]) -> str:

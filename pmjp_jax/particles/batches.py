@@ -142,6 +142,6 @@ class Filters:
         except LimitError:
             pass
         return ModelError(
-            "On some of the paths that were simulated a rate is negative or not finite, or an argument of a law is out of "
-            "range. Check the parameter values, or wrap the rate in max(0, ...)."
+            "On some of the paths that were simulated a rate is negative or not finite, or an argument of a law is "
+            "out of range. Check the parameter values, or wrap the rate in max(0, ...)."
         )

@@ -4,7 +4,7 @@ A log estimate has a variance of about the sum over stages of v / n, for n parti
 variance v. If a particle costs c, the cheapest n is proportional to the root of v / c.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,10 @@ class _Pilot(NamedTuple):
         return self.variance * self.work
 
     @property
+    def hardest(self) -> int:
+        return int((self.unevenness / self.effort.particles).argmax())
+
+    @property
     def hides_variance(self) -> bool:
         """Most of it does not show in the weights, so h is wrong."""
         return bool(self.variance > max(2 * (self.unevenness / self.effort.particles).sum(), costs.SLIGHT_VARIANCE))
@@ -67,11 +71,11 @@ def calibrate(
     first, unfollowed = pilots.first(looks_ahead)
     best = pilots.settled(first, variance)
     variance *= costs.HEAVY_TAILED if best.hides_variance else 1.0
-    effort = pilots.improved(best, variance)
+    is_lost = best.survivors < costs.TRIMMED
+    effort = best.effort if is_lost else pilots.improved(best, variance)
     expected = float((pilots.blamed(best) / effort.particles).sum())
     work = float(effort.particles @ best.particle_work) + costs.guide_work(filters.network, len(effort.steps))
-    hardest = int((best.unevenness / best.effort.particles).argmax())
-    return Calibration(effort, work, expected, hardest, best.survivors < costs.TRIMMED, unfollowed)
+    return Calibration(effort, work, expected, best.hardest, is_lost, unfollowed)
 
 
 def rough_work(filters: Filters, thetas: np.ndarray) -> float:
@@ -84,7 +88,7 @@ def rough_work(filters: Filters, thetas: np.ndarray) -> float:
     return max(particles, pilot.particle_work.sum()) + costs.guide_work(filters.network, len(pilot.effort.steps))
 
 
-def _median(values: np.ndarray, otherwise: float) -> np.ndarray:
+def _median(values: Any, otherwise: float) -> np.ndarray:
     """Over the lanes in which the guide is sound."""
     return np.ma.median(np.ma.masked_array(values, np.isnan(values)), axis=-1).filled(otherwise)
 
@@ -212,6 +216,8 @@ class _Pilots:
             effort = self.improved(pilot, variance)
             if pilot.variance < costs.SETTLED_GROWTH * (self.blamed(pilot) / effort.particles).sum():
                 break
+            if pilot.survivors == 0 and pilot.effort.particles[pilot.hardest] >= costs.HOPELESS_PARTICLES:
+                break
             # One particle shows no unevenness.
             effort = effort._replace(particles=np.maximum(effort.particles, 2))
             is_costly = costs.LANES * effort.particles @ pilot.particle_work > costs.RACING_WORK
@@ -220,7 +226,7 @@ class _Pilots:
         return min(field, key=lambda one: one.cost)
 
 
-def _merging(lineage: np.ndarray, particles: np.ndarray, closes: np.ndarray, is_alive: np.ndarray) -> np.ndarray:
+def _merging(lineage: Any, particles: np.ndarray, closes: np.ndarray, is_alive: Any) -> np.ndarray:
     """Traced back, two paths merge in a stage with a chance of about v / n (Lee and Whiteley, 2018)."""
     finishes = is_alive[closes][np.cumsum(closes) - closes]
     same = sum((lineage[:, gap:] == lineage[:, :-gap]).sum(axis=1) for gap in range(1, LINEAGES))

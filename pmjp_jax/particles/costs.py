@@ -24,6 +24,7 @@ SAMPLING_VARIANCE = 0.4  # of a log estimate. Independence samplers stick long b
 HEAVY_TAILED, SLIGHT_VARIANCE = 0.6, 0.1  # of that is wanted where h is wrong, which makes rare, large estimates
 FIRST_PARTICLES, PILOT_WORK = (2, 32), 2e9  # in each stage of a first pilot: as many as that work allows
 MOST_PILOTS, MOST_GROWTH, SETTLED_GROWTH = 10, 5.0, 1.6
+HOPELESS_PARTICLES = 2000  # if every filter of a pilot loses so many in one stage, no affordable number would do
 TRIMMED = 0.1  # of a pilot's lanes, in each stage: those at the least suitable parameters
 INHERITED = 0.4  # of the next stage's variance is put down to this one's particles, since h is not exact
 MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its target

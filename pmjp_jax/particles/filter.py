@@ -111,8 +111,8 @@ def run_filter(
         )
 
         def drawn(number: Array, own: Array, particles: Array) -> tuple[Array, Array, Array]:
-            moments = row((guide.first_mean, guide.first_variance), index)
-            return *draw_initial(network, stage, theta, *moments, own, effort.strength), jnp.zeros(own.shape, int)
+            mean, variance = row((guide.first_mean, guide.first_variance), index)
+            return *draw_initial(network, stage, theta, mean, variance, own, effort.strength), jnp.zeros(own.shape, int)
 
         def resampled(number: Array, own: Array, particles: Array) -> tuple[Array, Array, Array]:
             """Systematically, from a mixture of the two promises."""

@@ -89,10 +89,10 @@ class Steering(NamedTuple):
 
 class Guide(NamedTuple):
     steering: Steering
+    log_likelihood: Array  # [lane], of the approximation
     future: Gaussian  # [stage]: h just after the reading
     first_mean: Array  # [stage, coordinate, lane]: of the counts where a segment opens, given the data
     first_variance: Array
-    log_likelihood: Array  # [lane], of the approximation
     firings: Array  # [stage, reaction, lane], along the path
     noise_share: Array  # [stage, lane]: the sharpest reading's variance, as a share of what the stage adds to it
 
@@ -127,18 +127,15 @@ def build_guide(network: Network, stages: Stages, effort: Effort, theta: Array) 
     """`theta` is [unknown, lane]. Where the approximation breaks down the guide is NaN."""
     (reactions, size), lanes = change_of(network).shape, theta.shape[1]
 
-    def blank(rows: int, *shapes: tuple[int, ...]) -> list[Array]:
-        return [jnp.zeros((rows, *shape, lanes)) for shape in shapes]
+    def blank(rows: int, *shape: int) -> Array:
+        return jnp.zeros((rows, *shape, lanes))
 
-    steps, count, vector, matrix = len(effort.steps), len(stages.opens), (size,), (size, size)
-    path = _Path(*blank(steps, vector), Flow(*blank(steps, vector, (reactions,), matrix)), *blank(count, vector))
-    guide = Guide(
-        Steering(*blank(steps, vector, (reactions,), (reactions, size))),
-        Gaussian(*blank(count, vector, (), vector, matrix)),
-        *blank(count, vector, vector),
-        jnp.zeros(lanes),
-        *blank(count, (reactions,), ()),
-    )
+    steps, count = len(effort.steps), len(stages.opens)
+    by_step, by_stage, firings = blank(steps, size), blank(count, size), blank(steps, reactions)
+    path = _Path(by_step, Flow(by_step, firings, blank(steps, size, size)), by_stage)
+    steering = Steering(by_step, firings, blank(steps, reactions, size))
+    future = Gaussian(by_stage, blank(count), by_stage, blank(count, size, size))
+    guide = Guide(steering, jnp.zeros(lanes), future, by_stage, by_stage, blank(count, reactions), blank(count))
 
     def improve(index: Array, carry: tuple[_Path, Guide]) -> tuple[_Path, Guide]:
         path = _forward(network, stages, effort, theta, *carry, is_first=index == 0)
@@ -232,11 +229,10 @@ def _backward(network: Network, stages: Stages, effort: Effort, theta: Array, pa
         first_variance = jnp.maximum(variance - variance**2 * jnp.einsum("iil->il", h.bend), 0.0)
         added = jnp.stack([dot(firings, applied(change, direction) ** 2) for direction in seen.direction])
         new = future, _corrected(mean, variance * h.slope), first_variance, firings, (seen.variance / added).min(axis=0)
-        future, *others = with_row((*guide[1:4], *guide[5:]), index, new)
         # The readings cannot be likelier than their own peaks. Where they seem so, rounding has taken over.
         ceiling += sum(seen.level)
         h = h._replace(level=jnp.where(h.level < ceiling + 1, h.level, jnp.nan))
-        return h, ceiling, Guide(steering, future, *others[:2], h.level, *others[2:])
+        return h, ceiling, Guide(steering, h.level, *with_row(guide[2:], index, new))
 
     nothing = Gaussian(*(jnp.zeros((*shape, lanes)) for shape in ((size,), (), (size,), (size, size))))
     return lax.fori_loop(0, stages.count, one_stage, (nothing, nothing.level, guide))[2]

@@ -27,19 +27,19 @@ _NEAR_ZERO = 1e-6  # rates such as sqrt(X) have no slope at 0
 Values = Mapping[str, Any]
 
 
-def product(left: Array, right: Array) -> Array:
-    return sum(left[:, inner, None] * right[None, inner] for inner in range(right.shape[0]))  # type: ignore[return-value]
+def product(left: Any, right: Any) -> Any:
+    return sum(left[:, inner, None] * right[None, inner] for inner in range(right.shape[0]))
 
 
-def applied(matrix: Array, vector: Array) -> Array:
-    return sum(matrix[:, inner] * vector[inner] for inner in range(vector.shape[0]))  # type: ignore[return-value]
+def applied(matrix: Any, vector: Any) -> Any:
+    return sum(matrix[:, inner] * vector[inner] for inner in range(vector.shape[0]))
 
 
-def dot(left: Array, right: Array) -> Array:
-    return sum(a * b for a, b in zip(left, right))  # type: ignore[return-value]
+def dot(left: Any, right: Any) -> Any:
+    return sum(a * b for a, b in zip(left, right))
 
 
-def transposed(matrix: Array) -> Array:
+def transposed(matrix: Any) -> Any:
     return matrix.swapaxes(0, 1)
 
 
@@ -140,7 +140,7 @@ def sightings(network: Network, values: Values, state: Array, readings: Array) -
         approximate = _by_curvature if law.family == FUNCTION else _by_moments
         found = approximate(law, y, values_at, jnp.maximum(state, _NEAR_ZERO))
         is_sound = jnp.isfinite(y + found.residual + found.variance + found.level + sum(found.direction))
-        unsound = (0.0, 0.0, 1.0, jnp.where(jnp.isnan(y), 0.0, jnp.nan))
+        unsound: tuple[Any, ...] = (0.0, 0.0, 1.0, jnp.where(jnp.isnan(y), 0.0, jnp.nan))
         columns.append(Sighting(*(jnp.where(is_sound, field, other) for field, other in zip(found, unsound))))
     return held(Sighting(*map(jnp.stack, zip(*columns))))
 

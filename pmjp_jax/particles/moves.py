@@ -57,7 +57,7 @@ def draw_initial(
     ]
     counts, log_weight, share = (
         [jnp.full(stream.shape, count) for count in stage.start],
-        0.0,
+        jnp.zeros(stream.shape),
         _STEERED_COUNTS * jnp.clip(strength, 0.0, 1.0),
     )
     for axis, law in enumerate(network.model.initial.values()):
@@ -70,7 +70,7 @@ def draw_initial(
             is_drawn = jnp.isnan(stage.start[axis])
             counts[axis] = jnp.where(is_drawn, count, counts[axis])
             log_weight += jnp.where(is_drawn, log_ratio, 0.0)
-    return jnp.stack(counts), jnp.broadcast_to(log_weight, stream.shape)
+    return jnp.stack(counts), log_weight
 
 
 def _rounded_chance(count: Array, centre: Array, scale: Array) -> Array:

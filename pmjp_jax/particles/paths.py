@@ -46,7 +46,7 @@ def choose_filters(
     fitted = calibrate(filters, generator.permutation(thetas), generator)
     effort, rows = effort if is_exact.any() else fitted.effort, np.flatnonzero(~is_exact)
     most = int(np.clip(_TRYING_WORK / (fitted.work * len(rows)), _FEWEST_TRIES, _MOST_TRIES))
-    held, tried, error = np.full(len(rows), -np.inf), [], 1.0
+    held, tried, error = np.full(len(rows), -np.inf), list[np.ndarray](), 1.0
     while len(tried) < _FEWEST_TRIES or (len(tried) < most and error > WANTED_ERROR) or held.min() == -np.inf:
         if len(tried) >= 4 * most:
             raise filters.lost(fitted.hardest, effort)

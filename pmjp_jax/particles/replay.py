@@ -46,8 +46,7 @@ class _Particle(NamedTuple):
 
 
 def _start(network: Network, place: _Place, task: tuple[_Particle, Array, Array]) -> Array:
-    particle, *moments = task
-    mean, variance = moments
+    particle, mean, variance = task
     counts = draw_initial(network, place.stage, particle.theta, mean, variance, particle.stream(place), place.strength)
     return counts[0][:, 0]
 

@@ -52,7 +52,7 @@ def lay_out(problem: Problem) -> tuple[Stages, Places]:
         opens, begin = True, segment.start_time
         if np.isnan(start).any():
             first = group.intervals[0].covariates
-            rows.append((True, False, start, 0.0, first, blank, first, [1] * len(start)))
+            rows.append((True, False, start, 0.0, first, blank, first, [True] * len(start)))
             places.append((index, segment.series, segment.rows[0], begin, begin))
             opens = False
         for interval, row in zip(group.intervals, segment.rows):

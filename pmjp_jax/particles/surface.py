@@ -65,7 +65,7 @@ class ParticleSurface:
         self.calibration = calibrate(
             self.filters, theta, generator, variance, most_work=costs.FIRST_WORK if is_first else costs.MOST_WORK
         )
-        if self.calibration.is_lost and is_first:
+        if self.calibration.is_lost and is_first and self.work > costs.FIRST_WORK / 2:
             return self.fit_to(theta, generator, effort)
         if self.calibration.is_lost:
             raise self.filters.lost(self.calibration.hardest, self.calibration.effort)

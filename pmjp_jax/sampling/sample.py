@@ -149,7 +149,12 @@ class _Job(NamedTuple):
             engine, reason = self.saved.engine, "the checkpoint began with it"
         else:
             return tune_cheaper(self.model, self.data, self.shown.announce)
-        return tune(self.model, self.data, self.shown.announce, engine), reason
+        try:
+            return tune(self.model, self.data, self.shown.announce, engine), reason
+        except LimitError as error:
+            if engine == PARTICLES or self.method == "auto":
+                raise
+            raise LimitError(f"{error} Or use method 'auto', which turns to particles for a large problem.") from None
 
     def attempt(self, tuning: Tuning | None) -> tuple[tuple[Kernel, driver.Run, Trace], Audit | None]:
         """One run, and its audit unless it was interrupted. A user's kernel with its own starts needs no tuning."""

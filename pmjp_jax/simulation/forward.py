@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..devices import Spread
 from ..errors import PmjpError
 from ..limits import current_limits, refusal
 from ..model import Model
 from ..precision import in_float64
-from . import jump_loop
+from .counting import count_firings
 from .gillespie import NO_JUMP, Block, Lanes, Schedule, changes_of, program_for
 
 # Each block, with the fewest unfinished runs for which it is the faster.
@@ -19,7 +18,6 @@ _BLOCKS = ((Block(lanes=1024, steps=48, window=24), 400), (Block(lanes=1, steps=
 _FIRST_SCOUT = 1000  # steps
 # Where only the firings between stops are wanted, so many runs with so many jumps to a stop go to the faster loop.
 _LONG_RUNS, _LONG_JUMPS = 24, 600
-_COUNTING_LANES, _COUNTING_STEPS = 128, 8192
 _FIRST_JUMPS = 5  # a first block has room for so few, in case most runs need no more
 
 Seed = int | np.random.Generator | np.random.SeedSequence
@@ -40,26 +38,6 @@ class Firings(NamedTuple):
     run: np.ndarray
     stop: np.ndarray
     firings: np.ndarray  # [run, reaction]
-
-
-class _Counting(NamedTuple):
-    """Equal models share a compiled program."""
-
-    fingerprint: str
-    model: Model
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Counting) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __call__(self, _: None, task: tuple[Any, ...]) -> Any:
-        model, (theta, covariates, counts, duration, stream) = self.model, task
-        values = model.values(theta) | dict(zip(model.covariates, covariates.T))
-        ones = np.ones((len(model.reactions), 1))
-        stretch = jump_loop.Stretch(counts.T, values, ones, 0 * ones, stream)
-        return jump_loop.run(model, stretch, duration, np.float64(_COUNTING_STEPS)).tally
 
 
 class Forward(NamedTuple):
@@ -105,11 +83,14 @@ class _Runs:
         stop = self.passed[runs]
         ends = self.stops[runs, stop]
         streams = self.generator.integers(2**64, size=len(runs), dtype=np.uint64)
-        fields = self.theta[runs], self.covariates[runs, stop], self.counts[runs], ends - self.time[runs], streams
-        rows = np.resize(np.arange(len(runs)), (-(-len(runs) // _COUNTING_LANES), _COUNTING_LANES))
-        program = Spread(_Counting(self.model.fingerprint, self.model))
-        tally = np.hstack(program(None, [tuple(field[batch] for field in fields) for batch in rows]))[:, : len(runs)]
-        progress = jump_loop.Progress(tally, tally[0])
+        progress = count_firings(
+            self.model,
+            self.theta[runs],
+            self.covariates[runs, stop],
+            self.counts[runs],
+            ends - self.time[runs],
+            streams,
+        )
         firings = progress.firings.T.astype(np.int64)
         self.counts[runs] += firings @ changes_of(self.model)
         self.fired[runs] += firings

@@ -124,7 +124,7 @@ def draws(stream: Array, jumps: Any) -> tuple[Array, Array]:
     return exponential(stream, 0), uniform(stream, 1)
 
 
-def run(model: Model, stretch: Stretch, duration: Array, allowance: Array) -> Progress:
+def run(model: Model, stretch: Stretch, duration: Array, allowance: Any) -> Progress:
     """To the end of the `duration`. A run is given up soon after it has made more jumps than its `allowance`."""
 
     def block(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:

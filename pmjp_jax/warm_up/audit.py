@@ -95,7 +95,8 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
             "The audit could not map this posterior by itself, so it cannot say whether the run missed part of it. "
             "That happens with many unknowns or a very thin ridge. Compare runs of 'nuts' from several `init`."
         )
-    return Audit(mass, error, warnings, reference.is_noisy and _is_sticky(draws))
+    can_spend_more = reference.is_noisy and tuning.estimator.work < budgets.STICKY_WORK
+    return Audit(mass, error, warnings, can_spend_more and _is_sticky(draws))
 
 
 def _is_sticky(draws: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import LimitError, ModelError
-from ..estimator import Sample
+from ..estimator import NoisySurface, Sample
 from . import budgets
 from .exploration import explore, first_pilot
 from .mixture import Mixture, mixed
@@ -63,7 +63,8 @@ def explore_noisy(
 
 class _NoisyRounds(Rounds):
     def __init__(self, target: Target, generator: np.random.Generator, share: float, rough: Exploration | None) -> None:
-        self.rough, self.surface = rough, target.surface
+        assert isinstance(target.surface, NoisySurface)
+        self.rough, self.noisy = rough, target.surface
         self._begin(target, generator, share, peaks=1)
         self.is_cheap, self.checks_all, self.negligible = False, True, budgets.MOST_MISSED / 3
 
@@ -72,8 +73,8 @@ class _NoisyRounds(Rounds):
         return self.rough.sample.scores[resampled(self.rough.sample.weights, budgets.FITTED_POINTS, self.generator)]
 
     def fit_noise(self, cloud: np.ndarray) -> None:
-        surface: Any = self.surface
-        surface.fit_to(self.target.scores.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort)
+        surface = self.target.surface
+        self.noisy.fit_to(self.target.scores.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort)
         batch = budgets.NOISY_POINTS[0]
         self.count = batch * int(np.clip(budgets.NOISY_ROUND_WORK / surface.work, *budgets.NOISY_POINTS) / batch)
         self.most_resolving = self.target.effort * max(budgets.RESOLVING_WORK, 2 * self.count * surface.work)
@@ -115,10 +116,9 @@ class _NoisyRounds(Rounds):
             if effective_size(log_weights) > enough:
                 break
             self.draw(self.mixture)
-        surface: Any = self.surface
         weights, heights = normalised(self._log_weights(self.values)), self.values + self.log_prior
         sample, efficiency = Sample(self.points, self.values, weights), min(self.efficiency_of(self.mixture), 1.0)
         efficiency *= 1.0 if is_trusted else budgets.UNTRUSTED_FIT
         return Exploration(
-            sample, self.mixture, efficiency, heights, self._unaffordable(weights), surface.is_doubted(), ends, True
+            sample, self.mixture, efficiency, heights, self._unaffordable(weights), self.noisy.is_doubted(), ends, True
         )

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -244,6 +245,21 @@ def test_the_demo_finds_the_published_rates_and_writes_a_report(run):
     np.testing.assert_allclose(read_table(output.out)["mean"], [0.01985, 3.242], rtol=0.02)
     assert str(Path("pmjp-eyam.html").absolute()) in output.err and "warning" not in output.err
     assert Path("pmjp-eyam.html").read_text(encoding="utf-8").count("<img") == 5
+
+
+@pytest.mark.slow
+def test_the_town_is_fitted_by_particles(run):
+    output = run("demo town")
+    table = read_table(output.out)
+    assert (np.abs(table["mean"] - [2, 0.2, 0.4]) < 2 * table["sd"]).all()
+    assert "engine: particles" in output.err and "warning" not in output.err
+    assert Path("pmjp-town.html").read_text(encoding="utf-8").count("<img") == 5
+    run("demo town --copy-to .")
+    assert re.search("engine +particles, because", run("check town.toml town.csv").out)
+    value, error = map(
+        float, run("loglik town.toml town.csv --at R0=2,recovery=0.2,reporting=0.4 --estimate").out.split()
+    )
+    assert error <= 0.05 and -96 < value < -92
 
 
 def test_the_cache_is_filled_then_read_and_is_harmless_when_unwritable(monkeypatch):

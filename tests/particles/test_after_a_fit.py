@@ -187,6 +187,7 @@ def test_a_negative_rate_is_an_error():
         pmjp.estimate_log_likelihood(*departures(), {"k": -1.0})
 
 
+@pytest.mark.slow
 def test_a_large_population_goes_to_particles():
     """With rates in the thousands, through `log_likelihood`, `fit`, `sample`, paths and predictive draws."""
     model, data = departures(1000)
