@@ -39,7 +39,7 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     solves, largest, states, work, fixed_seconds = 0, 0, 0, 0.0, _FIXED_SECONDS
     engine, reason = TRUNCATION, "the table says nothing beyond the initial counts"
     if problem.segments:
-        engine, reason, work, surface = choose_engine(problem)
+        engine, reason, work, surface, _ = choose_engine(problem)
         if isinstance(surface, TruncationSurface):
             solves, largest, states, work = _sizes(surface.patches[0])
         else:

@@ -18,6 +18,7 @@ from ..warm_up.target import Target
 
 TRUNCATION, PARTICLES = "truncation", "particles"
 _SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth compiling a filter to compare with
+_MISLED = 3  # times that, at the peak
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
 # State sets may cost so many times more: trimming makes them several times cheaper, and noise costs draws.
 _PREFERENCE = 10
@@ -31,18 +32,24 @@ class Choice(NamedTuple):
     reason: str
     work: float  # of one likelihood
     surface: TruncationSurface | ParticleSurface  # with what was learnt on the way
+    is_guess: bool = False  # the engines were not compared
 
 
 def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
-    sets = TruncationSurface(problem)
+    """If the first guess misleads, state sets that were taken for small are refused at the peak. Then compare."""
+    sets = TruncationSurface(problem, _MISLED * small_work)
     try:
         with _at_most(small_work):
-            first_guess(sets)
-        return Choice(TRUNCATION, "its state sets are small", sets.work, sets)
+            _first_guess(sets)
+        return Choice(TRUNCATION, "its state sets are small", sets.work, sets, is_guess=True)
     except LimitError:
-        pass
-    particles = ParticleSurface(problem)
-    theta = likely_parameters(particles)
+        return compare_engines(problem, small_work)
+
+
+def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
+    """At the peak of the approximate posterior."""
+    sets, particles = TruncationSurface(problem), ParticleSurface(problem)
+    theta = _likely_parameters(particles)
     try:
         work, refused = rough_work(particles.filters, theta[None]), None
     except (LimitError, ModelError) as error:
@@ -81,7 +88,7 @@ def _at_most(work: float) -> AbstractContextManager[None]:
     return resource_limits(work=min(limits.work, float(work)), states=min(limits.states, float(work) / _WORK_PER_STATE))
 
 
-def first_guess(surface: TruncationSurface) -> None:
+def _first_guess(surface: TruncationSurface) -> None:
     """Leave the surface resolved where warm-up will begin."""
     problem = surface.problem
     if problem.model.unknowns:
@@ -90,7 +97,7 @@ def first_guess(surface: TruncationSurface) -> None:
         surface.resolve(np.zeros(0))
 
 
-def likely_parameters(surface: ParticleSurface) -> np.ndarray:
+def _likely_parameters(surface: ParticleSurface) -> np.ndarray:
     """The peak of the approximate posterior, or a guess if there is none."""
     problem = surface.problem
     if not problem.model.unknowns:

@@ -1,5 +1,6 @@
 """The warm-up of each engine for a model and a table. It depends on no seed and is remembered."""
 
+import contextlib
 import functools
 
 from ..cache import CACHE
@@ -14,7 +15,7 @@ from ..problem.segments import Problem, check_pair
 from ..truncation.surface import TruncationSurface
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
-from .choice import PARTICLES, TRUNCATION, Choice, choose_engine
+from .choice import PARTICLES, TRUNCATION, choose_engine, compare_engines
 
 
 def new_surface(problem: Problem) -> EngineSurface:
@@ -50,21 +51,24 @@ def tune(
 @in_float64
 def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) -> tuple[Tuning, str]:
     """On the engine that costs less, with the reason for it."""
-    surfaces = []
+    surfaces: list[EngineSurface] = []
 
     def choose() -> tuple[str, str]:
         announce("choosing the engine")
         problem = Problem(model, data)
         require_unknowns(problem)
-        choice: Choice = choose_engine(problem)
-        surfaces.append(choice.surface)
-        announce(f"engine: {choice.engine}, because {choice.reason}")
-        if choice.engine == TRUNCATION:
-            try:
-                tune(model, data, announce, TRUNCATION, surfaces.pop())
-            except LimitError:
-                return PARTICLES, "the state sets that its posterior needs are past the limits"
-        return choice.engine, choice.reason
+        for method in (choose_engine, compare_engines):
+            choice = method(problem)
+            announce(f"engine: {choice.engine}, because {choice.reason}")
+            if choice.engine == PARTICLES:
+                surfaces.append(choice.surface)
+                return choice.engine, choice.reason
+            with contextlib.suppress(LimitError):
+                tune(model, data, announce, TRUNCATION, choice.surface)
+                return choice.engine, choice.reason
+            if not choice.is_guess:
+                break
+        return PARTICLES, "the state sets that its posterior needs are past the limits"
 
     engine, reason = CACHE.engines.get(_key(model, data), choose)
     return tune(model, data, announce, engine, *surfaces), reason

@@ -74,7 +74,7 @@ def calibrate(
     is_lost = best.survivors < costs.TRIMMED
     effort = best.effort if is_lost else pilots.improved(best, variance)
     expected = float((pilots.blamed(best) / effort.particles).sum())
-    work = float(effort.particles @ best.particle_work) + costs.guide_work(filters.network, len(effort.steps))
+    work = float(effort.particles @ best.particle_work) + costs.guide_work(filters.network, effort)
     return Calibration(effort, work, expected, best.hardest, is_lost, unfollowed)
 
 
@@ -85,7 +85,7 @@ def rough_work(filters: Filters, thetas: np.ndarray) -> float:
     if pilot.variance > costs.ROUGH_VARIANCE and pilot.work < pilots.most_work / costs.MOST_GROWTH:
         pilot = pilots.run(pilots.improved(pilot, costs.ROUGH_VARIANCE))
     particles = np.sqrt(pilots.blamed(pilot) * pilot.particle_work).sum() ** 2 / costs.SAMPLING_VARIANCE
-    return max(particles, pilot.particle_work.sum()) + costs.guide_work(filters.network, len(pilot.effort.steps))
+    return max(particles, pilot.particle_work.sum()) + costs.guide_work(filters.network, pilot.effort)
 
 
 def _median(values: Any, otherwise: float) -> np.ndarray:

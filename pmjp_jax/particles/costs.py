@@ -9,6 +9,7 @@ import numpy as np
 
 from ..problem.network import Network
 from ..simulation.jump_loop import BLOCK
+from .stages import Effort
 
 LANES = 128  # filters in a batch: the jump loop's overhead is then a third of its time
 CAPACITIES = (512, 4096, 32768, 262144)  # particles in a stage; each takes a compilation
@@ -45,6 +46,6 @@ def particle_work(network: Network, jumps: Any, steps: Any) -> Any:
     return 200 + steps * (60 + per_jump * (1.1 * in_a_step + 3 * np.sqrt(in_a_step) + BLOCK))
 
 
-def guide_work(network: Network, steps: int) -> float:
-    size = len(network.names)
+def guide_work(network: Network, effort: Effort) -> float:
+    size, steps = len(network.names), len(effort.steps) + len(effort.particles)  # a reading costs about a step
     return steps * (200.0 + 8 * size**2 * (size + len(network.reactants)))

@@ -22,7 +22,7 @@ class GaussianSurface:
 
     def __init__(self, filters: Filters) -> None:
         self.filters, self.problem, self.spent = filters, filters.problem, 0.0
-        self.work = costs.guide_work(filters.network, len(filters.guide_only.steps))
+        self.work = costs.guide_work(filters.network, filters.guide_only)
 
     def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
         self.spent += self.work * len(theta)

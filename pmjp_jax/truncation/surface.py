@@ -14,10 +14,13 @@ from .sets.projection import Projection, Solution
 
 
 class TruncationSurface:
-    """A patch begins with a copy of its neighbour's boxes, and keeps only the states that its own points visit."""
+    """A patch begins with a copy of its neighbour's boxes, and keeps only the states that its own points visit.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.spent = problem, 0.0
+    `most_work` bounds the solves that start it afresh, which warm-up makes at its first guess and at the peak.
+    """
+
+    def __init__(self, problem: Problem, most_work: float = np.inf) -> None:
+        self.problem, self.most_work, self.spent = problem, most_work, 0.0
         self.patches: list[Patch] = []
         self._forgotten: Patch | None = None
         self._first: tuple[bytes, Projection, Solution] | None = None  # warm-up repeats the solve that chose the engine
@@ -48,6 +51,7 @@ class TruncationSurface:
     ) -> tuple[float, int]:
         projection, limits = patch.projection.copy() if patch else Projection(self.problem, TUNING), current_limits()
         work = allowance * max(self.patches[0].solutions[0].work if self.patches else np.inf, rules.LEAST_WORK)
+        work = work if patch else min(work, self.most_work)
         projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
         try:
             if patch is None and self._first and self._first[0] == theta.tobytes():
