@@ -78,6 +78,14 @@ def test_kernel_under_a_tight_truncation(kernel, name):
     assert_posterior(result, truth(), precision=0.03)
 
 
+@slow
+def test_nuts_with_its_fence_inside_the_posterior():
+    kernel = Nuts(tune(*isomers()))
+    kernel.ceiling = kernel.tuning.moments[0] - 0.5
+    result = pmjp.sample(*isomers(), kernel, chains=32, draws=1000, progress=False)
+    assert_posterior(result, isomers_truth(), precision=0.03)
+
+
 def test_gibbs_on_a_finite_model():
     result = pmjp.sample(*isomers(), "gibbs", chains=32, draws=1500, warmup=100, progress=False)
     assert_posterior(result, isomers_truth(), precision=0.03)
