@@ -10,9 +10,9 @@ import optax
 from jax import Array
 
 from ..data import Data
-from ..errors import LimitError, ModelError, warn
+from ..errors import ModelError, warn
 from ..estimator import Surface, is_rejected
-from ..likelihood.choice import FEW_SOLVES_WORK, PARTICLES, TRUNCATION, choose_engine
+from ..likelihood.choice import FEW_SOLVES_WORK, PARTICLES, Choice, on_either_engine
 from ..likelihood.engine import tune
 from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
@@ -77,12 +77,15 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         terms = [density.log_density(theta[..., index], xp) for index, density in enumerate(model.priors.values())]
         return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
 
-    choice = choose_engine(problem, FEW_SOLVES_WORK)
-    try:
-        top = _on_state_sets(choice.surface, log_prior) if choice.engine == TRUNCATION else None
-    except LimitError:
-        top = None
-    top = top or _by_particles(ParticleSurface(problem), log_prior)
+    def search(choice: Choice) -> _Top:
+        surface = choice.surface
+        return (
+            _by_particles(surface, log_prior)
+            if isinstance(surface, ParticleSurface)
+            else _on_state_sets(surface, log_prior)
+        )
+
+    top = on_either_engine(problem, search, FEW_SOLVES_WORK)
     position, factor, slope, curvature, value, converged, (value_error, position_errors) = top
 
     bends, axes = np.linalg.eigh(curvature)

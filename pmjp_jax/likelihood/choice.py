@@ -1,8 +1,8 @@
 """Which engine suits a model and a table. It goes by counted work, so the choice is the same on every machine."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, suppress
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,9 +22,11 @@ _MISLED = 3  # times that, at the peak
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
 # State sets may cost so many times more: trimming makes them several times cheaper, and noise costs draws.
 _PREFERENCE = 10
-FEW_SOLVES_WORK = 1e9  # up to this, an answer without noise is worth the wait where few likelihoods are needed
+FEW_SOLVES_WORK = 3e8  # up to this, an answer without noise is worth the wait where few likelihoods are needed
 _AFTER_WORK = 3e10  # for the paths or terms of all draws together
-_PAST_LIMITS = "its state sets would be past the limits"
+_PAST_LIMITS, _NO_PARTICLES = "its state sets would be past the limits", "particles cannot follow its paths"
+
+Result = TypeVar("Result")
 
 
 class Choice(NamedTuple):
@@ -48,36 +50,62 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
 
 def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     """At the peak of the approximate posterior."""
-    sets, particles = TruncationSurface(problem), ParticleSurface(problem)
+    particles = ParticleSurface(problem)
     theta = _likely_parameters(particles)
     try:
         work, refused = rough_work(particles.filters, theta[None]), None
     except (LimitError, ModelError) as error:
         work, refused = np.inf, error
+    sets = TruncationSurface(problem, max(_PREFERENCE * work, small_work))
     try:
-        with _at_most(max(_PREFERENCE * work, small_work)):
+        with _at_most(sets.most_work):
             sets.resolve(theta)
     except LimitError as error:
         if isinstance(refused, LimitError):
-            raise LimitError(
-                f"Neither engine can take this problem. State sets: {error} Particles: {refused}"
-            ) from None
+            raise _neither(error, refused) from None
         reason = f"its state sets would cost over {_PREFERENCE} times as much"
         return Choice(
             PARTICLES, reason if _PREFERENCE * work < current_limits().work else _PAST_LIMITS, work, particles
         )
-    reason = "particles would save too little"
-    return Choice(TRUNCATION, "particles cannot follow its paths" if refused else reason, sets.work, sets)
+    sets.most_work, reason = np.inf, "particles would save too little"
+    return Choice(TRUNCATION, _NO_PARTICLES if refused else reason, sets.work, sets)
+
+
+def on_either_engine(problem: Problem, job: Callable[[Choice], Result], small_work: float = _SMALL_WORK) -> Result:
+    """Do the job on the chosen engine, and on the other if that one meets a limit after all."""
+    choice = choose_engine(problem, small_work)
+    if choice.is_guess:
+        with suppress(LimitError):
+            return job(choice)
+        choice = compare_engines(problem, small_work)
+    try:
+        return job(choice)
+    except LimitError as error:
+        first = error
+    if choice.engine == TRUNCATION:
+        other = Choice(PARTICLES, _PAST_LIMITS, np.inf, ParticleSurface(problem))
+    else:
+        other = Choice(TRUNCATION, _NO_PARTICLES, np.inf, TruncationSurface(problem))
+    try:
+        return job(other)
+    except LimitError as second:
+        raise _neither(*((first, second) if choice.engine == TRUNCATION else (second, first))) from None
+
+
+def _neither(on_sets: Exception, by_particles: Exception) -> LimitError:
+    return LimitError(f"Neither engine can take this problem. Particles: {by_particles} State sets: {on_sets}")
 
 
 def engine_after(problem: Problem, thetas: np.ndarray, attrs: Mapping[str, Any]) -> str:
     """For paths and terms at the draws of a result with these attributes: state sets wherever they are affordable."""
     if not problem.segments or attrs.get("engine", TRUNCATION if "model_fingerprint" in attrs else "") == TRUNCATION:
         return TRUNCATION
-    affordable = _AFTER_WORK / len(thetas) if "engine" in attrs else FEW_SOLVES_WORK
+    affordable = float(np.clip(_AFTER_WORK / len(thetas), _SMALL_WORK, FEW_SOLVES_WORK))
+    # A result from elsewhere holds no filters to run again, so only state sets give it exact paths.
+    sets = TruncationSurface(problem, affordable if "engine" in attrs else _MISLED * FEW_SOLVES_WORK)
     try:
-        with _at_most(float(np.clip(affordable, _SMALL_WORK, FEW_SOLVES_WORK))):
-            TruncationSurface(problem).resolve(np.median(thetas, axis=0))
+        with _at_most(sets.most_work):
+            sets.resolve(np.median(thetas, axis=0))
     except LimitError:
         return PARTICLES
     return TRUNCATION

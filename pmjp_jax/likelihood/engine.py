@@ -1,11 +1,9 @@
 """The warm-up of each engine for a model and a table. It depends on no seed and is remembered."""
 
-import contextlib
 import functools
 
 from ..cache import CACHE
 from ..data import Data
-from ..errors import LimitError
 from ..estimator import EngineSurface
 from ..limits import current_limits
 from ..model import Model
@@ -15,7 +13,7 @@ from ..problem.segments import Problem, check_pair
 from ..truncation.surface import TruncationSurface
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
-from .choice import PARTICLES, TRUNCATION, choose_engine, compare_engines
+from .choice import PARTICLES, TRUNCATION, Choice, on_either_engine
 
 
 def new_surface(problem: Problem) -> EngineSurface:
@@ -51,24 +49,18 @@ def tune(
 @in_float64
 def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) -> tuple[Tuning, str]:
     """On the engine that costs less, with the reason for it."""
-    surfaces: list[EngineSurface] = []
 
     def choose() -> tuple[str, str]:
         announce("choosing the engine")
         problem = Problem(model, data)
         require_unknowns(problem)
-        for method in (choose_engine, compare_engines):
-            choice = method(problem)
+
+        def tuned(choice: Choice) -> tuple[str, str]:
             announce(f"engine: {choice.engine}, because {choice.reason}")
-            if choice.engine == PARTICLES:
-                surfaces.append(choice.surface)
-                return choice.engine, choice.reason
-            with contextlib.suppress(LimitError):
-                tune(model, data, announce, TRUNCATION, choice.surface)
-                return choice.engine, choice.reason
-            if not choice.is_guess:
-                break
-        return PARTICLES, "the state sets that its posterior needs are past the limits"
+            tune(model, data, announce, choice.engine, choice.surface)
+            return choice.engine, choice.reason
+
+        return on_either_engine(problem, tuned)
 
     engine, reason = CACHE.engines.get(_key(model, data), choose)
-    return tune(model, data, announce, engine, *surfaces), reason
+    return tune(model, data, announce, engine), reason

@@ -53,6 +53,8 @@ class TruncationSurface:
         work = allowance * max(self.patches[0].solutions[0].work if self.patches else np.inf, rules.LEAST_WORK)
         work = work if patch else min(work, self.most_work)
         projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
+        if patch is None and self.most_work < np.inf:
+            projection.log_space_share = min(1.0, rules.PROBING_LOG_WORK / min(limits.work, work))
         try:
             if patch is None and self._first and self._first[0] == theta.tobytes():
                 _, projection, solution = self._first

@@ -17,6 +17,7 @@ REACH, SURE, LEAST_COST = 8.0, 3.0, 5e4
 VOUCHING_NATS = 25.0  # a solved point further below the best says nothing of the leaks that matter
 UNDERFLOW_NATS = 100.0  # logarithms are slow, and a point so far below the best may be left to underflow
 LEAST_WORK = 6e5  # an allowance is a multiple of at least this, so that a tiny problem may grow freely
+PROBING_LOG_WORK = 5e6  # in logarithms, which are slow, for a first solve that is only meant to show the cost
 WORK_PER_STATE = 100  # listing a state is slow, so an allowance of work limits the states too
 
 # The estimator.

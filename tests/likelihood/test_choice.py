@@ -38,8 +38,8 @@ def test_a_first_guess_that_is_far_too_cheap_is_caught_at_the_peak(monkeypatch):
         reactions={"birth": "X -> 2 X @ k * X", "death": "X -> 0 @ k * X"},
     )
     monkeypatch.setattr(choice, "starting_points", lambda _: np.array([[-20.0]]))
-    monkeypatch.setattr(engine, "choose_engine", lambda one: choice.choose_engine(one, small_work=1e5))
-    monkeypatch.setattr(engine, "compare_engines", comparing)
+    monkeypatch.setattr(engine, "on_either_engine", lambda *both: choice.on_either_engine(*both, small_work=1e5))
+    monkeypatch.setattr(choice, "compare_engines", comparing)
     with pytest.raises(Compared):
         pmjp.sample(model, data, progress=False)
 
