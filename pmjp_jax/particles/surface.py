@@ -84,7 +84,11 @@ class ParticleSurface:
         # A point keeps its key, so that a second look at it is no second chance.
         keys = np.array([(zlib.crc32(row.tobytes()) % KEY_RANGE, self._salt) for row in theta])
         outcome = self.filters.run(effort, theta, keys)
-        self.spent += self.work * len(theta)
+        # A batch takes as long as its busiest lane, however few of the lanes are used.
+        busiest = costs.particle_work(
+            self.filters.network, outcome.filtered.record.jumps.max(axis=1), np.diff(effort.first_step)
+        )
+        self.spent += max(self.work, effort.particles @ busiest / 2) * max(len(theta), costs.LANES)
         values, status = estimates_of(outcome.filtered.log_estimate, outcome.filtered.is_invalid)
         record, allowance = outcome.filtered.record, effort.allowance[:, None]
         expected = np.nan_to_num(outcome.firings.sum(axis=1), posinf=1e300)
@@ -102,7 +106,6 @@ class ParticleSurface:
         while status[0] == UNRESOLVED:
             jumps = np.maximum(needed[:, 0], self._least_allowance)
             work = effort.particles @ costs.particle_work(network, jumps, 1)
-            self.spent += costs.LANES * self.work  # it takes a whole batch
             if work > min(allowance * self.work, costs.MOST_WORK) or jumps.max() > current_limits().jumps:
                 raise self.filters.too_many_jumps(int(jumps.argmax()), jumps.max())
             self._allow(jumps)
