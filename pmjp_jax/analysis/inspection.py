@@ -4,7 +4,7 @@ import os
 from typing import NamedTuple
 
 from ..data import Data
-from ..likelihood.choice import TRUNCATION, choose_engine
+from ..likelihood.choice import TRUNCATION, choose_engine, first_guess
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import Problem
@@ -41,6 +41,8 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     if problem.segments:
         engine, reason, work, surface, _ = choose_engine(problem)
         if isinstance(surface, TruncationSurface):
+            if not surface.patches:
+                first_guess(surface)
             solves, largest, states, work = _sizes(surface.patches[0])
         else:
             fixed_seconds = _PARTICLE_SECONDS

@@ -42,7 +42,7 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     sets = TruncationSurface(problem, _MISLED * small_work)
     try:
         with _at_most(small_work):
-            _first_guess(sets)
+            first_guess(sets)
         return Choice(TRUNCATION, "its state sets are small", sets.work, sets, is_guess=True)
     except LimitError:
         return compare_engines(problem, small_work)
@@ -60,6 +60,10 @@ def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice
     try:
         with _at_most(sets.most_work):
             sets.resolve(theta)
+    except ModelError:  # the approximation knows nothing of where the model is undefined, and warm-up does
+        if refused:
+            return Choice(TRUNCATION, _NO_PARTICLES, np.inf, TruncationSurface(problem))
+        return Choice(PARTICLES, "its state sets hold states in which the model is undefined", work, particles)
     except LimitError as error:
         if isinstance(refused, LimitError):
             raise _neither(error, refused) from None
@@ -116,7 +120,7 @@ def _at_most(work: float) -> AbstractContextManager[None]:
     return resource_limits(work=min(limits.work, float(work)), states=min(limits.states, float(work) / _WORK_PER_STATE))
 
 
-def _first_guess(surface: TruncationSurface) -> None:
+def first_guess(surface: TruncationSurface) -> None:
     """Leave the surface resolved where warm-up will begin."""
     problem = surface.problem
     if problem.model.unknowns:

@@ -13,7 +13,7 @@ from ..particles import costs
 from ..particles.batches import Filters, new_keys
 from ..particles.calibration import calibrate
 from ..precision import in_float64
-from ..problem.segments import Problem
+from ..problem.segments import Problem, check_pair
 from ..solvers.host import log_sum
 
 _SEGMENT_VARIANCE = 0.6  # of each filter: the mean of a hundred such has an error that can be trusted
@@ -37,8 +37,7 @@ def estimate_log_likelihood(
     generator = np.random.default_rng(require_count("seed", seed, 0))
     if isinstance(error, bool) or not (isinstance(error, int | float | np.number) and 0 < error < np.inf):
         raise PmjpError(f"error must be a positive number, such as 0.05, not {error!r}.")
-    if not isinstance(model, Model):
-        raise PmjpError("Give a Model and then a Data: pmjp.load_model(path) and pmjp.load_data(path, model).")
+    check_pair(model, data)
     model, theta = model.bind(params)
     problem = Problem(model, data)
     if not problem.segments:

@@ -1,11 +1,12 @@
 """The filter from the host: any number of parameter sets, in batches over the cores or devices."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from ..devices import Spread, lanes_for
+from ..devices import Spread, lanes_for, worker_count
 from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
@@ -16,6 +17,7 @@ from . import costs
 from .filter import Outcome, Shape, filter_program
 from .stages import Effort, lay_out, room_for
 
+Kept = TypeVar("Kept")
 KEY_RANGE = 2**31
 _DIAGNOSED = 8  # series, and runs of each, in which a fault is looked for
 
@@ -70,36 +72,40 @@ class Filters:
         lanes = lanes_for(16.0 * floats, costs.LANES)
         return Shape(capacity, max(1, costs.LANES // lanes), ancestry), lanes
 
-    def program(self, shape: Shape) -> Spread:
-        return Spread(filter_program, self.network, shape)
+    def _each(
+        self, keep: Callable[[Outcome], Kept], effort: Effort, theta: np.ndarray, *keys: np.ndarray | None
+    ) -> Kept:
+        """A few batches at a time, since for a long table the whole outcome of one takes much memory."""
+        shape, lanes = self.shape(effort)
+        program, shared = Spread(filter_program, self.network, shape), (self.stages, self.padded(effort))
+        words = np.hstack([np.zeros((len(theta), 2)) if x is None else x for x in keys]).astype(np.int32)
+        rows = np.minimum(np.arange(-(-len(theta) // lanes) * lanes), len(theta) - 1).reshape(-1, lanes)
+        kept: list[Kept] = []
+        for first in range(0, len(rows), together := 2 * worker_count()):
+            kept += map(
+                keep, program(shared, [(theta[batch], words[batch]) for batch in rows[first : first + together]])
+            )
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : len(theta)], *kept)
 
     def run(
         self, effort: Effort, theta: np.ndarray, keys: np.ndarray | None = None, path_keys: np.ndarray | None = None
     ) -> Outcome:
-        """For rows of theta, which end up on the last axis.
+        """For rows of theta, which end up on the last axis. Lineages and guidance are kept only with `path_keys`."""
 
-        `path_keys` choose the lineages, and the guidance is kept only with them.
-        """
-        shape, lanes = self.shape(effort)
-        words = np.hstack([np.zeros((len(theta), 2), np.int32) if x is None else x for x in (keys, path_keys)])
-        rows = np.minimum(np.arange(-(-len(theta) // lanes) * lanes), len(theta) - 1).reshape(-1, lanes)
-        tasks = [(theta[batch], words[batch].astype(np.int32)) for batch in rows]
-        outcomes = self.program(shape)((self.stages, self.padded(effort)), tasks)
+        def keep(outcome: Outcome) -> Outcome:
+            guidance, filtered = outcome.guidance, outcome.filtered
+            if path_keys is None:
+                guidance, filtered = None, filtered._replace(lineage=None)
+            by_stage = outcome._replace(filtered=filtered, guidance=None)
+            return jax.tree.map(lambda x: x[: self.count] if x.ndim > 1 else x, by_stage)._replace(guidance=guidance)
 
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate(parts, axis=-1)[..., : len(theta)]
-
-        guidance = None if path_keys is None else jax.tree.map(joined, *(one.guidance for one in outcomes))
-        outcome = jax.tree.map(joined, *(one._replace(guidance=None) for one in outcomes))
-        return jax.tree.map(lambda x: x[: self.count] if x.ndim > 1 else x, outcome)._replace(guidance=guidance)
+        return self._each(keep, effort, theta, keys, path_keys)
 
     def estimate(self, effort: Effort, theta: np.ndarray, keys: np.ndarray) -> Estimates:
-        """A few batches at a time, since each comes with its record."""
-        parts = []
-        for first in range(0, len(theta), size := 32 * costs.LANES):
-            filtered = self.run(effort, theta[first : first + size], keys[first : first + size]).filtered
-            parts.append(estimates_of(filtered.log_estimate, filtered.is_invalid))
-        return np.concatenate([values for values, _ in parts]), np.concatenate([status for _, status in parts])
+        return self._each(lambda outcome: estimates_of(*outcome.filtered[:2]), effort, theta, keys, None)
+
+    def approximate(self, theta: np.ndarray) -> Any:
+        return self._each(lambda outcome: outcome.approximation, self.guide_only, theta, None, None)
 
     def locate(self, stage: int) -> str:
         data = self.problem.data

@@ -31,10 +31,10 @@ class _Pilot(NamedTuple):
     unevenness: np.ndarray  # [stage]
     merging: np.ndarray  # the chance that two paths merge there, beyond what the number of particles forces
     particle_work: np.ndarray
-    telling_jumps: np.ndarray
     cut: np.ndarray
     variance: float  # as measured, or by the weights' own account if that is more
     survivors: float  # the share of filters that kept a particle to the end of a segment, where that is least
+    hardest: int  # the stage that loses most filters, or else has the most uneven weights
 
     @property
     def work(self) -> float:
@@ -43,10 +43,6 @@ class _Pilot(NamedTuple):
     @property
     def cost(self) -> float:
         return self.variance * self.work
-
-    @property
-    def hardest(self) -> int:
-        return int((self.unevenness / self.effort.particles).argmax())
 
     @property
     def hides_variance(self) -> bool:
@@ -95,7 +91,7 @@ def _median(values: Any, otherwise: float) -> np.ndarray:
 
 def _grids(filters: Filters, jumps: np.ndarray, noise_share: np.ndarray) -> list[np.ndarray]:
     """Even steps where the jumps are many, and ever shorter ones towards a sharp reading."""
-    even = np.clip(0.7 * np.sqrt(jumps), 1, costs.MOST_EVEN_STEPS)
+    even = np.clip(costs.EVEN_STEPS * np.sqrt(jumps), 1, costs.MOST_EVEN_STEPS)
     noise_share, left = np.clip(noise_share, 1e-9, 1e9), np.append(0.0, np.geomspace(1e-11, 1, 300))
     measures = even[:, None] * left + np.log1p(left / noise_share[:, None]) / costs.SHRINKAGE
     wanted = np.ceil(measures[:, -1])
@@ -108,7 +104,7 @@ class _Pilots:
         self.filters, self.generator, self.most_work = filters, generator, most_work
         # In pairs, whose differences show the noise.
         self.thetas = np.repeat(np.resize(thetas, (costs.LANES // 2, thetas.shape[1])), 2, axis=0)
-        self.expected_jumps = np.zeros(filters.count)
+        self.expected_jumps = self.telling_jumps = np.zeros(filters.count)
 
     def first(self, looks_ahead: bool) -> tuple[_Pilot, int | None]:
         """With allowances that are raised until few particles are cut; or else also the stage where many still are."""
@@ -132,7 +128,7 @@ class _Pilots:
                 effort = effort._replace(particles=np.full(filters.count, costs.FIRST_PARTICLES[0]))
             elif following > costs.FOLLOWING_WORK or allowance[is_short].max() > current_limits().jumps:
                 stage = int(pilot.cut.argmax())
-                if pilot.survivors < costs.TRIMMED and pilot.cut[stage] > 0.5:
+                if pilot.survivors < costs.TRIMMED and pilot.cut[stage] > costs.MOSTLY_CUT:
                     raise filters.too_many_jumps(stage, effort.allowance[stage])
                 return pilot, stage
             else:
@@ -142,9 +138,13 @@ class _Pilots:
     def run(self, effort: Effort) -> _Pilot:
         filters = self.filters
         lanes = min(filters.shape(effort)[1] * 2, len(self.thetas))
-        outcome = filters.run(effort, self.thetas[:lanes], new_keys(self.generator, lanes))
+        keys = new_keys(self.generator, lanes)
+        outcome = filters.run(effort, self.thetas[:lanes], keys, path_keys=~keys)
         if outcome.filtered.is_invalid.all():
             raise filters.undefined(self.thetas[0])
+        # A later pilot with fewer particles may miss a rare route that this one saw.
+        telling = np.quantile(outcome.filtered.record.telling_jumps, 1 - costs.RARE_LANES, axis=1)
+        self.telling_jumps = np.maximum(self.telling_jumps, telling)
         return self._summary(effort, outcome)
 
     def _summary(self, effort: Effort, outcome: Outcome) -> _Pilot:
@@ -158,7 +158,7 @@ class _Pilots:
         shares = np.where(is_alive, record.unevenness / np.maximum(particles - 1, 1)[:, None], 1.0)
         ordered, kept = np.sort(np.where(is_reached, shares, np.inf), axis=1), np.ceil((1 - costs.TRIMMED) * reached)
         share = np.where(np.arange(ordered.shape[1]) < kept[:, None], np.minimum(ordered, 1.0), 0.0).sum(axis=1) / kept
-        unevenness = particles * np.maximum(share, 1e-6) / np.maximum(1 - share, 0.2)
+        unevenness = particles * np.maximum(share, 1e-6) / np.maximum(1 - share, 1 / costs.MOST_GROWTH)
         # A stage that no filter reached is taken to be like those before it.
         is_known = is_reached.any(axis=1)
         unevenness = np.where(is_known, unevenness, np.median(unevenness[is_known]))
@@ -173,10 +173,10 @@ class _Pilots:
             unevenness,
             _merging(outcome.filtered.lineage, particles, closes, is_alive),
             costs.particle_work(filters.network, jumps, np.diff(effort.first_step)),
-            np.quantile(record.telling_jumps, 0.95, axis=1),
             (record.cut * is_reached).sum(axis=1) / reached,
             float(max(variance, (unevenness / particles).sum())),
             float(is_alive[closes].mean(axis=1).min()),
+            int((share * is_known + (is_reached & ~is_alive).sum(axis=1)).argmax()),
         )
 
     def blamed(self, pilot: _Pilot) -> np.ndarray:
@@ -185,6 +185,7 @@ class _Pilots:
         for stage in np.flatnonzero(~self.filters.stages.closes[: self.filters.count])[::-1]:
             local[stage] += costs.INHERITED * local[stage + 1]
         shares = local / particles
+        # Merging is measured with noise, so a part of what is hidden follows the weights all the same.
         hidden = np.maximum(pilot.merging - shares, 0.0) + shares * pilot.merging.sum() / shares.sum() / 4 + 1e-12
         if (rest := pilot.variance - shares.sum()) > 0:
             return particles * (shares + rest * hidden / hidden.sum())
@@ -197,7 +198,7 @@ class _Pilots:
         wanted = np.clip(wanted, before / costs.MOST_GROWTH**2, costs.MOST_GROWTH * np.maximum(before, 4))
         # A few particles more are not worth a larger program.
         most = next((size for size in costs.CAPACITIES if 2 * size > wanted.max()), costs.CAPACITIES[-1])
-        allowance = costs.ALLOWANCE_MARGIN * np.maximum(pilot.telling_jumps, self.expected_jumps)
+        allowance = costs.ALLOWANCE_MARGIN * np.maximum(self.telling_jumps, self.expected_jumps)
         return pilot.effort._replace(
             particles=np.clip(np.ceil(wanted - 0.4), 1, most).astype(np.int64),
             allowance=allowance + costs.LEAST_ALLOWANCE,

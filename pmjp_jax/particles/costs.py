@@ -17,6 +17,7 @@ MEAN_FILLING = 0.5  # of a capacity, over all the stages
 
 # Steps of the guide.
 FIRST_STEPS, MOST_EVEN_STEPS = 12, 10  # in a stage: before its jumps are known, and for many jumps
+EVEN_STEPS = 0.7  # times the root of a stage's jumps: a step costs as much as about ten jumps
 STEP_ROOM = (6, 28, 512)  # for each stage at least and at most, and in all for a short table
 SHRINKAGE = 0.29  # the logarithm of the factor by which each step cuts the variance that is left before a reading
 
@@ -36,6 +37,7 @@ FAR_BEHIND, RACING_WORK = 1.6, 5e9  # they drop out at so many times the best on
 
 # The roulette on jumps.
 LEAST_ALLOWANCE, ALLOWANCE_MARGIN = 50, 1.6
+RARE_LANES = 0.05  # of a pilot's filters may need more than the allowance is fitted to
 MOSTLY_CUT = 0.3  # of a stage's particles: the allowance does not suit these parameters
 MANY_CUT, ALLOWANCE_GROWTH, FOLLOWING_WORK = 0.01, 8.0, 1e10  # while that share is cut, a pilot follows them further
 

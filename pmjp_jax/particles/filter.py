@@ -5,7 +5,7 @@ had. So the sum of the weights after any reading is an unbiased estimate of the 
 Each lane is a filter of its own. Particles go a few at a time, in loops whose lengths are data.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,7 +47,7 @@ class Filtered(NamedTuple):
     log_estimate: Array  # [lane]
     is_invalid: Array
     record: Record
-    lineage: Array  # [stage, path, lane]: the particles along paths that are drawn by weight
+    lineage: Any  # [stage, path, lane]: the particles along paths that are drawn by weight
 
 
 class _Cloud(NamedTuple):

@@ -26,7 +26,7 @@ class GaussianSurface:
 
     def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
         self.spent += self.work * len(theta)
-        values = self.filters.run(self.filters.guide_only, theta).approximation
+        values = self.filters.approximate(theta)
         return np.where(np.isfinite(values), values, -np.inf), (INVALID * ~np.isfinite(values)).astype(np.int32)
 
     def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
