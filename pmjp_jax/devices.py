@@ -42,6 +42,11 @@ def lanes_for(bytes_per_lane: float, preferred: int = 32) -> int:
     return int(min(preferred, 2 ** max(0, np.floor(np.log2(budget / bytes_per_lane)))))
 
 
+def batch_rows(count: int, lanes: int) -> np.ndarray:
+    """[batch, lane]: so many rows in order, with the last repeated to fill its batch."""
+    return np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
+
+
 def agree(value: int) -> int:
     """Process 0's value, in every process. Choices that follow a clock must not make the processes diverge."""
     if jax.process_count() == 1:

@@ -36,10 +36,8 @@ def run_fit(options: Namespace) -> None:
     found = fit(model, data, prior=options.prior)
     errors = {name: f"{error:.3g}" if np.isfinite(error) else "-" for name, error in found.standard_errors.items()}
     rows = [[name, f"{value:.6g}", errors.get(name, "-")] for name, value in found.params.items()]
-    heading, value = (
-        ["parameter", "mode" if options.prior else "estimate", "standard_error"],
-        f"{found.log_likelihood:.6f}",
-    )
+    heading = ["parameter", "mode" if options.prior else "estimate", "standard_error"]
+    value = f"{found.log_likelihood:.6f}"
     if found.monte_carlo_error:
         heading.append("monte_carlo_error")
         rows = [[*row, f"{found.params_monte_carlo_error[row[0]]:.2g}"] for row in rows]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..devices import Spread, lanes_for, worker_count
+from ..devices import Spread, batch_rows, lanes_for, worker_count
 from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
@@ -79,7 +79,7 @@ class Filters:
         shape, lanes = self.shape(effort)
         program, shared = Spread(filter_program, self.network, shape), (self.stages, self.padded(effort))
         words = np.hstack([np.zeros((len(theta), 2)) if x is None else x for x in keys]).astype(np.int32)
-        rows = np.minimum(np.arange(-(-len(theta) // lanes) * lanes), len(theta) - 1).reshape(-1, lanes)
+        rows = batch_rows(len(theta), lanes)
         kept: list[Kept] = []
         for first in range(0, len(rows), together := 2 * worker_count()):
             kept += map(

@@ -137,9 +137,8 @@ class _Pilots:
 
     def run(self, effort: Effort) -> _Pilot:
         filters = self.filters
-        lanes = min(filters.shape(effort)[1] * 2, len(self.thetas))
-        keys = new_keys(self.generator, lanes)
-        outcome = filters.run(effort, self.thetas[:lanes], keys, path_keys=~keys)
+        keys = new_keys(self.generator, len(self.thetas))
+        outcome = filters.run(effort, self.thetas, keys, path_keys=~keys)
         if outcome.filtered.is_invalid.all():
             raise filters.undefined(self.thetas[0])
         # A later pilot with fewer particles may miss a rare route that this one saw.

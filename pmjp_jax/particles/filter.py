@@ -105,10 +105,8 @@ def run_filter(
         future = held(row(guide.future, index))
         # The stages take turns in the two halves of one buffer.
         here, there = index % 2 * shape.capacity, (1 - index % 2) * shape.capacity
-        defence, offset = (
-            jnp.maximum(defensive_share(count, effort.strength, _DEFENCE), _LEAST_DEFENCE),
-            uniform(substream(stream, index)),
-        )
+        defence = jnp.maximum(defensive_share(count, effort.strength, _DEFENCE), _LEAST_DEFENCE)
+        offset = uniform(substream(stream, index))
 
         def drawn(number: Array, own: Array, particles: Array) -> tuple[Array, Array, Array]:
             mean, variance = row((guide.first_mean, guide.first_variance), index)

@@ -55,11 +55,8 @@ def draw_initial(
         jnp.maximum(_SCALE_PER_SD * jnp.sqrt(one), _LEAST_SCALE)
         for one in (prior_variance, jnp.where(is_sound, variance, prior_variance))
     ]
-    counts, log_weight, share = (
-        [jnp.full(stream.shape, count) for count in stage.start],
-        jnp.zeros(stream.shape),
-        _STEERED_COUNTS * jnp.clip(strength, 0.0, 1.0),
-    )
+    counts, log_weight = [jnp.full(stream.shape, count) for count in stage.start], jnp.zeros(stream.shape)
+    share = _STEERED_COUNTS * jnp.clip(strength, 0.0, 1.0)
     for axis, law in enumerate(network.model.initial.values()):
         if isinstance(law, Law):
             follows, level = (uniform(stream, _FOR_COUNTS + 2 * axis + place) for place in range(2))
@@ -149,6 +146,7 @@ def move(
     plain, steered = jnp.log(share), jnp.log1p(-share) + log_ratio
     log_mixture = jnp.maximum(plain, steered) + vector_log(1 + jnp.exp(-jnp.abs(plain - steered)))
     log_weight = _ROULETTE_POWER * vector_log(jnp.maximum(jumps / effort.allowance[index], 1.0)) - log_mixture
+    jumps = jnp.minimum(jumps, most_jumps)  # how far a cut particle went on depends on its batch
     return Moved(state, jnp.where(is_cut, -jnp.inf, log_weight), jumps, is_cut, is_faulty & ~is_cut)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..devices import Spread
+from ..devices import Spread, batch_rows
 from ..problem.network import Network
 from ..simulation import jump_loop
 from ..simulation.jump_loop import BLOCK, Progress
@@ -60,10 +60,8 @@ def _go_on(
     """
     (place, step, pause), (particle, steering, state, tally) = shared, task
     stream, state = particle.stream(place), state[:, None]
-    values, factors = (
-        values_in(network, particle.theta, place.stage.covariates),
-        factors_of(steering, state, place.strength),
-    )
+    values = values_in(network, particle.theta, place.stage.covariates)
+    factors = factors_of(steering, state, place.strength)
     stretch = stretch_of(
         network, values, state, factors, is_guided(stream, place.particles, place.strength), substream(stream, step)
     )
@@ -98,7 +96,7 @@ def _go_on(
 
 def _in_lanes(program: Spread, shared: Any, task: Any) -> Any:
     count = len(task[0].number)
-    rows = np.minimum(np.arange(-(-count // costs.LANES) * costs.LANES), count - 1).reshape(-1, costs.LANES)
+    rows = batch_rows(count, costs.LANES)
     results = program(shared, [jax.tree.map(lambda x, batch=batch: x[..., batch], task) for batch in rows])
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 
@@ -157,10 +155,8 @@ def replay(
             tally = np.vstack([np.zeros_like(pending), np.full(len(theta), length)])
             guidance = jax.tree.map(lambda x, at=first + step: x[at], steering)
             for stop in [*stops[owners == step], None]:
-                shared, is_busy = (
-                    (place, np.int64(step), np.float64(-np.inf if stop is None else ends[step] - stop)),
-                    True,
-                )
+                pause = np.float64(-np.inf if stop is None else ends[step] - stop)
+                shared, is_busy = (place, np.int64(step), pause), True
                 while np.any(is_busy):
                     before = tally
                     tally, is_busy, events, left = _in_lanes(go_on, shared, (particle, guidance, state, tally))

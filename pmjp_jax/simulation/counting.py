@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..devices import in_threads, run_here
+from ..devices import batch_rows, in_threads, run_here
 from ..model import Model
 from . import jump_loop
 
@@ -29,7 +29,7 @@ class _Program:
 def count_firings(model: Model, *runs: np.ndarray) -> jump_loop.Progress:
     """Some way through each run's duration. `runs` are theta, covariates, counts, durations and streams, by run."""
     count, program = len(runs[0]), _Program(model.fingerprint, model)
-    batches = list(np.resize(np.arange(count), (-(-count // _LANES), _LANES)))
+    batches = list(batch_rows(count, _LANES))
     # On this process's device alone: under several hosts, only the first may be simulating.
     parts = in_threads(lambda batch: list(map(np.asarray, run_here(program, (), *(x[batch] for x in runs)))), batches)
     fields: list[Any] = [np.concatenate(field, axis=-1)[..., :count] for field in zip(*parts)]
