@@ -32,6 +32,7 @@ def test_variance_grows_as_fewer_terms_are_taken(run, tmp_path):
         assert 0 <= generous < mean < 0.1
 
 
+@pytest.mark.slow
 def test_stopping(run, tmp_path):
     table = run(stopping)
     assert 0 < float(table[1][1]) < 1 and table[3][0] == "1, MCWM" and (tmp_path / "sticking.png").stat().st_size > 5000

@@ -18,6 +18,7 @@ _BLOCKS = ((Block(lanes=1024, steps=48, window=24), 400), (Block(lanes=1, steps=
 _FIRST_SCOUT = 1000  # steps
 # Where only the firings between stops are wanted, so many runs with so many jumps to a stop go to the faster loop.
 _LONG_RUNS, _LONG_JUMPS = 24, 600
+_WORTH_COMPILING = 2e7  # jumps so far, which have taken about as long as compiling that loop
 _FIRST_JUMPS = 5  # a first block has room for so few, in case most runs need no more
 
 Seed = int | np.random.Generator | np.random.SeedSequence
@@ -69,7 +70,8 @@ class _Runs:
 
     def advance(self, runs: np.ndarray) -> Iterator[Any]:
         """Move every one of `runs` on by one block of steps."""
-        if self.counts_only and len(runs) >= _LONG_RUNS and self.steps >= _LONG_JUMPS * (1 + self.passed[runs].mean()):
+        is_long = len(runs) >= _LONG_RUNS and self.steps >= _LONG_JUMPS * (1 + self.passed[runs].mean())
+        if self.counts_only and is_long and self.fired.sum() > _WORTH_COMPILING:
             yield self._count(runs)
             return
         block = next(block for block, fewest in _BLOCKS if len(runs) >= fewest)

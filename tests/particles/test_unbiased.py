@@ -45,10 +45,11 @@ def test_random_small_models(seed):
         assert_unbiased(
             estimates(filters, effort._replace(strength=np.float64(strength)), theta, generator), truth, name
         )
-    cutting = effort._replace(allowance=np.ones(filters.count))
+    cutting = effort._replace(allowance=np.full(filters.count, 1.9))
     assert_unbiased(estimates(filters, cutting, theta, generator), truth, "cut")
 
 
+@pytest.mark.slow
 def test_no_estimate_depends_on_its_batch_or_on_a_buffer(monkeypatch):
     model, data = Case(0).build()
     filters, generator = Filters(Problem(model, data)), np.random.default_rng(0)

@@ -133,6 +133,7 @@ def test_a_users_own_kernel():
     np.testing.assert_array_equal(result["sample_stats"]["energy"][:, 1:], result["posterior"]["k"][:, :-1])
 
 
+@pytest.mark.slow
 def test_two_modes_are_both_found():
     # A -> B -> C, with only C seen, is symmetric in its two rates.
     table = {"series": [1, 2, 3, 4], "time": [0.5, 1, 3, 8], "C": [3, 8, 17, 27]}

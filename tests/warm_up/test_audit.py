@@ -35,6 +35,11 @@ def with_a_narrow_proposal():
     return broken
 
 
+def tuned_as(tuning, monkeypatch):
+    monkeypatch.setattr(sample, "tune", lambda *_: tuning)
+    monkeypatch.setattr(sample, "tune_cheaper", lambda *_: (tuning, ""))
+
+
 BROKEN = [
     (with_shrunken_sets, "higher values of (k|mu).*needs larger state sets"),
     (with_a_narrow_proposal, "values of (k|mu).*too seldom"),
@@ -52,7 +57,7 @@ def test_a_sound_run_passes_in_silence(tmp_path):
 @pytest.mark.parametrize(("broken", "message"), BROKEN)
 def test_a_broken_run_starts_again(broken, message, monkeypatch):
     tuning = broken()
-    monkeypatch.setattr(sample, "tune", lambda *_: tuning)
+    tuned_as(tuning, monkeypatch)
     result = pmjp.sample(*queue(), chains=16, draws=400, progress=False)
     assert result.attrs["restarts"] == 1 and result.attrs["missed_mass"] < 0.01
     assert_posterior(result, queue_truth())
@@ -69,7 +74,7 @@ def test_a_users_kernel_is_only_warned_of(broken, message):
 @pytest.mark.filterwarnings("ignore:(The chains|There are|Chain)")
 def test_a_checkpoint_follows_a_restart_and_is_never_discarded(tmp_path, monkeypatch):
     tuning = with_shrunken_sets()
-    monkeypatch.setattr(sample, "tune", lambda *_: tuning)
+    tuned_as(tuning, monkeypatch)
     pmjp.sample(*queue(), draws=300, checkpoint=tmp_path, progress=False)
     resumed, unbroken = (pmjp.sample(*queue(), checkpoint=folder, progress=False) for folder in (tmp_path, None))
     np.testing.assert_array_equal(resumed["posterior"]["k"], unbroken["posterior"]["k"])
