@@ -111,13 +111,13 @@ class Filters:
         data = self.problem.data
         return data.locate(data.series[self.places.series[stage]], self.places.row[stage])
 
-    def too_many_jumps(self, stage: int, jumps: float, reaction: int | None = None) -> LimitError:
+    def too_many_jumps(self, stage: int, jumps: str, reaction: int | None = None) -> LimitError:
         cause = (
             "" if reaction is None else f", most of them by reaction '{self.problem.model.reactions[reaction].name}'"
         )
         return refusal(
             "jumps",
-            f"{self.locate(stage)}: a path would have made about {jumps:.2g} jumps by then{cause}, and each must be "
+            f"{self.locate(stage)}: a path would have made {jumps} jumps by then{cause}, and each must be "
             "simulated. If the population is not meant to be so large or so fast, check the rates and their priors.",
         )
 
@@ -127,7 +127,7 @@ class Filters:
         totals = np.bincount(self.places.series, firings.sum(axis=1))
         if totals.max() > current_limits().jumps:
             own = np.flatnonzero(self.places.series == totals.argmax())
-            raise self.too_many_jumps(own[-1], totals.max(), int(firings[own].sum(axis=0).argmax()))
+            raise self.too_many_jumps(own[-1], f"about {totals.max():.2g}", int(firings[own].sum(axis=0).argmax()))
 
     def lost(self, stage: int, effort: Effort) -> LimitError:
         return LimitError(

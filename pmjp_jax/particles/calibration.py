@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..limits import current_limits
+from ..limits import Limits, current_limits
 from . import costs
 from .batches import Filters, new_keys
 from .filter import LINEAGES, Outcome
@@ -42,12 +42,17 @@ class _Pilot(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return self.variance * self.work
+        """A full guide has little defence, so what it hides comes as rare, large weights that a pilot seldom meets."""
+        is_risky = self.hides_variance and self.effort.strength == 1
+        return self.variance * self.work / (costs.HEAVY_TAILED if is_risky else 1.0)
 
     @property
     def hides_variance(self) -> bool:
         """Most of it does not show in the weights, so h is wrong."""
-        return bool(self.variance > max(2 * (self.unevenness / self.effort.particles).sum(), costs.SLIGHT_VARIANCE))
+        own = (self.unevenness / self.effort.particles).sum()
+        return bool(
+            self.unevenness.max() > costs.FLAWLESS_GUIDE and self.variance > max(2 * own, costs.SLIGHT_VARIANCE)
+        )
 
     @property
     def is_in_doubt(self) -> bool:
@@ -123,13 +128,14 @@ class _Pilots:
         )
         while (is_short := (pilot := self.run(effort)).cut > costs.MANY_CUT).any():
             allowance = np.where(is_short, costs.ALLOWANCE_GROWTH, 1.0) * effort.allowance
-            following = costs.LANES * effort.particles @ (costs.particle_work(filters.network, allowance, 1) * is_short)
+            longest = costs.particle_work(filters.network, costs.LUCKIEST * allowance, 1) * is_short
+            following = costs.LANES * effort.particles @ longest * Limits().jumps / current_limits().jumps
             if following > costs.FOLLOWING_WORK and effort.particles.max() > costs.FIRST_PARTICLES[0]:
                 effort = effort._replace(particles=np.full(filters.count, costs.FIRST_PARTICLES[0]))
             elif following > costs.FOLLOWING_WORK or allowance[is_short].max() > current_limits().jumps:
                 stage = int(pilot.cut.argmax())
                 if pilot.survivors < costs.TRIMMED and pilot.cut[stage] > costs.MOSTLY_CUT:
-                    raise filters.too_many_jumps(stage, effort.allowance[stage])
+                    raise filters.too_many_jumps(stage, f"over {effort.allowance[stage]:.2g}")
                 return pilot, stage
             else:
                 effort = effort._replace(allowance=allowance)

@@ -33,10 +33,12 @@ MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its ta
 FIRST_WORK = 2e7  # and the same at first, for parameters that may turn out to be far from the posterior
 ROUGH_VARIANCE = 1.3  # of a pilot that is enough to choose the engine
 STRENGTHS, GOOD_GUIDE = (1.0, 0.5, 0.2), 1.5  # weaker guides are tried if any stage is more uneven than that
+FLAWLESS_GUIDE = 0.4  # if none is more uneven than this, a measured excess is only that of very few particles
 FAR_BEHIND, RACING_WORK = 1.6, 5e9  # they drop out at so many times the best one's cost, or once a pilot costs so much
 
 # The roulette on jumps.
 LEAST_ALLOWANCE, ALLOWANCE_MARGIN = 50, 1.6
+LUCKIEST = 12  # times the allowance: about how long the last particle of a batch survives, if all explode
 RARE_LANES = 0.05  # of a pilot's filters may need more than the allowance is fitted to
 MOSTLY_CUT = 0.3  # of a stage's particles: the allowance does not suit these parameters
 MANY_CUT, ALLOWANCE_GROWTH, FOLLOWING_WORK = 0.01, 8.0, 1e10  # while that share is cut, a pilot follows them further

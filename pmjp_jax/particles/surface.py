@@ -107,7 +107,7 @@ class ParticleSurface:
             jumps = np.maximum(needed[:, 0], self._least_allowance)
             work = effort.particles @ costs.particle_work(network, jumps, 1)
             if work > min(allowance * self.work, costs.MOST_WORK) or jumps.max() > current_limits().jumps:
-                raise self.filters.too_many_jumps(int(jumps.argmax()), jumps.max())
+                raise self.filters.too_many_jumps(int(jumps.argmax()), f"about {jumps.max():.2g}")
             self._allow(jumps)
             values, status, needed = self._run(theta[None])
         return float(values[0]), 0
