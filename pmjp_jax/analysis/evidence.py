@@ -90,9 +90,7 @@ def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, 
             break
     # Half the effective size leaves the resampled points all but independent.
     rows = resampled(normalised(log_weights), math.ceil(effective_size(log_weights) / 2), generator)
-    verdict = audit(tuning, tuning.estimator, tuning.problem.model.theta_at(points[rows])[None])._replace(
-        is_sticky=False
-    )
+    verdict = audit(tuning, tuning.estimator, tuning.problem.model.theta_at(points[rows])[None])
     # So few effective points could be missing anything, though the audit puts that down to chance.
     return log_weights, verdict if _error(log_weights) < _USELESS_ERROR else verdict._replace(missed_mass=1.0)
 

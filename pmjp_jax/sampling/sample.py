@@ -64,6 +64,8 @@ def sample(
     `stopping`, `a`, `mcwm`, `proposals`. `init` gives starting parameters, for all chains or for each. With
     `checkpoint`, a folder, the same call resumes or extends the run. Ctrl-C returns the draws so far.
 
+    `auto` takes state sets or particles, whichever costs less, and `attrs["engine"]` says which.
+
     An audit then estimates the posterior mass that the run missed, which is kept in `attrs["missed_mass"]`. Above 1%
     the run starts again with a wider warm-up, or warns.
     """

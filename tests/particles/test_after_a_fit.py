@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from brute_force import PARAMS, Case
 from problems import assert_mean, assert_posterior, fixed_result, problem, quadrature
 from scipy import stats
 
@@ -123,6 +124,22 @@ def test_paths_for_a_result_that_holds_no_filters(by_particles):
     assert 0 < found.attrs["error"] < 0.004
     for gaps in (found["X"] - on_sets["X"]).values[0, :, 0].T:
         assert_mean(gaps, 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 3])
+def test_paths_and_terms_of_random_models_with_several_series(by_particles, seed):
+    model, data = Case(seed).build()
+    result, options = fixed_result(model, 1500, **PARAMS), {"times": [0, 0.2, 0.4, 1.1, 3], "series": ["9", "0"]}
+    on_sets = pmjp.sample_paths(model, data, result, **options)
+    exact = pmjp.add_log_likelihood(model, data, fixed_result(model, 2, **PARAMS))["log_likelihood"]["readings"]
+    by_particles()
+    found = pmjp.sample_paths(model, data, result, **options)
+    for name in model.species:
+        for gaps in (found[name] - on_sets[name]).values.reshape(1500, -1).T:
+            assert_mean(gaps, 0.0, name)
+    estimated = pmjp.add_log_likelihood(model, data, fixed_result(model, 2, **PARAMS))["log_likelihood"]
+    assert (abs(estimated["readings"] - exact) < 4 * estimated["standard_error"] + 1e-6).all()
 
 
 @pytest.mark.parametrize("work", [1.5e11, 2e7])
