@@ -13,6 +13,8 @@ from ..estimator import Estimator
 from ..limits import how_to_raise
 from ..model.priors import EDGE_OF_LOGARITHMS
 from ..problem.design import thinned
+from ..results.adapter import mixing_of
+from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
 from . import budgets
 from .proposal import fit_components
 from .rounds import Exploration
@@ -100,12 +102,11 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
 
 
 def _is_sticky(draws: np.ndarray) -> bool:
-    """In the bulk or in a tail."""
-    count, (low, high) = draws.shape[0] * draws.shape[1], np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-    sizes = _effective_sizes(np.concatenate([draws, draws < low, draws > high], axis=2))
-    return count >= budgets.JUDGED_DRAWS and bool(
-        sizes.min() < budgets.STICKY_DRAWS * min(count, 2 * budgets.JUDGED_DRAWS)
-    )
+    """Whether a run of the default length or more would end in a warning about its chains."""
+    if draws.shape[0] * draws.shape[1] < budgets.JUDGED_DRAWS or draws.shape[1] < budgets.JUDGED_LENGTH:
+        return False
+    bulk, tail, r_hat = np.array([mixing_of(column) for column in np.moveaxis(draws, -1, 0)]).T
+    return not (min(bulk.min(), tail.min()) >= LOWEST_ESS and r_hat.max() <= HIGHEST_R_HAT)
 
 
 def _error(weights: np.ndarray, values: np.ndarray) -> np.ndarray:

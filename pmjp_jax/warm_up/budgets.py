@@ -72,6 +72,6 @@ SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm 
 SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators
 LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
 MOST_EXTRAPOLATION = 30.0  # times the mass seen at the edge of what could be afforded
-STICKY_DRAWS, JUDGED_DRAWS = 0.15, 2000  # of so many draws or more, a share in effect below which noise is to blame
+JUDGED_DRAWS, JUDGED_LENGTH = 4000, 1000  # in all and in a chain: with so many, poor mixing is put down to noise
 STICKY_WORK = 1e8  # an estimate that costs more is near the most that an engine spends, so a restart gains nothing
 RESTARTS, RESTART_EFFORT = 2, 3.0  # each restart spends so many times the effort

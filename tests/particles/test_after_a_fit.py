@@ -161,6 +161,13 @@ def test_the_audit_sees_paths_that_are_cut_short(x64):
     assert "needs more particles" in audit(tuning, estimator, draws).warnings[0]
 
 
+def test_chains_that_stick_ask_for_a_fresh_start(x64):
+    tuning, draws = tune(*departures(), engine=choice.PARTICLES), run()["posterior"]["k"].values.reshape(4, -1, 1)
+    stuck = draws.copy()
+    stuck[0, :600] = np.quantile(draws, 0.99)
+    assert [audit(tuning, None, one).is_sticky for one in (draws, stuck, stuck[:, :800])] == [False, True, False]
+
+
 @few_draws
 def test_a_checkpoint_keeps_its_engine_and_its_draws(tmp_path):
     options = {"chains": 16, "progress": False, "checkpoint": tmp_path}
