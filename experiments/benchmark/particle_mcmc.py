@@ -149,7 +149,7 @@ def town(shared: Path) -> None:
         seconds, (_, jumps) = timed(lambda: bootstrap(theta, cases, 100, generator))
         return float(1e9 * seconds / jumps)
 
-    print_row("ns for a jump, guide included, against that filter's", "town", *interleaved(our_jump, their_jump))
+    print_row("ns for a jump, guide included, against the numba filter's", "town", *interleaved(our_jump, their_jump))
 
 
 def population(shared: Path) -> None:
