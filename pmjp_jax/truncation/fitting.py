@@ -99,7 +99,7 @@ class _Fit:
         if not is_tiny and not (first.is_whole and states < rules.TINY_SET * sets):
             losses = rules.LOSSES[:1] if first.is_whole else rules.LOSSES
             trimmed = TrimmedTruncations(projection, solutions, losses, filled=not trims)
-            if first.first_cost > rules.CHEAP_WORK or count_states(trimmed.state_sets(0)) < WORTH_TRIMMING * states:
+            if first.first_cost > rules.ALWAYS_TRIMMED or count_states(trimmed.state_sets(0)) < WORTH_TRIMMING * states:
                 truncations = trimmed
         typical = self._typical(first, is_inside)
         return Roulette(truncations, Geometric(), typical, needs_log_space(solutions), self.weights @ is_inside)

@@ -27,6 +27,7 @@ BULK, TAIL_WEIGHT = 0.05, 0.01  # a point with less than this mass below its den
 OVERLAP = 2.0  # a region takes in a neighbour's anchor that is within so many times the distance of its own
 LEAST_REGION = 1e-4  # of the posterior mass
 CHEAP_WORK = 1e6
+ALWAYS_TRIMMED = 5e5  # past this work even a slight trim pays, since it drops the states with the fastest rates
 CHECKING_WORK, CHECKED_POINTS = 1e9, (48, 1500)
 # Each pair is for a cheap and an expensive problem.
 MOST_NOISE = (0.15, 0.4)  # the relative variance of an estimate, averaged over the posterior
