@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .analysis.paths import sample_events, sample_paths
     from .analysis.pointwise import add_log_likelihood
     from .analysis.predictive import add_predictive
+    from .analysis.simulate import simulate
     from .data import Data, load_data
     from .errors import DataError, ImpossibleDataError, LimitError, ModelError, PmjpError, PmjpWarning
     from .likelihood.estimate import estimate_log_likelihood
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from .report import write_report
     from .results import load_result, save_result, summary
     from .sampling.sample import sample
-    from .simulation import simulate
 
 __all__ = [
     "Data",
@@ -76,7 +76,7 @@ _HOMES = {
     "report": ("write_report",),
     "results": ("load_result", "save_result", "summary"),
     "sampling.sample": ("sample",),
-    "simulation": ("simulate",),
+    "analysis.simulate": ("simulate",),
     "likelihood.pure": ("build_likelihood",),
 }
 

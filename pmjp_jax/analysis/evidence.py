@@ -8,7 +8,7 @@ import numpy as np
 from ..data import Data
 from ..errors import LimitError, require_count, warn
 from ..likelihood.choice import PARTICLES, TRUNCATION
-from ..likelihood.engine import tune, tune_cheaper
+from ..likelihood.engine import pooled_alone, tune, tune_cheaper
 from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
@@ -36,9 +36,11 @@ class Evidence(NamedTuple):
 def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evidence:
     """The log marginal likelihood. It is audited like a run, and the draws in `idata` are a further check."""
     generator = np.random.default_rng(require_count("seed", seed, 0))
-    draws = None if idata is None else posterior_draws(model, idata)
+    draws = None if idata is None else posterior_draws(model, idata)[..., : len(model.unknowns)]
     if idata is not None:
         check_same_data(data, idata)
+    if not model.unknowns and model.series_unknowns:
+        return Evidence(*pooled_alone(model, data).mean_estimate(np.zeros(0), generator))
     if not model.unknowns:
         try:
             return Evidence(log_likelihood(model, data), 0.0)

@@ -12,12 +12,13 @@ from jax import Array
 from ..data import Data
 from ..errors import ModelError, warn
 from ..estimator import Surface, is_rejected
-from ..likelihood.choice import FEW_SOLVES_WORK, PARTICLES, Choice, on_either_engine
+from ..likelihood.choice import FEW_SOLVES_WORK, TRUNCATION, Choice, on_either_engine
 from ..likelihood.engine import tune
 from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
 from ..particles.surface import ParticleSurface
+from ..pooling.surface import PooledSurface
 from ..precision import in_float64
 from ..problem.segments import Problem
 from ..solvers.uniformisation import Series
@@ -35,6 +36,7 @@ _LEVEL = 1e-3  # a slope per standard error below which the maximum has been rea
 _ITERATIONS = 60
 _POLISHES, _SETS_AGREE = 4, 1e-4  # fixed sets are built again until they give the exact value where the search ends
 _WIDEST = 1e3  # prior sds; the likelihood alone may be far flatter than the prior
+_QUIETER = 100.0  # times than for sampling: more nodes cost little for the variance that they save
 _FLAT = 30.0  # a standard error this large in the logarithm means no curvature at all
 
 
@@ -46,7 +48,7 @@ class _Four(NamedTuple):
 
 
 class Fit(_Four):
-    """The attributes are 0 unless the fit was by particles."""
+    """The attributes are 0 unless the fit was by particles, or integrated series parameters out."""
 
     monte_carlo_error: float = 0.0  # the standard error of `log_likelihood`
     params_monte_carlo_error: Mapping[str, float] = {}  # and of each estimate, from the same noise
@@ -66,38 +68,42 @@ class _Top(NamedTuple):
 def fit(model: Model, data: Data, prior: bool = False) -> Fit:
     """The maximum of the likelihood within the priors' supports, or with `prior` the mode of the posterior.
 
-    A problem that is too large for state sets is fitted by particles, with a Monte Carlo error.
+    A problem that is too large for state sets is fitted by particles, with a Monte Carlo error. Series
+    parameters are integrated out, with such an error too.
     """
     problem = Problem(model, data)
+    if model.series_unknowns and not model.unknowns:
+        raise ModelError("fit integrates series parameters out, and this model has no other unknown. Use sample.")
     require_unknowns(problem)
 
     def log_prior(position: Any, xp: Any = np) -> Any:
-        theta = model.theta_at(position, xp)
         # No Jacobian: the mode is that of the parameters as written.
-        terms = [density.log_density(theta[..., index], xp) for index, density in enumerate(model.priors.values())]
+        terms = model.log_priors(model.theta_at(position, xp), xp)
         return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
 
     def search(choice: Choice) -> _Top:
         surface = choice.surface
-        return (
-            _by_particles(surface, log_prior)
-            if isinstance(surface, ParticleSurface)
-            else _on_state_sets(surface, log_prior)
-        )
+        if isinstance(surface, ParticleSurface | PooledSurface):
+            return _by_estimates(surface, choice.engine, log_prior)
+        return _on_state_sets(surface, log_prior)
 
     top = on_either_engine(problem, search, FEW_SOLVES_WORK)
     position, factor, slope, curvature, value, converged, (value_error, position_errors) = top
 
     bends, axes = np.linalg.eigh(curvature)
-    sd = np.sqrt(((factor @ axes) ** 2 / np.maximum(bends, 1e-12)).sum(axis=1))
+    root = factor @ axes / np.sqrt(np.maximum(bends, 1e-12))
+    sd = np.linalg.norm(root, axis=1)
     is_flat = sd > _FLAT * np.maximum(1.0, prior_shape(model)[1] / 5)
     if is_flat.any():
         names = ", ".join(name for name, flat in zip(model.unknowns, is_flat) if flat)
         warn(
             f"The best {names} is at the edge of its range or not determined by the data, so it has no standard error."
         )
-    stretch = (model.theta_at(position + 1e-6) - model.theta_at(position - 1e-6)) / 2e-6
-    errors = dict(zip(model.unknowns, np.where(is_flat, np.inf, sd * stretch).tolist()))
+    # A bound that is itself unknown moves what it bounds.
+    jacobian = (
+        model.theta_at(position + 1e-6 * np.eye(len(sd))) - model.theta_at(position - 1e-6 * np.eye(len(sd)))
+    ).T / 2e-6
+    errors = dict(zip(model.unknowns, np.where(is_flat, np.inf, np.linalg.norm(jacobian @ root, axis=1)).tolist()))
     if not converged:
         steepest = model.unknowns[
             int(np.abs(np.linalg.solve(factor.T, slope) * np.sqrt((factor**2).sum(axis=1))).argmax())
@@ -109,7 +115,7 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
         )
     found = Fit(_params_at(model, position), errors, value, converged)
     found.monte_carlo_error = value_error
-    found.params_monte_carlo_error = dict(zip(model.unknowns, (position_errors * stretch).tolist()))
+    found.params_monte_carlo_error = dict(zip(model.unknowns, (position_errors * jacobian.diagonal()).tolist()))
     return found
 
 
@@ -128,15 +134,21 @@ def _on_state_sets(surface: Surface, log_prior: Callable[..., Any]) -> _Top:
     return _Top(position, factor, slope, curvature, value, bool(sets_agree and np.abs(slope).max() < _LEVEL))
 
 
-def _by_particles(surface: ParticleSurface, log_prior: Callable[..., Any]) -> _Top:
+def _by_estimates(surface: ParticleSurface | PooledSurface, engine: str, log_prior: Callable[..., Any]) -> _Top:
     model, data = surface.problem.model, surface.problem.data
     try:
         centre, factor = _best_peak(surface.approximation, log_prior)
     except ModelError:  # the approximation breaks down everywhere
-        tuning = tune(model, data, engine=PARTICLES)
+        tuning = tune(model, data, engine=engine)
         centre, factor = tuning.best, np.linalg.cholesky(tuning.moments[1])
+    if isinstance(surface, PooledSurface):
+        surface.variance /= _QUIETER if engine == TRUNCATION else 1.0
     peak = find_noisy_peak(surface, log_prior, centre, factor)
-    value, error = estimate_log_likelihood(model, data, _params_at(model, peak.position))
+    if isinstance(surface, PooledSurface):
+        surface.resolve(theta := surface.problem.scores.inside(model.theta_at(peak.position)))
+        value, error = surface.estimator().mean_estimate(theta, np.random.default_rng(0))
+    else:
+        value, error = estimate_log_likelihood(model, data, _params_at(model, peak.position))
     way = np.linalg.solve(peak.factor, peak.position - centre)
     return _Top(
         peak.position, peak.factor, way, peak.curvature, value, peak.is_settled, (error, peak.monte_carlo_errors)

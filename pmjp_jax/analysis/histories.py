@@ -1,25 +1,29 @@
 """Paths of the chosen series at the chosen posterior draws, as a stream: given the data, and then forecast."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data import Data, Series, initial_counts
+from ..data import Data
 from ..errors import PmjpError, require_count, suggest
 from ..likelihood.choice import PARTICLES, engine_after
 from ..model import Model
-from ..model.laws import Law
 from ..particles.replay import Counts, Firings
-from ..problem.segments import Problem
+from ..problem.segments import Problem, Segment
 from ..results import check_same_data, group_of, posterior_draws
 from ..simulation import stream_jumps
+from ..simulation.plans import plan_like, schedule_of
+from ..simulation.tables import first_counts
 from ..truncation.bridges import TOLERANCE, draw_bridges
 from ..truncation.checked import Design, checked_truncations
+from ..truncation.paths import on_host
 from ..truncation.paths.tables import build_tables
 from ..truncation.snapshots import cut, draw_snapshots, matrices_pay
 from .particle_paths import ParticlePaths
+from .settling import settle
 
 _FORECAST_CELLS = 2e5  # runs times stops, in one call of the simulator
 _THOROUGH = 24  # draws that are solved for small stiff sets
@@ -29,7 +33,8 @@ class PathJumps(NamedTuple):
     draw: np.ndarray
     series: np.ndarray
     time: np.ndarray
-    reaction: np.ndarray
+    reaction: np.ndarray  # or a pulse
+    size: np.ndarray
 
 
 class Changes(NamedTuple):
@@ -38,7 +43,7 @@ class Changes(NamedTuple):
     draw: np.ndarray
     series: np.ndarray
     time: np.ndarray
-    change: np.ndarray  # [change, species], and from particles then the firings of each reaction
+    change: np.ndarray  # [change, species], and from particles then the firings of each move
 
 
 class Histories:
@@ -52,16 +57,27 @@ class Histories:
         self.chains, length = posterior.shape[:2]
         kept = length if draws is None else min(length, -(-require_count("draws", draws) // self.chains))
         self.draws = np.arange(kept) * length // kept
-        self.thetas = posterior[:, self.draws].reshape(self.chains * kept, -1)
+        self.thetas = whole = posterior[:, self.draws].reshape(self.chains * kept, -1)
         self.model, self.data = model, _restricted(data, series)
+        if model.series_unknowns:
+            numbers = {label: index for index, label in enumerate(data.series_labels)}
+            own = whole[:, len(model.unknowns) :].reshape(len(whole), -1, len(numbers))[
+                ..., [numbers[x] for x in self.data.series_labels]
+            ]
+            self.thetas = np.hstack([whole[:, : len(model.unknowns)], own.reshape(len(whole), -1)])
         self.generator = np.random.default_rng(require_count("seed", seed, 0))
         self._seed = int(self.generator.integers(2**62))
-        self.problem = Problem(model, self.data)
-        self.change = self.problem.network.species_change
+        self.problem = Problem(model, self.data, chains_snapshots=False)
+        # [effect, species and then move]: what it does to the counts, and to the number of firings.
+        counted = np.arange(len(model.effects))[:, None] == [
+            model.firing_effect(move) for move in range(len(model.moves))
+        ]
+        self.effects = np.hstack([model.effects, counted])
+        self._is_plain = self.problem.is_plain and not model.series_unknowns
         self.starts = np.array([one.start for one in self.data.series])
         spans = []
         for segment in self.problem.segments:
-            ends = self.data.series[segment.series].times[list(segment.rows)]
+            ends = [step.time for step in segment.steps]
             spans += [(segment.series, begin, end) for begin, end in zip([segment.start_time, *ends], ends)]
         owner, self._begins, self._ends = np.array(spans).reshape(-1, 3).T
         self._owner, self.ends = owner.astype(int), self.starts.copy()
@@ -73,25 +89,21 @@ class Histories:
         engine = engine_after(self.problem, self.thetas, group_of(idata, "posterior").attrs)
         self._particles = None
         if engine == PARTICLES:
-            self._particles = ParticlePaths(model, data, idata, self.draws, self.thetas, self.generator)
+            self._particles = ParticlePaths(model, data, idata, self.draws, whole, self.generator)
         # The chance that a path is not an exact draw.
         self.attrs = {"engine": engine, "error": self._particles.error if self._particles else TOLERANCE}
 
     def _draw_initial(self, index: int) -> None:
         """For a series with no reading that says anything."""
-        series = self.data.series[index]
-        values = self.model.values(self.thetas) | dict(zip(self.model.covariates, series.covariates[0]))
-        counts = initial_counts(self.model, self.data, series)
-        for axis, name in enumerate(self.model.species):
-            count = counts[name]
-            shape = (len(self.thetas),)
-            self.initial[:, index, axis] = (
-                count.draw(self.generator, values, shape) if isinstance(count, Law) else count
-            )
+        model, series = self.model, self.data.series[index]
+        plans, settled = [plan_like(model, self.data, series)], functools.partial(settle, model, self.generator, False)
+        self.initial[:, index] = first_counts(
+            model, plans, model.of_series(self.thetas, index), self.generator, settled, False
+        )[:, 0]
 
     def jumps(self, until: float | None) -> Iterator[PathJumps]:
         """A few at a time: those up to each last reading, and then on to `until`."""
-        yield from self._by_particles(None) if self._particles else self._bridges(np.arange(len(self.thetas)))
+        yield from self._by_particles(None) if self._particles else self._on_sets()
         if until is not None:
             yield from self._forecasts(until)
 
@@ -99,8 +111,8 @@ class Histories:
         """Enough to give the counts at `times`, which are in order. Where jumps are very many, it skips them."""
         if self._particles:
             yield from self._by_particles(times)
-        elif firings:
-            yield from self._bridges(np.arange(len(self.thetas)))
+        elif firings or not self._is_plain:
+            yield from self._on_sets()
         elif self.problem.segments:
             design = Design(self.problem, self.thetas, TOLERANCE)
             yield from self._at_times(times, design)
@@ -116,10 +128,10 @@ class Histories:
                     self.initial[rows, series] = record.counts
                     begun.add((rows[0], series))
             elif isinstance(record, Firings):
-                change = np.hstack([record.firings @ self.change, record.firings])
+                change = record.firings @ self.effects
                 yield Changes(rows, np.full(len(rows), series), np.full(len(rows), record.time), change)
             else:
-                yield PathJumps(rows[record.lane], np.full(len(record.lane), series), record.time, record.reaction)
+                yield PathJumps(rows[record.lane], np.full(len(record.lane), series), *record[2:])
 
     def _at_times(self, times: np.ndarray, design: Design) -> Iterator[PathJumps | Changes]:
         stops = [np.append(times[(begin < times) & (times < end)], end) for begin, end in zip(self._begins, self._ends)]
@@ -149,37 +161,77 @@ class Histories:
         self.initial[draws[:, None], observed] = first[:, opening]
         self._final[draws[:, None], observed] = last[:, opening + length - 1]
 
+    def _on_sets(self) -> Iterator[PathJumps]:
+        model = self.model
+        if self._is_plain:
+            yield from self._bridges(np.arange(len(self.thetas)))
+        elif not model.series_unknowns:
+            yield from self._on_host(self.problem, self.thetas, 0)
+        else:  # one by one, since each needs the sets for its own extremes
+            for index, series in enumerate(self.data.series):
+                problem = Problem(model, dataclasses.replace(self.data, series=(series,)), chains_snapshots=False)
+                yield from self._on_host(problem, model.of_series(self.thetas, index), index)
+
+    def _on_host(self, problem: Problem, thetas: np.ndarray, offset: int) -> Iterator[PathJumps]:
+        members: dict[int, list[Segment]] = {}
+        for segment in problem.segments:
+            members.setdefault(segment.group, []).append(segment)
+        firsts, lasts = ({x.series: id(x) for x in segments} for segments in (problem.segments[::-1], problem.segments))
+        for checked in checked_truncations(problem, thetas, TOLERANCE) if members else ():
+            for group, segments in members.items():
+                sets, owners = checked.state_sets[group], np.array([x.series for x in segments]) + offset
+                surprise = -checked.log_factors[:, [problem.factor_of(x) for x in segments]].min()
+                ends = np.array([[x.start_time, *(step.time for step in x.steps)] for x in segments])
+                opens, closes = (np.array([which[x.series] == id(x) for x in segments]) for which in (firsts, lasts))
+                for rows in on_host.batches(sets, len(segments), checked.rows):
+                    first, last, events = on_host.draw_group(
+                        problem, sets, segments, thetas[rows], surprise, self.generator
+                    )
+                    for whole, counts, marked in ((self.initial, first, opens), (self._final, last, closes)):
+                        whole[rows, owners[marked, None]] = counts.reshape(len(segments), len(rows), -1)[marked]
+                    events = on_host.Events(*(field[np.argsort(events.step, kind="stable")] for field in events))
+                    member, lane = np.divmod(events.path, len(rows))
+                    begin, end = ends[member, events.step], ends[member, events.step + 1]
+                    time = np.minimum(np.maximum(begin + events.time, np.nextafter(begin, np.inf)), end)
+                    # A pulse comes after the readings at its time.
+                    time = np.where(events.move < len(self.model.reactions), time, np.nextafter(end, np.inf))
+                    yield PathJumps(rows[lane], owners[member], time, events.move, events.size)
+
     def _bridges(self, rows: np.ndarray, design: Design | None = None) -> Iterator[PathJumps]:
         earliest = np.nextafter(self._begins, np.inf)
         for part in draw_bridges(self.problem, self.thetas, rows, self._seed, design) if len(earliest) else ():
             self._note_ends(part.draws, part.first, part.last)
             begin, end = self._begins[part.interval], self._ends[part.interval]
             time = np.clip(begin + part.fraction * (end - begin), earliest[part.interval], end)
-            yield PathJumps(part.draws[part.draw], self._owner[part.interval], time, part.reaction)
+            yield PathJumps(
+                part.draws[part.draw], self._owner[part.interval], time, part.reaction, np.broadcast_to(0, time.shape)
+            )
 
     def _forecasts(self, until: float) -> Iterator[PathJumps]:
         ahead, repeats = np.flatnonzero(self.ends < until), len(self.thetas)
         if not len(ahead):
             return
-        stops, covariates = _schedules([self.data.series[index] for index in ahead], self.ends[ahead], until)
+        schedules = [
+            schedule_of(self.model, self.data.series[index], np.array([until]), self.ends[index]) for index in ahead
+        ]
+        length = max(len(one.stops) for one in schedules)
+        padded = ([field[np.minimum(np.arange(length), len(one.stops) - 1)] for field in one[:3]] for one in schedules)
+        stops, covariates, pulses = map(np.array, zip(*padded))
         calls = min(len(ahead), 1 + int(stops.size * repeats / _FORECAST_CELLS))
         for group in np.array_split(np.arange(len(ahead)), calls):
             chosen, ends = ahead[group], np.tile(self.ends[ahead[group]], repeats)
-            theta, counts = np.repeat(self.thetas, len(group), axis=0), self._final[:, chosen].reshape(len(ends), -1)
+            theta = np.stack([self.model.of_series(self.thetas, index) for index in chosen], axis=1).reshape(
+                len(ends), -1
+            )
+            counts = self._final[:, chosen].reshape(len(ends), -1)
             schedule = np.tile(stops[group], (repeats, 1)), np.tile(covariates[group], (repeats, 1, 1))
-            for jumps in stream_jumps(self.model, theta, counts, ends, *schedule, self.generator):
+            for jumps in stream_jumps(
+                self.model, theta, counts, ends, *schedule, self.generator, np.tile(pulses[group], (repeats, 1))
+            ):
                 draw, member = np.divmod(jumps.run, len(group))
                 time = np.maximum(jumps.time, np.nextafter(ends[jumps.run], np.inf))
-                yield PathJumps(draw, chosen[member], time, jumps.reaction)
-
-
-def _schedules(series: Sequence[Series], ends: np.ndarray, until: float) -> tuple[np.ndarray, np.ndarray]:
-    """Where each forecast stops, and the covariates on the way there: they may change after the last reading."""
-    later = [np.unique(one.times[(end < one.times) & (one.times < until)]) for one, end in zip(series, ends)]
-    length = 1 + max(map(len, later))
-    stops = np.array([np.append(row, [until] * (length - len(row))) for row in later])
-    in_force = [np.maximum(np.searchsorted(one.times, row) - 1, 0) for one, row in zip(series, stops)]
-    return stops, np.array([one.covariates[rows] for one, rows in zip(series, in_force)])
+                time = np.where(jumps.reaction < len(self.model.reactions), time, np.nextafter(jumps.time, np.inf))
+                yield PathJumps(draw, chosen[member], time, jumps.reaction, jumps.size)
 
 
 def _restricted(data: Data, labels: Sequence[Any] | None) -> Data:

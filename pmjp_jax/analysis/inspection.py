@@ -1,5 +1,6 @@
 """The size of a problem, found without sampling."""
 
+import math
 import os
 from typing import NamedTuple
 
@@ -45,8 +46,8 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
                 first_guess(surface)
             solves, largest, states, work = _sizes(surface.patches[0])
         else:
-            fixed_seconds = _PARTICLE_SECONDS
-    counted = {law.exact_name for law in problem.network.laws}
+            fixed_seconds, work = _PARTICLE_SECONDS, work if work < math.inf else surface.approximation.work
+    counted = {name for law in problem.network.laws for name in law.revealed_names}
     return Inspection(
         tuple(name for name in model.species if name not in counted),
         tuple(unbounded_species(problem, parse_limits(problem, None))),
@@ -71,5 +72,5 @@ def _sizes(patch: Patch) -> tuple[int, int, int, float]:
         (len(state_set.states), state_set.largest_exit_rate(problem.network, model.values(theta)))
         for state_set in state_sets
     ]
-    work = float(sum(least_work(*size) for size in sizes))
+    work = float(sum(least_work(*size) for size in sizes)) if problem.is_plain else patch.pair.inner.work
     return len(state_sets), max((states for states, _ in sizes), default=0), count_states(level), work

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..particles.surface import ParticleSurface
+from ..pooling.surface import PooledSurface
 from ..warm_up.newton import climb
 
 _POINTS, _WORK = (256, 2048), 4e9  # in a round
@@ -28,7 +29,7 @@ class NoisyPeak(NamedTuple):
 
 
 def find_noisy_peak(
-    surface: ParticleSurface, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
+    surface: ParticleSurface | PooledSurface, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
 ) -> NoisyPeak:
     """From a position near it, and a Cholesky factor of about its covariance."""
     model, scores, size = surface.problem.model, surface.problem.scores, len(centre)

@@ -34,8 +34,10 @@ class ParticlePaths:
     ) -> None:
         self.filters, self.labels = Filters(Problem(model, data)), [series.label for series in data.series]
         scores = self.filters.problem.scores
-        self.thetas, self._path_keys = scores.evaluable(thetas), new_keys(generator, len(thetas))
-        accepted = _accepted(idata, draws, model.log_prior_at(model.position_of(scores.inside(thetas))))
+        self.thetas, self._path_keys, accepted = thetas, new_keys(generator, len(thetas)), None
+        if not model.series_unknowns:
+            self.thetas = scores.evaluable(thetas)
+            accepted = _accepted(idata, draws, model.log_prior_at(model.position_of(scores.inside(thetas))))
         self.effort, self.keys, self.error = choose_filters(self.filters, self.thetas, accepted, generator)
         if self.error > _NOTABLE_ERROR:
             warn(

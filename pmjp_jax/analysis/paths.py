@@ -12,6 +12,7 @@ from ..errors import PmjpError
 from ..limits import require_memory
 from ..model import Model
 from ..precision import in_float64
+from ..simulation.forward import effects_of_jumps
 from .histories import Histories, PathJumps
 
 _DEFAULT_TIMES = 200
@@ -31,12 +32,12 @@ def sample_paths(
     asked = _checked_times(histories, times)
     grid, place = np.unique(asked, return_inverse=True)
     values = _counts_at(histories, grid, firings)
-    names = [*model.species, *(f"firings_{reaction.name}" for reaction in model.reactions if firings)]
+    names = [*model.species, *(move.name and f"firings_{move.name}" for move in model.moves if firings)]
     too_early = asked < histories.starts[:, None]
     variables = {}
     # The result can be large, so times that are already in order get a view and not a copy.
     order = slice(None) if np.array_equal(grid, asked) else place
-    for axis, name in enumerate(names):
+    for axis, name in (pair for pair in enumerate(names) if pair[1]):
         counts = values[axis][..., order].reshape(histories.chains, -1, len(histories.starts), len(asked))
         variables[name] = (
             ("chain", "draw", "series", "time"),
@@ -58,7 +59,7 @@ def sample_events(
     """
     histories = Histories(model, data, idata, seed, draws, series)
     draw, owner = (index.ravel() for index in np.indices(histories.initial.shape[:2]))
-    parts = [PathJumps(draw, owner, histories.starts[owner], np.full(len(draw), -1))]
+    parts = [PathJumps(draw, owner, histories.starts[owner], np.full(len(draw), -1), np.zeros(len(draw), int))]
     last = np.inf if until is None else float(_checked_times(histories, [until])[0])
     numbers = 0.0
     for part in histories.jumps(None if until is None else last):
@@ -69,14 +70,17 @@ def sample_events(
     order = np.lexsort((jumps.time, jumps.series, jumps.draw))
     jumps = PathJumps(*(field[order[jumps.time[order] <= last]] for field in jumps))
     opens = jumps.reaction < 0
-    moved = np.cumsum(np.where(opens[:, None], 0, histories.change[jumps.reaction]), axis=0)
+    moved = np.zeros((len(opens), len(model.species)), np.int64)
+    for rows, effect, amount in effects_of_jumps(model, jumps.reaction, jumps.size):
+        moved[rows] += model.effects[effect] * np.reshape(amount, (-1, 1))
+    moved = np.cumsum(np.where(opens[:, None], 0, moved), axis=0)
     counts = histories.initial[jumps.draw, jumps.series] + moved - moved[opens][np.cumsum(opens) - 1]
     table = pd.DataFrame({
         "chain": jumps.draw // len(histories.draws),
         "draw": histories.draws[jumps.draw % len(histories.draws)],
         "series": np.array([one.label for one in histories.data.series], object)[jumps.series],
-        "time": jumps.time,
-        "reaction": pd.Categorical.from_codes(jumps.reaction, pd.Index([r.name for r in model.reactions])),
+        "time": np.where(jumps.reaction < len(model.reactions), jumps.time, np.nextafter(jumps.time, -np.inf)),
+        "reaction": pd.Categorical.from_codes(jumps.reaction, pd.Index([move.name for move in model.moves])),
     })  # fmt: skip
     table = pd.concat([table, pd.DataFrame(counts, columns=list(model.species))], axis=1)
     table.attrs.update(histories.attrs)
@@ -87,7 +91,7 @@ def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndar
     """[species and then reaction, draw, series, time]"""
     model, shape = histories.model, (len(histories.thetas), len(histories.starts))
     # Each jump adds its change of the counts, and one firing, to the first time that is not before it.
-    effects = np.vstack([histories.change.T, np.eye(len(model.reactions), dtype=int)[: len(model.reactions) * firings]])
+    effects = histories.effects.T[: None if firings else len(model.species)]
     require_memory(
         np.prod(shape) * float(len(grid)) * len(effects), "The paths", "ask for fewer draws, times or series"
     )
@@ -96,7 +100,12 @@ def _counts_at(histories: Histories, grid: np.ndarray, firings: bool) -> np.ndar
         asked_for = np.flatnonzero(part.time <= grid[-1]) if part.time.max(initial=-np.inf) > grid[-1] else slice(None)
         cells = ((part.draw * shape[1] + part.series) * len(grid) + np.searchsorted(grid, part.time))[asked_for]
         for axis, changes in enumerate(values):
-            amounts = effects[axis][part.reaction] if isinstance(part, PathJumps) else part.change[:, axis]
+            if isinstance(part, PathJumps):
+                amounts = np.zeros(len(part.time), np.int64)
+                for rows, effect, amount in effects_of_jumps(model, part.reaction, part.size):
+                    amounts[rows] += effects[axis][effect] * amount
+            else:
+                amounts = part.change[:, axis]
             np.add.at(changes.reshape(-1), cells, amounts[asked_for])
     values[: len(model.species), :, :, 0] += np.moveaxis(histories.initial, -1, 0)
     for paths in values.reshape(-1, shape[1], len(grid)):  # all at once, the sum would copy the whole array

@@ -8,6 +8,7 @@ import xarray as xr
 from ..data import Data
 from ..errors import warn
 from ..likelihood.choice import PARTICLES, engine_after
+from ..likelihood.engine import integrated_terms
 from ..model import Model
 from ..particles.batches import Filters
 from ..particles.terms import estimate_terms
@@ -26,17 +27,22 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
 
     With several series there is a term per series. With one there is a term per row that holds a reading: its
     density given the rows before it. Where state sets cost too much the terms are estimated by particles, and the
-    coordinate `standard_error` says how well.
+    coordinate `standard_error` says how well. Series parameters are integrated out, with such an error too.
     """
     draws = posterior_draws(model, idata)
     check_same_data(data, idata)
-    by_row = len(data.series) == 1
+    by_row = len(data.series) == 1 and not model.series_unknowns
     problem = Problem(model, data, every_row=by_row)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
-    thetas, dimension = problem.scores.evaluable(thetas), "row" if by_row else "series"
+    shared, dimension = len(model.unknowns), "row" if by_row else "series"
+    thetas[:, :shared] = problem.scores.evaluable(thetas[:, :shared])
     engine = engine_after(problem, thetas, group_of(idata, "posterior").attrs)
     coordinates: dict[str, Any] = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
-    if engine == PARTICLES:
+    if model.series_unknowns:
+        values, errors = integrated_terms(problem, engine, thetas[:, :shared])
+        read = sorted({segment.series for segment in problem.segments})
+        terms, coordinates["standard_error"] = {index: values[:, index] for index in read}, (dimension, errors[read])
+    elif engine == PARTICLES:
         terms, errors = _by_particles(problem, thetas, by_row)
         coordinates["standard_error"] = dimension, errors
     else:
@@ -62,17 +68,21 @@ def _on_state_sets(problem: Problem, thetas: np.ndarray, by_row: bool) -> dict[i
             terms[segment.series] = terms.get(segment.series, 0.0) + factors[:, problem.factor_of(segment)]
             continue
         before = np.zeros(len(thetas))
-        for interval, row in enumerate(segment.rows):
-            if not np.isnan(problem.data.series[0].readings[row]).all():
-                so_far = factors[:, problem.factor_of(segment, interval)]
-                terms[row], before = so_far - before, so_far
+        for index, step in enumerate(segment.steps):
+            if not np.isnan(problem.data.series[0].readings[step.row]).all():
+                so_far = factors[:, problem.factor_of(segment, index)]
+                terms[step.row], before = terms.get(step.row, 0.0) + so_far - before, so_far
     return terms
 
 
 def _by_particles(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[dict[int, np.ndarray], np.ndarray]:
     filters = Filters(problem)
     owners = filters.places.row if by_row else filters.places.series
-    keys = np.unique(owners[~np.isnan(filters.stages.readings[: filters.count]).all(axis=1)])
+    is_read = [
+        not np.isnan(problem.data.series[i].readings[row]).all()
+        for i, row in zip(filters.places.series, filters.places.row)
+    ]
+    keys = np.unique(owners[is_read])
     # A stage with no reading belongs to the next one that has.
     values, errors = estimate_terms(filters, thetas, np.searchsorted(keys, owners), by_row)
     if errors.max() > _NOTABLE_ERROR:

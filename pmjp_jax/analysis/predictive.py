@@ -1,5 +1,7 @@
 """Prior and posterior predictive draws: whole tables simulated afresh, in the layout of the observed one."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 
@@ -7,11 +9,14 @@ from ..data import Data
 from ..errors import require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
+from ..pooling.members import Members
 from ..results import add_group, check_same_data, group_of, posterior_draws
 from ..results.adapter import InferenceData
-from ..results.contents import draws_dataset, row_coordinates, variable_names
-from ..simulation.replicates import drawable_columns
-from ..simulation.tables import plan_like, simulate_tables
+from ..results.contents import parameters_dataset, row_coordinates, variable_names
+from ..simulation.plans import plan_like
+from ..simulation.tables import simulate_tables
+from .settling import settle
+from .simulate import drawable_columns
 
 _ROWS_PER_BATCH = 500_000
 _PILOT_DRAWS = 3
@@ -38,8 +43,8 @@ def add_predictive(
     check_same_data(data, idata)
     for_prior, for_posterior = np.random.default_rng(seed).spawn(2)
     if prior:
-        drawn = draw_from_prior(model, prior_draws, for_prior)[None]
-        add_group(idata, "prior", draws_dataset(dict(zip(model.unknowns, np.moveaxis(drawn, -1, 0)))))
+        drawn = draw_from_prior(model, data, prior_draws, for_prior)[None]
+        add_group(idata, "prior", parameters_dataset(model, data, drawn))
         add_group(idata, "prior_predictive", replicate_data(model, data, drawn, for_prior, "prior", theta))
     if posterior:
         labels = {name: group_of(idata, "posterior")[name].to_numpy() for name in ("chain", "draw")}
@@ -48,12 +53,11 @@ def add_predictive(
     return idata
 
 
-def draw_from_prior(model: Model, draws: int, generator: np.random.Generator) -> np.ndarray:
-    """[draw, unknown]"""
-    theta = generator.random((draws, len(model.unknowns)))
-    for index, prior in enumerate(model.priors.values()):
-        theta[:, index] = prior.quantile(theta[:, index])
-    return theta
+def draw_from_prior(model: Model, data: Data, draws: int, generator: np.random.Generator) -> np.ndarray:
+    """[draw, unknown], with those of every series. A draw whose priors are undefined is NaN."""
+    return Members(model, data.series).drawn(
+        model.prior_quantiles(generator.random((draws, len(model.unknowns)))), generator
+    )
 
 
 def replicate_data(
@@ -66,25 +70,25 @@ def replicate_data(
     columns = drawable_columns(model, data.columns)
     coordinates = row_coordinates(data)
     rows = len(coordinates["row"])
-    budget = _BUDGET * current_limits().jumps
+    budget, settled = _BUDGET * current_limits().jumps, functools.partial(settle, model, generator, True)
 
     # Some data honestly take many jumps, so the budget grows with what a few posterior draws need.
     typical = generator.choice(posterior.reshape(posterior.shape[0] * posterior.shape[1], -1), _PILOT_DRAWS)
-    pilot = simulate_tables(model, plans, typical, [], generator, budget)
+    pilot = simulate_tables(model, plans, typical, [], generator, budget, settled)
     typical_jumps = 0.0 if pilot.failed.all() else float(np.median(pilot.jumps[~pilot.failed]))
 
     readings = {column: np.empty((len(theta), rows)) for column in columns}
     blank = 0
     for batch in np.array_split(np.arange(len(theta)), min(len(theta), 1 + len(theta) * rows // _ROWS_PER_BATCH)):
         allowed = budget + _ALLOWANCE * typical_jumps * len(batch)
-        tables = simulate_tables(model, plans, theta[batch], columns, generator, allowed)
+        tables = simulate_tables(model, plans, theta[batch], columns, generator, allowed, settled)
         blank += int(tables.failed.sum())
         for column in columns:
             readings[column][batch] = tables.readings[column]
     if blank:
         warn(
             f"{blank} of {len(theta)} {kind} predictive draws were left blank: their paths took too many jumps, or "
-            "met a rate or a law that was out of range. The others understate the spread. Tighter priors help. "
+            "met a rate or a law that was out of range, an impossible pulse or start, or no stationary law. The others understate the spread. Tighter priors help. "
             f"The effort spent follows the limit on jumps. {how_to_raise('jumps')}"
         )
     names = variable_names(data.columns)

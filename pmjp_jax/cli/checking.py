@@ -51,10 +51,17 @@ def _show_model(model: Model, path: str) -> None:
     described = model.description
     rows = [["species", name, f"starts at {entry}"] for name, entry in described["species"].items()]
     rows += [
-        ["unknown", name, f"~ {entry}"] if name in model.priors else ["fixed", name, f"= {entry:.12g}"]
+        ["unknown", name, f"~ {entry}"] if name in model.priors else ["fixed", name, f"= {model.constants[name]:.12g}"]
         for name, entry in described["parameters"].items()
     ]
     rows += [["reaction", name, entry] for name, entry in described["reactions"].items()]
+    for part, kind, sign in (
+        ("series_parameters", "per series", "~ "),
+        ("derived", "derived", "= "),
+        ("pulses", "pulse", ""),
+    ):
+        rows += [[kind, name, f"{sign}{entry}"] for name, entry in described.get(part, {}).items()]
+    rows += [["start", "stationary", "the law that is reached from those counts"]] * model.stationary
     _section(f"Read the model from {path}.", rows)
 
 
@@ -62,15 +69,28 @@ def _show_data(model: Model, data: Data) -> None:
     times = np.concatenate([series.times for series in data.series])
     readings = np.concatenate([series.readings for series in data.series])
     covariates = np.concatenate([series.covariates for series in data.series])
-    unit = "" if data.origin is None else f" days since {data.origin}".removesuffix(" 00:00:00")
+    unit = "" if data.origin is None else f" {data.unit_name} since {data.origin}".removesuffix(" 00:00:00")
     start = "each series' first row" if model.start is None else f"{data.series[0].start:.12g}"
     rows = [[data.time_column, "time", f"{_span(times)}{unit}; starts at {start}"]]
     for column, values in zip(data.columns, readings.T):
         seen = values[~np.isnan(values)]
         extent = f"{counted(len(seen), 'reading')}, {_span(seen)}" if len(seen) else "no readings"
         blanks = f"; {len(values) - len(seen):,} blank" if len(seen) < len(values) else ""
+        if (index := data.columns.index(column)) in data.censored:
+            blanks += (
+                f"; {sum(bool(x.code(row, index)) for x in data.series for row in range(len(x.times))):,} censored"
+            )
         rows.append([column, model.description["observations"].get(column, "exact count"), extent + blanks])
-    rows += [[name, "covariate", _span(values)] for name, values in zip(data.covariates, covariates.T)]
+    for name, values in zip(data.covariates, covariates.T):
+        kind = (
+            "covariate"
+            if name in model.covariates
+            else "interval covariate"
+            if name in model.interval_covariates
+            else "pulse"
+        )
+        extent = f"after {counted(np.count_nonzero(values), 'row')}" if kind == "pulse" else _span(values)
+        rows.append([name, kind, ", ".join(data.labels[name][:12]) if name in data.labels else extent])
     _section(how_read(data), rows)
 
 

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 
+from ..data.dates import unit_length
 from ..display import counted, printable
 from ..results.files import replacing
 from .console import tell
@@ -30,11 +31,15 @@ def _tidied(column: pd.Series) -> pd.Series:
     return column
 
 
-def write_csv(table: pd.DataFrame, path: str | None, origin: datetime.datetime | None = None) -> None:
+def write_csv(
+    table: pd.DataFrame, path: str | None, origin: datetime.datetime | None = None, time_unit: str | None = None
+) -> None:
     """To standard output if there is no path. With an `origin`, the column `time` is written as dates."""
     columns = {_as_text(name): _tidied(table[name]) for name in table.columns}
     if origin is not None:
-        milliseconds = np.round(table["time"].to_numpy(float) * 86_400_000).astype("timedelta64[ms]")
+        milliseconds = np.round(table["time"].to_numpy(float) * unit_length(time_unit).total_seconds() * 1000).astype(
+            "timedelta64[ms]"
+        )
         columns["time"] = pd.Series(np.datetime64(origin.replace(tzinfo=None), "ms") + milliseconds, table.index)
     if path is None:
         pd.DataFrame(columns).to_csv(sys.stdout, index=False, lineterminator="\n")

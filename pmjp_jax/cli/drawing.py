@@ -13,18 +13,18 @@ from ..results import group_of, load_result, stored_problem
 from .cache import use_cache
 from .console import tell
 from .csv_output import write_csv
-from .inputs import check_outputs, how_read, parse_assignments, parse_times, read_table
+from .inputs import check_outputs, how_read, parse_parameters, parse_times, read_table
 
 _PATHS, _EVENT_PATHS = 1000, 100
 _QUANTILES = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
 
 
 def run_simulate(options: Namespace) -> None:
-    if options.times is None and options.data is None:
-        raise PmjpError("Give the times, as in --times 0:50:1, or a table that holds them with --data.")
     check_outputs([options.output], [options.model, options.data])
-    params = parse_assignments("--at", options.at)
+    params = parse_parameters(options.at)
     model = load_model(options.model)
+    if options.times is None and options.data is None and not model.stationary:
+        raise PmjpError("Give the times, as in --times 0:50:1, or a table that holds them with --data.")
     data, origin = None, model.start if isinstance(model.start, datetime.datetime) else None
     if options.data is not None:
         data = read_table(options, model, require_observations=False)
@@ -32,9 +32,14 @@ def run_simulate(options: Namespace) -> None:
         tell(how_read(data))
     times = None if options.times is None else parse_times(options.times, data)
     use_cache(options)
-    from ..simulation import simulate
+    from ..analysis.simulate import simulate
 
-    write_csv(_long_table(simulate(model, params, times, options.n, options.seed, data)), options.output, origin)
+    write_csv(
+        _long_table(simulate(model, params, times, options.n, options.seed, data)),
+        options.output,
+        origin,
+        model.time_unit,
+    )
 
 
 def run_paths(options: Namespace) -> None:
@@ -55,7 +60,7 @@ def run_paths(options: Namespace) -> None:
     else:
         paths = sample_paths(model, data, idata, times=times, firings=options.firings, **shared)
         table = _quantile_table(paths) if options.quantiles else _long_table(paths)
-    write_csv(table, options.output, data.origin)
+    write_csv(table, options.output, data.origin, data.time_unit)
 
 
 def _long_table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -63,6 +68,7 @@ def _long_table(dataset: xr.Dataset) -> pd.DataFrame:
     first = next(iter(dataset.values()))
     places = np.nonzero(first.notnull().to_numpy())
     labels = {name: dataset[name].to_numpy()[place] for name, place in zip(first.dims, places)}
+    labels |= {name: x.to_numpy()[places[0]] for name, x in dataset.coords.items() if name not in first.dims}
     return pd.DataFrame(labels | {name: variable.to_numpy()[places] for name, variable in dataset.items()})
 
 

@@ -4,6 +4,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,17 @@ def parse_assignments(flag: str, entries: Sequence[str]) -> dict[str, float]:
             except ValueError:
                 raise PmjpError(f"{flag} takes NAME=NUMBER, with a point for decimals, not '{entry}'.") from None
     return values
+
+
+def parse_parameters(entries: Sequence[str]) -> dict[str, Any]:
+    """Those of `--at`, where `rate[s03]=2` is the value for one series."""
+    params: dict[str, Any] = {}
+    for key, value in parse_assignments("--at", entries).items():
+        name, bracket, label = key.removesuffix("]").partition("[")
+        if name in params and isinstance(params[name], dict) != bool(bracket):
+            raise PmjpError(f"--at gives '{name}' both for all series and for one. Give it one way.")
+        params[name] = params.get(name, {}) | {label: value} if bracket else value
+    return params
 
 
 def parse_times(text: str, data: Data | None) -> np.ndarray:

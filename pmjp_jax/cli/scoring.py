@@ -7,14 +7,14 @@ import numpy as np
 from ..data import Data
 from ..errors import ImpossibleDataError, PmjpError, warn
 from ..model import Model, load_model
-from ..model.model import FROM_DATA
+from ..model.entries import FROM_DATA
 from .cache import use_cache
 from .console import print_table, tell
-from .inputs import how_read, parse_assignments, read_problem, read_table
+from .inputs import how_read, parse_parameters, read_problem, read_table
 
 
 def run_loglik(options: Namespace) -> None:
-    params = parse_assignments("--at", options.at)
+    params = parse_parameters(options.at)
     model, data = read_problem(options)
     use_cache(options)
     if options.estimate or options.error:
@@ -41,7 +41,7 @@ def run_fit(options: Namespace) -> None:
     if found.monte_carlo_error:
         heading.append("monte_carlo_error")
         rows = [[*row, f"{found.params_monte_carlo_error[row[0]]:.2g}"] for row in rows]
-        value = f"{found.log_likelihood:.2f} (by particles, standard error {found.monte_carlo_error:.2g})"
+        value = f"{found.log_likelihood:.2f} ({'series parameters integrated out' if model.series_unknowns else 'by particles'}, standard error {found.monte_carlo_error:.2g})"
     print_table([heading, *rows])
     print(f"\nlog-likelihood: {value}\nconverged: {'yes' if found.converged else 'no'}")
 
@@ -92,7 +92,11 @@ def _given_columns(model: Model, data: Data) -> set[str]:
     """The columns whose first reading the model takes as a known start, so that it adds nothing to the evidence."""
     at_start = all(series.times[0] == series.start for series in data.series)
     known = {name for name, entry in model.initial.items() if isinstance(entry, int | str)}
-    return {column for column in data.columns if at_start and model.law_of(column).exact_name in known}
+    return {
+        column
+        for column in data.columns
+        if at_start and not model.stationary and known & set(model.law_of(column).revealed_names)
+    }
 
 
 def _check_comparable(models: dict[str, Model], tables: dict[str, Data]) -> None:
@@ -105,7 +109,7 @@ def _check_comparable(models: dict[str, Model], tables: dict[str, Data]) -> None
                 "give both a species or an observation for each, or remove the rest from the table."
             )
     for path, model in models.items():
-        read = [c for c in tables[path].columns if model.initial.get(model.law_of(c).exact_name or "") == FROM_DATA]
+        read = [c for c in tables[path].columns if FROM_DATA in map(model.initial.get, model.law_of(c).revealed_names)]
         for other in models:
             if scored := [column for column in read if column not in _given_columns(models[other], tables[other])]:
                 raise PmjpError(

@@ -3,8 +3,8 @@
 May import `model`.
 """
 
-from .checks import initial_counts
+from .checks import first_values, initial_counts
 from .data import Data, Series
 from .load import load_data
 
-__all__ = ["Data", "Series", "initial_counts", "load_data"]
+__all__ = ["Data", "Series", "first_values", "initial_counts", "load_data"]

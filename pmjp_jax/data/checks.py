@@ -3,8 +3,10 @@
 import numpy as np
 
 from ..errors import DataError, ImpossibleDataError, warn
+from ..model import Model
+from ..model.entries import FROM_DATA, LARGEST_COUNT
+from ..model.expressions import TIME, evaluate
 from ..model.laws import FAMILIES, Law
-from ..model.model import FROM_DATA, LARGEST_COUNT, Model
 from ..model.parser import COUNTS
 from .data import Data, Series
 
@@ -16,7 +18,24 @@ def initial_counts(model: Model, data: Data, series: Series) -> dict[str, int | 
     counts: dict[str, int | Law] = {}
     for name, entry in model.initial.items():
         counts[name] = _first_count(model, data, series, name) if isinstance(entry, str) else entry
+        if isinstance(entry, Law) and entry.family == "exact":
+            known = (
+                model.constants | first_values(model, series) | {k: v for k, v in counts.items() if isinstance(v, int)}
+            )
+            if entry.names <= known.keys():
+                count = float(evaluate(entry.arguments[0], known))
+                if not abs(count) < LARGEST_COUNT or abs(count - round(count)) > 1e-9:
+                    raise DataError(
+                        f"{data.locate(series, 0)}: the initial count of '{name}' comes to {count:.12g}, but a count "
+                        "is a whole number. Correct what it follows from, or round it with floor(...)."
+                    )
+                counts[name] = round(count) if count > -0.5 else entry  # a negative one has probability 0
     return counts
+
+
+def first_values(model: Model, series: Series) -> dict[str, float]:
+    """The covariates and the time at the series' start."""
+    return dict(zip(model.inputs, series.covariates[0].tolist())) | {TIME: series.start}
 
 
 def check_data(model: Model, data: Data) -> None:
@@ -28,21 +47,21 @@ def check_data(model: Model, data: Data) -> None:
             _check_firings_have_a_start(data, index)
         if any(name.startswith("count(") for name in law.names):
             _warn_of_regular_blanks(data, index)
-    exact = [(index, model.law_of(column).exact_name) for index, column in enumerate(data.columns)]
-    revealing = [(index, name) for index, name in exact if name in model.initial]
+        if law.family in FAMILIES and FAMILIES[law.family].is_open_ended:
+            _check_categories(data, index, len(law.arguments))
     for series in data.series:
-        _check_start(model, data, series, revealing)
+        _check_start(model, data, series)
 
 
 def holds_counts(model: Model, column: str) -> bool:
     law = model.law_of(column)
     if law.exact_name is not None:
-        return law.exact_name in model.species or law.exact_name.startswith(_FIRINGS)
+        return law.exact_name in model.species or law.exact_name.startswith((*_FIRINGS, "timed("))
     return law.family in FAMILIES and FAMILIES[law.family].counts
 
 
 def _first_count(model: Model, data: Data, series: Series, species: str) -> int:
-    columns = [index for index, column in enumerate(data.columns) if model.law_of(column).exact_name == species]
+    columns = [index for index, column in enumerate(data.columns) if species in model.law_of(column).revealed_names]
     needs = f"The initial count of '{species}' is \"{FROM_DATA}\""
     remedy = 'or give the count under [species], as a number or a law such as "poisson(3)".'
     if not columns:
@@ -52,9 +71,11 @@ def _first_count(model: Model, data: Data, series: Series, species: str) -> int:
             f"{data.locate(series, 0)}: {needs}, but this first row lies after start. Add a row at start, {remedy}"
         )
     for index in columns:
-        if not np.isnan(series.readings[0, index]):
-            return int(series.readings[0, index])
-    raise DataError(f"{data.locate(series, 0)}: {needs}, but it is blank in this first row. Fill it in, {remedy}")
+        if not np.isnan(series.readings[0, index]) and not series.code(0, index):
+            return int(model.law_of(data.columns[index]).revealed(series.readings[0, index])[species])
+    raise DataError(
+        f"{data.locate(series, 0)}: {needs}, but it is blank or censored in this first row. Fill it in, {remedy}"
+    )
 
 
 def _check_counts(data: Data, index: int) -> None:
@@ -76,6 +97,16 @@ def _check_counts(data: Data, index: int) -> None:
                 f"but a count is a whole number, 0 or more. {remedy}"
             )
         row -= len(series.times)
+
+
+def _check_categories(data: Data, index: int, count: int) -> None:
+    for series in data.series:
+        for row in np.flatnonzero((series.readings[:, index] < 1) | (series.readings[:, index] > count)):
+            if not series.code(row, index):
+                raise DataError(
+                    f"{data.locate(series, row)}: '{data.columns[index]}' is {series.readings[row, index]:g}, but its "
+                    f"law has the outcomes 1 to {count}. Number them from 1, and leave an unknown one blank."
+                )
 
 
 def _check_firings_have_a_start(data: Data, index: int) -> None:
@@ -106,12 +137,25 @@ def _warn_of_regular_blanks(data: Data, index: int) -> None:
             return
 
 
-def _check_start(model: Model, data: Data, series: Series, revealing: list[tuple[int, str]]) -> None:
-    initial = initial_counts(model, data, series)
-    for row in range(int(np.searchsorted(series.times, series.start, side="right"))):
-        for index, species in revealing:
-            count, seen = initial[species], series.readings[row, index]
-            if isinstance(count, Law) or np.isnan(seen) or seen == count:
+def _check_start(model: Model, data: Data, series: Series) -> None:
+    initial, rows = initial_counts(model, data, series), int(np.searchsorted(series.times, series.start, side="right"))
+    has_fired = any(
+        series.readings[:rows, index].any() for index, name in enumerate(data.columns) if name in model.timed
+    )
+    if has_fired and FROM_DATA in model.initial.values():
+        raise DataError(
+            f"{data.locate(series, 0)}: a timed reaction fires at the very start, but the initial counts are "
+            f'"{FROM_DATA}", and this row shows them after it. Write 0 there, or add an earlier row.'
+        )
+    for row in range(0 if has_fired or model.stationary else rows):
+        plain = [
+            (c, y)
+            for i, (c, y) in enumerate(zip(data.columns, series.readings[row]))
+            if y == y and not series.code(row, i)
+        ]
+        for species, seen in (pair for column, y in plain for pair in model.law_of(column).revealed(y).items()):
+            count = initial.get(species)
+            if not isinstance(count, int) or seen == count:
                 continue
             if model.initial[species] == FROM_DATA:
                 cause = f"the series' first row gives {count}. Two exact counts at one time must agree."

@@ -14,13 +14,14 @@ from .table import Table
 TIME_NAMES = ("time", "t", "day", "date", "year")
 SERIES = "series"
 _UNIT = re.compile(r"(?<=\S)\s?[(\[][^()\[\]]{0,30}[)\]]$")
+_TIME_LIKE = re.compile(r"time|date|(?<![a-z])(sec(ond)?|min(ute)?|h(ou)?r|day|week|month|year)s?(?![a-z])")
 _SERIES_LIKE = re.compile(r"(rep|replicate|run|id|subject|patient|cell|individual|trial|experiment|serie)s?(_?id)?")
 
 
 class Columns(NamedTuple):
     """Positions in the header. The keys are spelled and ordered as in the model."""
 
-    time: int
+    time: int | None  # None for a table of cells in the stationary state
     series: int | None
     observed: dict[str, int]
     covariates: dict[str, int]
@@ -30,8 +31,12 @@ class Columns(NamedTuple):
         return [*self.observed.values(), *self.covariates.values()]
 
     @property
+    def numeric(self) -> list[int]:
+        return self.values if self.time is None else [self.time, *self.values]
+
+    @property
     def used(self) -> list[int]:
-        return sorted({self.time, *self.values, *([] if self.series is None else [self.series])})
+        return sorted({*self.numeric, *([] if self.series is None else [self.series])})
 
 
 def fold(name: str) -> str:
@@ -48,7 +53,7 @@ class Vocabulary:
 
     def __init__(self, model: Model, time_column: str | None) -> None:
         self.times = {fold(name) for name in ([time_column] if time_column else TIME_NAMES)}
-        self.others = {fold(name) for name in [*observable(model), *model.covariates, SERIES]}
+        self.others = {fold(name) for name in [*observable(model), *model.inputs, SERIES]}
 
     def score(self, row: Sequence[Any]) -> tuple[bool, int]:
         """Whether the row names a time column, and how many other known columns."""
@@ -59,17 +64,20 @@ class Vocabulary:
 
 
 def find_columns(table: Table, model: Model, time_column: str | None, require_observations: bool) -> Columns:
-    wanted = [*observable(model), *model.covariates]
+    wanted = [*observable(model), *model.inputs]
     time = _find_time(table, model, time_column)
-    found = _match(table, [*wanted, SERIES], time, parameters=[*model.constants, *model.unknowns])
+    found = _match(table, [*wanted, SERIES], time, parameters=[*model.constants, *model.own_unknowns])
     columns = Columns(
         time,
         found.get(SERIES),
         {name: found[name] for name in observable(model) if name in found},
-        {name: found[name] for name in model.covariates if name in found},
+        {name: found[name] for name in model.inputs if name in found},
     )
     ignored = ignored_names(table, columns)
-    required = dict.fromkeys(model.covariates, "a covariate")
+    required = dict.fromkeys(model.inputs, "a covariate")
+    required |= {
+        pulse.name: "a pulse. Add it, with a number in each row after which the pulse happens" for pulse in model.pulses
+    }
     if require_observations:
         required |= dict.fromkeys(model.observations, "an observation")
     for name, role in required.items():
@@ -110,7 +118,7 @@ def _listing(table: Table) -> str:
     return listed if names else "It has no column names."
 
 
-def _find_time(table: Table, model: Model, time_column: str | None) -> int:
+def _find_time(table: Table, model: Model, time_column: str | None) -> int | None:
     header = dict(enumerate(table.header))
     if time_column is not None:
         hits = [index for index, name in header.items() if name == time_column.strip()]
@@ -123,8 +131,16 @@ def _find_time(table: Table, model: Model, time_column: str | None) -> int:
         hits = hits or [index for index, name in names.items() if name in TIME_NAMES]
         # A column that can serve the model otherwise, as `t` can the species `T`, is the time only if no other is.
         spoken_for = {fold(name) for name in observable(model) if name not in table.header}
-        spoken_for |= {fold(name) for name in model.covariates}
+        spoken_for |= {fold(name) for name in model.inputs}
         hits = [index for index in hits if names[index] not in spoken_for] or hits
+    if not hits and model.stationary:
+        for name in (name for name in table.header if _TIME_LIKE.search(fold(name))):
+            if name not in (*observable(model), *model.inputs):
+                warn(
+                    f"{table.source}: the column {quoted(name)} is ignored, and every row is read as a cell in the "
+                    "stationary state. If it holds times, name it with time_column= (--time-column)."
+                )
+        return None
     if not hits:
         raise DataError(
             f"{table.source} has no time column. {_listing(table)} Call one {', '.join(TIME_NAMES[:-1])} or "
@@ -138,7 +154,7 @@ def _find_time(table: Table, model: Model, time_column: str | None) -> int:
     return hits[0]
 
 
-def _match(table: Table, wanted: list[str], time: int, parameters: list[str]) -> dict[str, int]:
+def _match(table: Table, wanted: list[str], time: int | None, parameters: list[str]) -> dict[str, int]:
     """Exact spellings first, since `X` and `x` may be two species; then any letter case and spacing."""
     claimed = {*wanted, *parameters}
     loose = {index: fold(name) for index, name in enumerate(table.header) if name not in claimed and index != time}

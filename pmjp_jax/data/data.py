@@ -2,7 +2,8 @@
 
 import datetime
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from ..decoding import quoted
 from ..errors import DataError
-from .dates import DAY, compact_date, days_since, read_dates
+from ..model import Model
+from .dates import compact_date, read_dates, time_since, unit_length
 from .numbers import to_number
 
 
@@ -20,8 +22,25 @@ class Series:
     start: float  # no later than the first row
     times: np.ndarray  # [row], in order; they may repeat
     readings: np.ndarray  # [row, column], NaN where blank
-    covariates: np.ndarray  # [row, covariate], blanks filled from above; a value holds until the next row
+    covariates: np.ndarray  # [row, input of the model], with the blanks filled
     rows: np.ndarray  # [row], the numbers by which a message points into the user's file
+    censoring: np.ndarray | None = None  # [row, column]: codes from `laws.CENSORING`, if the table has any
+
+    def code(self, row: int, column: int) -> float:
+        return 0.0 if self.censoring is None else float(self.censoring[row, column])
+
+    @property
+    def plain_readings(self) -> np.ndarray:
+        """With the censored ones blank."""
+        return self.readings if self.censoring is None else np.where(self.censoring == 0, self.readings, np.nan)
+
+    def in_force(self, model: Model, rows: Any) -> np.ndarray:
+        """The covariates over the intervals that end at these rows, or after the last row. No pulse is due there."""
+        rows, last, ordinary = np.asarray(rows), len(self.times) - 1, len(model.covariates)
+        values = self.covariates[np.minimum(rows, last)].copy()
+        values[..., :ordinary] = self.covariates[np.clip(rows - 1, 0, last), :ordinary]
+        values[..., ordinary + len(model.interval_covariates) :] = 0.0
+        return values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,11 +52,32 @@ class Data:
     series: tuple[Series, ...]
     source: str = "the table"
     time_column: str = "time"
-    origin: datetime.datetime | None = None  # with dates, the moment that is time 0; the unit is days
+    origin: datetime.datetime | None = None  # with dates, the moment that is time 0
     ignored: tuple[str, ...] = ()
     used: tuple[str, ...] = ()  # every column that was read, spelled and ordered as in the table
     zone: datetime.tzinfo | None = None  # that of `origin`, where the dates give one
     date_format: str | None = None
+    time_unit: str | None = None
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # in each text covariate
+
+    @property
+    def unit(self) -> datetime.timedelta:
+        """Of time, where the table has dates."""
+        return unit_length(self.time_unit)
+
+    @property
+    def unit_name(self) -> str:
+        return (self.time_unit or "day").strip().removesuffix("s") + "s"
+
+    @property
+    def series_labels(self) -> list[str]:
+        return [series.label for series in self.series]
+
+    @cached_property
+    def censored(self) -> tuple[int, ...]:
+        """The columns that hold a censored reading."""
+        codes = [series.censoring for series in self.series if series.censoring is not None]
+        return tuple(np.flatnonzero(np.concatenate(codes).any(axis=0)).tolist()) if codes else ()
 
     def __repr__(self) -> str:
         rows = sum(len(series.times) for series in self.series)
@@ -48,7 +88,9 @@ class Data:
         """Where a row is, in words that open a message."""
         label = f", series '{series.label}'" if len(self.series) > 1 else ""
         time = float(series.times[row])
-        when = f"time {time:g}" if self.origin is None else str(self.origin + time * DAY).removesuffix(" 00:00:00")
+        when = (
+            f"time {time:g}" if self.origin is None else str(self.origin + time * self.unit).removesuffix(" 00:00:00")
+        )
         return f"{self.source}{label}, row {series.rows[row]} ({when})"
 
     def to_times(self, values: Any) -> np.ndarray:
@@ -66,7 +108,7 @@ class Data:
             moments = read_dates(
                 [cells[index] for index in dated], self.date_format, lambda _, problem: DataError(f"The time {problem}")
             )
-            times[dated] = days_since(self.origin, self.zone, moments)
+            times[dated] = time_since(self.origin, self.zone, moments, self.unit)
         if not np.isfinite(times).all():
             raise DataError(f"Times must be finite, not {times[~np.isfinite(times)][0]}.")
         return times
@@ -77,6 +119,7 @@ class Data:
         digest = hashlib.sha256(repr((self.columns, self.covariates)).encode())
         for series in self.series:
             digest.update(repr((series.label, float(series.start), len(series.times))).encode())
-            for array in (series.times, series.readings, series.covariates):
+            codes = [] if series.censoring is None else [series.censoring]
+            for array in (series.times, series.readings, series.covariates, *codes):
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()

@@ -11,7 +11,7 @@ import numpy as np
 from ..decoding import quoted
 from ..errors import DataError
 
-DAY = datetime.timedelta(days=1)
+_UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400, "year": 365.25 * 86400}
 _CLOCK = re.compile(
     r"[T ,]+(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$", re.IGNORECASE
 )
@@ -71,10 +71,22 @@ def on_clock(moment: datetime.datetime, zone: datetime.tzinfo | None) -> datetim
         raise DataError(f"The date {moment} is out of range.") from None
 
 
-def days_since(
-    origin: datetime.datetime, zone: datetime.tzinfo | None, moments: Sequence[datetime.datetime]
+def unit_length(time_unit: str | None) -> datetime.timedelta:
+    if (word := (time_unit or "day").strip().casefold().removesuffix("s")) not in _UNITS:
+        raise DataError(
+            f"With dates, time_unit must be one of {', '.join(_UNITS)}, not {quoted(time_unit)}. Choose one of those, "
+            "or write the times as numbers."
+        )
+    return datetime.timedelta(seconds=_UNITS[word])
+
+
+def time_since(
+    origin: datetime.datetime,
+    zone: datetime.tzinfo | None,
+    moments: Sequence[datetime.datetime],
+    unit: datetime.timedelta,
 ) -> np.ndarray:
-    return np.array([(on_clock(moment, zone) - origin) / DAY for moment in moments], float)
+    return np.array([(on_clock(moment, zone) - origin) / unit for moment in moments], float)
 
 
 def _check_agreement(moments: dict[Any, datetime.datetime], fault: Callable[[Any, str], DataError]) -> None:

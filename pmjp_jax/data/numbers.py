@@ -94,7 +94,7 @@ def with_plain_numbers(table: Table, columns: Sequence[int]) -> Table:
     """A shortcut for the usual file: columns of nothing but plain numbers are converted whole."""
     if table.separator != ",":
         return table
-    texts = {column: " ".join(table.columns[column]) for column in columns}
+    texts = {column: " ".join(table.columns[column]) for column in columns if table.columns[column].dtype != float}
     if any("," in text for text in texts.values()):
         return table
     converted = list(table.columns)

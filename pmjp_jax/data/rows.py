@@ -17,9 +17,10 @@ _PROSE = re.compile(r"[^\W\d]{2}.*(?:: |[^\W\d]{2} [^\W\d]{2,} [^\W\d]{2})", re.
 
 def data_rows(table: Table, columns: Columns) -> Table:
     """The table without its empty rows, repeated headers, row of units, totals and footnotes."""
+    keep = ~np.all([blanks(table.columns[column]) for column in columns.numeric], axis=0)
+    if columns.time is None:
+        return table.select(keep)
     time = table.columns[columns.time]
-    empty = np.all([blanks(table.columns[column]) for column in [columns.time, *columns.values]], axis=0)
-    keep = ~empty
     if time.dtype != float:
         for row, cell in enumerate(time):
             if cell == table.header[columns.time]:
@@ -53,6 +54,21 @@ def series_labels(table: Table, column: int | None) -> tuple[list[str], np.ndarr
     return labels, np.array([indices[text] for text in texts], int)
 
 
+def cell_labels(table: Table, column: int | None) -> tuple[list[str], np.ndarray]:
+    """As `series_labels`, where each row is a cell of its own."""
+    if column is None:
+        return list(map(str, range(len(table.rows)))), np.arange(len(table.rows))
+    labels, owners = series_labels(table, column)
+    for row in np.flatnonzero(np.bincount(owners)[owners] > 1)[-1:]:
+        raise table.error(
+            row,
+            column,
+            f"the label {quoted(labels[owners[row]])} is repeated, but with no time column each row is a cell of its "
+            "own. Rename the column, or add a time column if these are readings of one cell.",
+        )
+    return labels, owners
+
+
 def _natural_order(label: str) -> tuple[list[Any], str]:
     parts = re.split(r"([0-9]{1,30})", label)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
@@ -60,15 +76,15 @@ def _natural_order(label: str) -> tuple[list[Any], str]:
 
 def _is_note(table: Table, columns: Columns, row: int) -> bool:
     """Words, with neither a time nor a reading."""
-    time = table.columns[columns.time][row]
+    time = table.columns[columns.numeric[0]][row]
     if not (is_blank(time) or (isinstance(time, str) and (_PROSE.match(time[:200]) or not re.search(r"\d", time)))):
         return False
     return not any(is_number(table.columns[column][row]) for column in columns.values)
 
 
 def _summary_label(table: Table, columns: Columns, row: int) -> str | None:
-    candidates = [columns.time]
-    if is_blank(table.columns[columns.time][row]):
+    candidates = columns.numeric[:1]
+    if is_blank(table.columns[candidates[0]][row]):
         candidates = list(range(len(table.columns)))
     elif columns.series is not None:
         labels = table.columns[columns.series]

@@ -1,4 +1,4 @@
-"""The time column: numbers as they stand, or dates as days since an origin."""
+"""The time column: numbers as they stand, or dates as the time since an origin."""
 
 import datetime
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..decoding import quoted
-from .dates import DAY, compact_date, days_since, on_clock, read_dates
+from ..model import Model
+from .dates import compact_date, on_clock, read_dates, time_since, unit_length
 from .numbers import blanks, is_number, read_numbers, to_number
 from .table import Table
 
@@ -18,19 +19,22 @@ class Times(NamedTuple):
     zone: datetime.tzinfo | None = None
 
 
-def read_times(
-    table: Table, column: int, start: float | datetime.datetime | None, decimal: str, date_format: str | None
-) -> Times:
+def read_times(table: Table, column: int | None, model: Model, decimal: str, date_format: str | None) -> Times:
+    """With no column, every row is at the start."""
+    start = model.start
+    if column is None:
+        at = start if isinstance(start, float) else 0.0
+        return Times(np.full(len(table.rows), at), at, start if isinstance(start, datetime.datetime) else None)
     cells = table.columns[column]
     for row in np.flatnonzero(blanks(cells))[:1]:
         raise table.error(row, column, "the time is blank. Fill it in, or remove the row.")
     if all(isinstance(cell, datetime.timedelta) for cell in cells):
-        times = _numeric(table, column, np.array([cell / DAY for cell in cells], float), start)
+        times = _numeric(table, column, np.array([cell / unit_length(model.time_unit) for cell in cells], float), model)
     elif date_format is None and 2 * sum(map(is_number, cells[:100])) >= len(cells[:100]):
-        times = _numeric(table, column, _plain_numbers(table, column, decimal), start)
+        times = _numeric(table, column, _plain_numbers(table, column, decimal), model)
     else:
         moments = read_dates(cells.tolist(), date_format, lambda row, problem: table.error(row, column, problem))
-        times = _dated(table, column, moments, start)
+        times = _dated(table, column, moments, model)
     if times.start is not None:
         for row in np.flatnonzero(times.values < times.start)[:1]:
             shown = str(start).removesuffix(" 00:00:00").removesuffix(".0")
@@ -50,9 +54,10 @@ def _plain_numbers(table: Table, column: int, decimal: str) -> np.ndarray:
     return read_numbers(table, column, decimal)
 
 
-def _numeric(table: Table, column: int, values: np.ndarray, start: float | datetime.datetime | None) -> Times:
+def _numeric(table: Table, column: int, values: np.ndarray, model: Model) -> Times:
+    start = model.start
     if all(map(compact_date, values)):
-        return _dated(table, column, [moment for moment in map(compact_date, values) if moment], start)
+        return _dated(table, column, [moment for moment in map(compact_date, values) if moment], model)
     if isinstance(start, datetime.datetime):
         raise table.error(
             0,
@@ -63,10 +68,8 @@ def _numeric(table: Table, column: int, values: np.ndarray, start: float | datet
     return Times(values, start)
 
 
-def _dated(
-    table: Table, column: int, moments: list[datetime.datetime], start: float | datetime.datetime | None
-) -> Times:
-    first = min(moments)
+def _dated(table: Table, column: int, moments: list[datetime.datetime], model: Model) -> Times:
+    first, start = min(moments), model.start
     if isinstance(start, float):
         raise table.error(
             0,
@@ -77,4 +80,6 @@ def _dated(
     offset = first.utcoffset()
     zone = None if offset is None else datetime.timezone(offset)
     origin = on_clock(start or first, zone)
-    return Times(days_since(origin, zone, moments), None if start is None else 0.0, origin, zone)
+    return Times(
+        time_since(origin, zone, moments, unit_length(model.time_unit)), None if start is None else 0.0, origin, zone
+    )

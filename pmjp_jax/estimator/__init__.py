@@ -3,7 +3,7 @@
 May import `problem` and what lies below it. It names no engine.
 """
 
-from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNDERFLOW, UNRESOLVED, Estimates, Estimator, is_rejected
+from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNDERFLOW, UNRESOLVED, UNSETTLED, Estimates, Estimator, is_rejected
 from .surface import EngineSurface, NoisySurface, Sample, Surface
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "TOO_COSTLY",
     "UNDERFLOW",
     "UNRESOLVED",
+    "UNSETTLED",
     "EngineSurface",
     "Estimates",
     "Estimator",

@@ -14,6 +14,7 @@ TOO_COSTLY = 2  # past the limit on work
 UNDERFLOW = 4  # an interval was so unlikely, below about 1e-260, that the value may be too low
 OVERFLOW = 8  # the value is void, and must be asked for again with a larger capacity
 UNRESOLVED = 16  # from a `Surface`: the value may be too low
+UNSETTLED = 32  # a stationary law presses on the edge of its set, so the value may be off either way
 
 Estimates = tuple[np.ndarray, np.ndarray]  # log estimates, and a status for each
 

@@ -20,7 +20,10 @@ class Surface(Protocol):
     """It is right near the points at which it has been resolved. Costs are counted, in state updates."""
 
     problem: Problem
-    spent: float  # on all calls so far
+
+    @property
+    def spent(self) -> float:
+        """On all calls so far."""
 
     @property
     def work(self) -> float:
@@ -52,7 +55,9 @@ class EngineSurface(Surface, Protocol):
 class NoisySurface(Protocol):
     """What an `EngineSurface` adds if its values are the logarithms of unbiased estimates, and so cannot be climbed."""
 
-    approximation: Surface  # smooth and cheap, and wrong by an unknown amount
+    @property
+    def approximation(self) -> Surface:
+        """Smooth and cheap, and wrong by an unknown amount."""
 
     def fit_to(self, theta: np.ndarray, generator: np.random.Generator, effort: float = 1.0) -> None:
         """Make the noise small at these rows. It comes before any other call."""

@@ -15,9 +15,8 @@ from jax import Array, lax
 from ..data import Data
 from ..errors import require_count
 from ..likelihood.choice import PARTICLES
-from ..likelihood.engine import tune
+from ..likelihood.engine import engine_of, tune
 from ..model import Model
-from ..results import KEY_STATS
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
 from .compose import cycle
@@ -92,9 +91,6 @@ class ParticleIndependence(Independence):
     name = "particle_mh"
     warmup = 24
 
-    def recorded(self, state: MarginalState) -> dict[str, Any]:
-        return {name: state.levels[..., word] for word, name in enumerate(KEY_STATS)}
-
 
 def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
     """Independence Metropolis-Hastings from a mixture fitted to the posterior, with `proposals` tries a step."""
@@ -123,7 +119,7 @@ def build_particle_mh(tuning: Tuning) -> Kernel:
 
 
 def build_auto(tuning: Tuning) -> Kernel:
-    if tuning.exploration.is_noisy:
+    if engine_of(tuning) == PARTICLES:
         return build_particle_mh(tuning)
     if tuning.efficiency >= _POOR_FIT:
         wanted = _CHEAP_EFFICIENCY if tuning.estimator.work < _CHEAP_WORK else _WANTED_EFFICIENCY

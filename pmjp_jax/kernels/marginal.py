@@ -16,6 +16,7 @@ from jax import Array
 from ..estimator import Estimator
 from ..likelihood.arguments import as_params, as_vector
 from ..precision import require_float64
+from ..results import KEY_STATS
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, Params, Tree, choose
 
@@ -73,6 +74,11 @@ class MarginalKernel(Kernel):
         larger = copy.copy(self)
         larger.capacity = self.estimator.capacity(self.capacity + max(1, self.capacity // 5))
         return larger
+
+    def recorded(self, state: MarginalState) -> dict[str, Any]:
+        """The key of an estimate that can be run again, for its path or its series' parameters."""
+        is_keyed = hasattr(self.estimator, "engine")
+        return {name: state.levels[..., word] for word, name in enumerate(KEY_STATS) if is_keyed}
 
     def draw_auxiliary(self, key: Array) -> Array:
         return self.estimator.auxiliary(jax.random.exponential(key, self.estimator.shape), jnp)

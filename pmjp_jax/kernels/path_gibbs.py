@@ -21,11 +21,12 @@ from jax import Array, lax
 
 from ..data import Data
 from ..devices import lanes_for
-from ..errors import PmjpError, require_count
+from ..errors import ModelError, PmjpError, require_count
 from ..likelihood.arguments import as_params, as_vector
 from ..likelihood.engine import tune
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
+from ..model.dependent_priors import DependentDistribution
 from ..precision import require_float64
 from ..problem.segments import Problem
 from ..solvers.backward_sampling import VIRTUAL
@@ -227,6 +228,23 @@ def _floats(tier: Tier) -> int:
     return layout.rows + len(layout.room) * (8 * layout.capacity + 2 * tier.tables.size)
 
 
+def require_plain(model: Model) -> None:
+    """The path update and the conditionals know only constant rates, fixed jumps and independent priors."""
+    features = {
+        "time in a rate": model.varies_in_time,
+        "a stationary start": model.stationary,
+        "timed(...)": model.timed,
+        "a random number of products": model.has_bursts,
+        "[pulses]": model.pulses,
+        "[series_parameters]": model.series_unknowns,
+        "a prior that uses another parameter": any(isinstance(x, DependentDistribution) for x in model.priors.values()),
+    }
+    if used := [name for name, is_used in features.items() if is_used]:
+        raise ModelError(
+            f"The Gibbs samplers cannot take {' or '.join(used)}. Use method 'auto', 'roulette_mh' or 'nuts'."
+        )
+
+
 def require_finite(model: Model, data: Data, limits: Mapping[str, int] | int | None) -> None:
     """What `gibbs` would refuse, found before any time is spent on warm-up."""
     problem = Problem(model, data)
@@ -235,6 +253,7 @@ def require_finite(model: Model, data: Data, limits: Mapping[str, int] | int | N
 
 def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = None) -> Kernel:
     """Section 3.1 of the paper, for a finite model. `limits` bounds the counts of an open one, and so truncates it."""
+    require_plain(model)
     return build_gibbs(tune(model, data), limits)
 
 
@@ -258,6 +277,7 @@ def roulette_gibbs(
     Each path update may also move to one of `proposals` other parameter sets. With 0, as always under the paper's
     stopping law, the parameters move only given the path.
     """
+    require_plain(model)
     return build_roulette_gibbs(tune(model, data), stopping, a, proposals)
 
 

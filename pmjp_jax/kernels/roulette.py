@@ -27,6 +27,11 @@ def choose_estimator(tuning: Tuning, stopping: str, a: float | None) -> Estimato
 
 
 def choose_roulette(tuning: Tuning, stopping: str = "geometric", a: float | None = None) -> Roulette:
+    if tuning.problem.has_tolerances or tuning.problem.separate_series:
+        raise PmjpError(
+            "The paper's untuned sets cannot take time in a rate, a stationary start or series parameters. Leave "
+            "`stopping` and `a` out."
+        )
     tuned = common_roulette(tuning.estimator)
     if stopping == "geometric" and a is None:
         return tuned
@@ -52,7 +57,8 @@ def roulette_estimator(
 ) -> RouletteEstimator:
     """The unbiased estimator, holding `levels` levels. The default is exceeded about once in 20,000 draws."""
     roulette = choose_estimator(tune(model, data), stopping, a)
-    assert isinstance(roulette, Roulette | RegionalRoulette)
+    if not isinstance(roulette, Roulette | RegionalRoulette):
+        raise PmjpError("roulette_estimator cannot take series parameters. Use build_likelihood, which is given them.")
     capacity = roulette.capacity(levels)
 
     def log_estimate(params: Params, drawn: Array) -> Array:

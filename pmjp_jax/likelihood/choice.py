@@ -7,9 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import LimitError, ModelError
+from ..estimator import Surface
 from ..limits import current_limits, resource_limits
 from ..particles.calibration import rough_work
 from ..particles.surface import ParticleSurface
+from ..pooling.given import ByParticles, OnSets
+from ..pooling.surface import PooledSurface
 from ..problem.segments import Problem
 from ..truncation.surface import TruncationSurface
 from ..warm_up.modes import find_peaks
@@ -25,6 +28,8 @@ _PREFERENCE = 10
 FEW_SOLVES_WORK = 3e8  # up to this, an answer without noise is worth the wait where few likelihoods are needed
 _AFTER_WORK = 3e10  # for the paths or terms of all draws together
 _PAST_LIMITS, _NO_PARTICLES = "its state sets would be past the limits", "particles cannot follow its paths"
+_STATIONARY = "particles cannot draw a stationary start"
+_WORK_PER_SERIES = 3e6  # about what its particle filter costs
 
 Result = TypeVar("Result")
 
@@ -33,12 +38,46 @@ class Choice(NamedTuple):
     engine: str
     reason: str
     work: float  # of one likelihood
-    surface: TruncationSurface | ParticleSurface  # with what was learnt on the way
+    surface: TruncationSurface | ParticleSurface | PooledSurface  # with what was learnt on the way
     is_guess: bool = False  # the engines were not compared
+
+
+def surface_on(engine: str, problem: Problem) -> TruncationSurface | ParticleSurface | PooledSurface:
+    if problem.separate_series:
+        return PooledSurface(ByParticles(problem) if engine == PARTICLES else OnSets(problem))
+    return ParticleSurface(problem) if engine == PARTICLES else TruncationSurface(problem)
+
+
+def engine_behind(estimator: object) -> str:
+    return getattr(estimator, "engine", TRUNCATION)
+
+
+def _for_series(problem: Problem) -> Choice:
+    """State sets, unless they are large for each series."""
+    sets = OnSets(
+        problem, np.inf if problem.model.stationary else _WORK_PER_SERIES * problem.separate_series + _SMALL_WORK
+    )
+    surface = PooledSurface(sets)
+    try:
+        first_guess(surface.approximation)
+    except LimitError:
+        if problem.model.stationary:
+            raise
+        return Choice(PARTICLES, "its state sets are large", np.inf, surface_on(PARTICLES, problem))
+    return Choice(
+        TRUNCATION,
+        _STATIONARY if problem.model.stationary else "its state sets are small",
+        surface.approximation.work,
+        surface,
+    )
 
 
 def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     """If the first guess misleads, state sets that were taken for small are refused at the peak. Then compare."""
+    if problem.separate_series:
+        return _for_series(problem)
+    if problem.model.stationary:
+        return Choice(TRUNCATION, _STATIONARY, np.inf, TruncationSurface(problem))
     sets = TruncationSurface(problem, _MISLED * small_work)
     try:
         with _at_most(small_work):
@@ -85,11 +124,13 @@ def on_either_engine(problem: Problem, job: Callable[[Choice], Result], small_wo
     try:
         return job(choice)
     except LimitError as error:
+        if problem.model.stationary:
+            raise
         first = error
     if choice.engine == TRUNCATION:
-        other = Choice(PARTICLES, _PAST_LIMITS, np.inf, ParticleSurface(problem))
+        other = Choice(PARTICLES, _PAST_LIMITS, np.inf, surface_on(PARTICLES, problem))
     else:
-        other = Choice(TRUNCATION, _NO_PARTICLES, np.inf, TruncationSurface(problem))
+        other = Choice(TRUNCATION, _NO_PARTICLES, np.inf, surface_on(TRUNCATION, problem))
     try:
         return job(other)
     except LimitError as second:
@@ -102,7 +143,11 @@ def _neither(on_sets: Exception, by_particles: Exception) -> LimitError:
 
 def engine_after(problem: Problem, thetas: np.ndarray, attrs: Mapping[str, Any]) -> str:
     """For paths and terms at the draws of a result with these attributes: state sets wherever they are affordable."""
-    if not problem.segments or attrs.get("engine", TRUNCATION if "model_fingerprint" in attrs else "") == TRUNCATION:
+    if (
+        not problem.segments
+        or problem.model.stationary
+        or attrs.get("engine", TRUNCATION if "model_fingerprint" in attrs else "") == TRUNCATION
+    ):
         return TRUNCATION
     affordable = float(np.clip(_AFTER_WORK / len(thetas), _SMALL_WORK, FEW_SOLVES_WORK))
     # A result from elsewhere holds no filters to run again, so only state sets give it exact paths.
@@ -120,7 +165,7 @@ def _at_most(work: float) -> AbstractContextManager[None]:
     return resource_limits(work=min(limits.work, float(work)), states=min(limits.states, float(work) / _WORK_PER_STATE))
 
 
-def first_guess(surface: TruncationSurface) -> None:
+def first_guess(surface: Surface) -> None:
     """Leave the surface resolved where warm-up will begin."""
     problem = surface.problem
     if problem.model.unknowns:

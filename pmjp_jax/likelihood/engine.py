@@ -2,26 +2,33 @@
 
 import functools
 
+import numpy as np
+
 from ..cache import CACHE
 from ..data import Data
-from ..estimator import EngineSurface
+from ..estimator import UNRESOLVED, EngineSurface
 from ..limits import current_limits
 from ..model import Model
-from ..particles.surface import ParticleSurface
+from ..particles.batches import new_keys
+from ..pooling.estimator import PooledEstimator
+from ..pooling.surface import PooledSurface
 from ..precision import in_float64
 from ..problem.segments import Problem, check_pair
-from ..truncation.surface import TruncationSurface
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
-from .choice import PARTICLES, TRUNCATION, Choice, on_either_engine
+from ..warm_up.weights import resampled
+from .choice import PARTICLES, TRUNCATION, Choice, choose_engine, engine_behind, on_either_engine, surface_on
+
+_TERM_VARIANCE = 1e-4  # of one series' log estimate, for its pointwise term
+_FITTED_POINTS = 64
 
 
 def new_surface(problem: Problem) -> EngineSurface:
-    return TruncationSurface(problem)
+    return surface_on(TRUNCATION, problem)
 
 
 def engine_of(tuning: Tuning) -> str:
-    return PARTICLES if tuning.exploration.is_noisy else TRUNCATION
+    return engine_behind(tuning.estimator)
 
 
 def _key(model: Model, data: Data) -> tuple:
@@ -40,7 +47,7 @@ def tune(
     """Kernels share the result, so a second run compiles nothing."""
 
     def build() -> Tuning:
-        new = ParticleSurface if engine == PARTICLES else new_surface
+        new = functools.partial(surface_on, PARTICLES) if engine == PARTICLES else new_surface
         return warm_up(functools.partial(new, Problem(model, data)), announce, surface=surface)
 
     return CACHE.tunings.get((*_key(model, data), engine), build)
@@ -64,3 +71,45 @@ def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) 
 
     engine, reason = CACHE.engines.get(_key(model, data), choose)
     return tune(model, data, announce, engine), reason
+
+
+def pooled_at(problem: Problem, engine: str, theta: np.ndarray, variance: float) -> PooledEstimator:
+    """For a model with series parameters: an estimator that is fitted to these shared ones, and checked at some."""
+    surface, generator = surface_on(engine, problem), np.random.default_rng(0)
+    assert isinstance(surface, PooledSurface)
+    surface.variance, theta = variance, generator.permutation(theta)[:_FITTED_POINTS]
+    surface.fit_to(theta, generator)
+    for point in theta[surface.evaluate(theta)[1] == UNRESOLVED]:
+        surface.resolve(point)
+    return surface.estimator()
+
+
+def integrated_terms(problem: Problem, engine: str, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' log-likelihood with its own parameters integrated out, [row, series], and their standard errors."""
+    estimator, generator = (
+        pooled_at(problem, engine, theta, _TERM_VARIANCE * problem.separate_series),
+        np.random.default_rng(0),
+    )
+    rows = np.append(np.arange(len(theta)), generator.integers(len(theta), size=_FITTED_POINTS))
+    values = estimator.by_series(theta[rows], new_keys(generator, len(rows)))[0]
+    return values[: len(theta)], np.sqrt(((values[len(theta) :] - values[rows[len(theta) :]]) ** 2).mean(axis=0) / 2)
+
+
+def pooled_alone(model: Model, data: Data, engine: str | None = None) -> PooledEstimator:
+    """Where only the series parameters are unknown."""
+    problem = Problem(model, data)
+    return pooled_at(
+        problem, engine or choose_engine(problem).engine, np.zeros((1, 0)), _TERM_VARIANCE * len(data.series)
+    )
+
+
+def fitted_series(model: Model, data: Data) -> tuple[PooledEstimator, np.ndarray]:
+    """On state sets, with draws of the shared parameters from near their posterior."""
+    if not model.unknowns:
+        return pooled_alone(model, data, TRUNCATION), np.zeros((1, 0))
+    tuning = tune(model, data)
+    assert isinstance(tuning.estimator, PooledEstimator)
+    sample = tuning.exploration.sample
+    return tuning.estimator, tuning.problem.scores.theta(
+        sample.scores[resampled(sample.weights, 500, np.random.default_rng(0))]
+    )

@@ -38,7 +38,7 @@ def estimate_log_likelihood(
     if isinstance(error, bool) or not (isinstance(error, int | float | np.number) and 0 < error < np.inf):
         raise PmjpError(f"error must be a positive number, such as 0.05, not {error!r}.")
     check_pair(model, data)
-    model, theta = model.bind(params)
+    model, theta = model.bind(params, data.series_labels)
     problem = Problem(model, data)
     if not problem.segments:
         return Estimate(0.0, 0.0)

@@ -8,16 +8,22 @@ import numpy as np
 from ..data import Data
 from ..errors import ImpossibleDataError, LimitError, warn
 from ..model import Model
-from ..problem.segments import Problem
+from ..problem.segments import Problem, check_pair
 from ..truncation.sets.growth import EXACT
 from ..truncation.sets.projection import Projection
 
 
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
-    """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible."""
-    model, theta = model.bind(params)
+    """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible.
+
+    A series parameter takes a dict by label. The value is conditional on it, and leaves its prior out.
+    """
+    check_pair(model, data)
+    model, theta = model.bind(params, data.series_labels)
     # With every parameter known, zeros that hold only at these values prune states too.
-    problem = Problem(model, data, known={name: float(value) for name, value in model.values(theta).items()})
+    problem = Problem(
+        model, data, known={name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
+    )
     try:
         solution = Projection(problem, EXACT).solve(theta)
     except ImpossibleDataError:

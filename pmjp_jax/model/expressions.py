@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -12,6 +14,8 @@ import numpy as np
 from .functions import UserFunction
 
 Values = Mapping[str, Any]
+TIME = "time"
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,10 @@ def _sqrt(xp: ModuleType, x: Any) -> Any:
     return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
 
 
+def _comparison(name: str) -> Callable[..., Any]:
+    return lambda xp, a, b: xp.where(xp.isnan(a) | xp.isnan(b), xp.nan, getattr(xp, name)(a, b) * 1.0)
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "+": lambda xp, a, b: xp.add(a, b),
     "-": lambda xp, a, b: xp.subtract(a, b),
@@ -62,6 +70,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "abs": lambda xp, a: xp.abs(a),
     "min": lambda xp, a, b: xp.minimum(a, b),
     "max": lambda xp, a, b: xp.maximum(a, b),
+    **{name: lambda xp, a, name=name: getattr(xp, name)(a) for name in ("sin", "cos", "tan", "tanh", "floor", "ceil")},
+    "logistic": lambda xp, a: xp.exp(-xp.logaddexp(0.0, -a)),
+    **dict(
+        zip(COMPARISONS, map(_comparison, ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")))
+    ),
+    "ifelse": lambda xp, test, a, b: xp.where(xp.isnan(test), xp.nan, xp.where(test != 0, a, b)),
 }
 
 
@@ -72,11 +86,29 @@ def evaluate(expression: Expression, values: Values, xp: ModuleType = np) -> Any
             return value
         case Name(name):
             return values[name]
+        case Operation("ifelse", (test, *branches)) if xp is not np:
+            truth = evaluate(test, values, xp)
+            taken = zip(branches, (truth != 0, truth == 0))
+            return OPERATORS["ifelse"](xp, truth, *(evaluate_where(x, values, used, xp) for x, used in taken))
         case Operation(operator, operands):
             arguments = [evaluate(operand, values, xp) for operand in operands]
             with np.errstate(all="ignore"):
                 return OPERATORS[operator](xp, *arguments)
     return expression(values, xp)
+
+
+def shielded(values: Values, names: Collection[str], is_used: Any, xp: ModuleType) -> Values:
+    """The same values. Where a result is not used it may be undefined, and from there no slope reaches `names`."""
+    if xp is np:
+        return values
+    from jax import lax
+
+    traced = [name for name in sorted(names) if not isinstance(values[name], float | np.ndarray)]
+    return {**values, **{name: xp.where(is_used, values[name], lax.stop_gradient(values[name])) for name in traced}}
+
+
+def evaluate_where(expression: Expression, values: Values, is_used: Any, xp: ModuleType) -> Any:
+    return evaluate(expression, shielded(values, names_in(expression), is_used, xp), xp)
 
 
 def evaluate_partly(expression: Expression, known: Values) -> Any:
@@ -104,6 +136,19 @@ def names_in(expression: Expression) -> frozenset[str]:
         case Operation(_, operands):
             return frozenset().union(*map(names_in, operands))
     return frozenset(expression.names)
+
+
+def replaced(expression: Expression, meanings: Mapping[Expression, Expression]) -> Expression:
+    if expression in meanings:
+        return meanings[expression]
+    if isinstance(expression, Operation):
+        return Operation(expression.operator, tuple(replaced(operand, meanings) for operand in expression.operands))
+    return expression
+
+
+def label_code(label: str) -> float:
+    """The number that stands for a label of a text covariate. It is the same in every model and table."""
+    return float(int.from_bytes(hashlib.sha256(unicodedata.normalize("NFC", label).encode()).digest()[:6]))
 
 
 def split_factors(expression: Expression, names: Collection[str]) -> tuple[Expression, Expression]:

@@ -10,9 +10,10 @@ from typing import Any
 
 from ..decoding import Text, decode, quoted, read_bytes
 from ..errors import ModelError, PmjpError, suggest, warn
-from .model import TABLES, Model, check_table
+from .entries import check_table, is_number
+from .model import SETTINGS, TABLES, Model
 
-_SETTINGS = ("start", "covariates", "sbml")
+_SETTINGS = (*SETTINGS, "sbml")
 _DECLARED_ENCODING = re.compile(rb"<\?xml[^>]{0,80}encoding=[\"']((?!utf)[\w.-]+)", re.IGNORECASE)
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _BARE_KEY = re.compile(r"^([ \t]*)(\w+)(?=[ \t]*=)", re.MULTILINE)
@@ -115,6 +116,8 @@ def _check_keys(tables: dict[str, Any]) -> None:
     texts = " ".join(entry for table in contents.values() for entry in table.values() if isinstance(entry, str))
     for name, table in contents.items():
         for key in _SETTINGS:
+            if key in SETTINGS[2:] and is_number(table.get(key)):
+                continue
             # TOML puts a line under the heading above it, where `start = 0` would pass for a species.
             is_entry = isinstance(table.get(key), str) and re.search(r"[@(]", table[key])
             if key in table and not is_entry and not re.search(rf"\b{key}\b", texts):

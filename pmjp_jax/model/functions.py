@@ -15,15 +15,26 @@ from .traces import hidden_constants, used_inputs
 ARGUMENT = "(argument)"  # where `values` holds the y of a law or the x of a prior
 
 
+class _ReadsTime(Exception):
+    pass
+
+
 class _Recorder(Mapping[str, Any]):
     """Notes which names a function reads."""
 
-    def __init__(self, values: dict[str, Any]) -> None:
-        self.contents = values
+    def __init__(self, derived: Mapping[str, Any]) -> None:
+        self.contents: dict[str, Any] = {}
+        self.derived = derived
         self.read: set[str] = set()
         self.was_passed_whole = False
 
     def __getitem__(self, name: str) -> Any:
+        if name in self.derived:
+            import jax.numpy as jnp
+
+            from .expressions import evaluate
+
+            return evaluate(self.derived[name], self, jnp)
         value = self.contents[name]
         self.read.add(name)
         return value
@@ -52,11 +63,25 @@ class UserFunction:
     It is traced once, and that trace is what runs. So its fingerprint stays true if what it closes over changes.
     """
 
-    def __init__(self, function: Callable[[Mapping[str, Any]], Any], available: Sequence[str], where: str) -> None:
+    def __init__(
+        self,
+        function: Callable[[Mapping[str, Any]], Any],
+        available: Sequence[str],
+        where: str,
+        derived: Mapping[str, Any] | None = None,
+        gets_time: bool = False,
+    ) -> None:
         import jax
 
-        self._available = tuple(available)
-        self._program, self.names = self._trace(function, where)
+        self._available, self._derived = tuple(available), derived or {}
+        try:
+            self._program, self.names = self._trace(function, where)
+        except _ReadsTime:
+            if not gets_time:
+                raise ModelError(f"{where} reads time, which a JAX function cannot. Write it as text.") from None
+            # It is an input only where it is read, since the inputs are a part of the fingerprint.
+            self._available += ("time",)
+            self._program, self.names = self._trace(function, where)
         digest = hashlib.sha256(str(self._program).encode())
         for constant in self._program.consts:
             digest.update(np.asarray(constant).tobytes())
@@ -71,7 +96,7 @@ class UserFunction:
         import jax
 
         _let_jit_take_recorders()
-        recorder = _Recorder({})
+        recorder = _Recorder(self._derived)
 
         def traced(*scalars: Any) -> Any:
             recorder.contents = dict(zip(self._available, scalars))
@@ -80,7 +105,8 @@ class UserFunction:
         try:
             program = jax.make_jaxpr(traced)(*[1.0] * len(self._available))
         except KeyError as error:
-            name = str(error.args[0])
+            if (name := str(error.args[0])) == "time":
+                raise _ReadsTime from None
             raise ModelError(f"{where} reads the unknown name '{name}'.{suggest(name, self._available)}") from None
         except jax.errors.JAXTypeError as error:
             raise ModelError(f"{where} must be written with jax.numpy: {str(error).splitlines()[0]}") from None

@@ -1,7 +1,7 @@
 """Priors, and the maps between a parameter and the whole real line."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from scipy import special
 
 from ..errors import ModelError
 from .functions import ARGUMENT, UserFunction
+from .special import special_of
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-30  # below it a quantile follows its power law to all digits
@@ -28,6 +29,14 @@ class Family(NamedTuple):
     quantile: Callable[..., Any]  # (probability, *arguments)
 
 
+def _log_gamma(xp: ModuleType, a: Any) -> Any:
+    return special_of(np if isinstance(a, float) else xp).gammaln(a)
+
+
+def _log_beta(xp: ModuleType, a: Any, b: Any) -> Any:
+    return special_of(np if isinstance(a, float) and isinstance(b, float) else xp).betaln(a, b)
+
+
 def _positive_line(*_: float) -> tuple[float, float]:
     return 0.0, math.inf
 
@@ -36,9 +45,9 @@ FAMILIES = {
     "gamma": Family(
         ("shape", "rate"),
         "shape and rate must be positive",
-        lambda a, b: min(a, b) > 0,
+        lambda a, b: (a > 0) & (b > 0),
         _positive_line,
-        lambda xp, x, a, b: a * math.log(b) - special.gammaln(a) + (a - 1) * xp.log(x) - b * x,
+        lambda xp, x, a, b: a * xp.log(b) - _log_gamma(xp, a) + (a - 1) * xp.log(x) - b * x,
         lambda p, a, b: special.gammaincinv(a, p) / b,
     ),
     "lognormal": Family(
@@ -46,7 +55,7 @@ FAMILIES = {
         "sd_log must be positive",
         lambda m, s: s > 0,
         _positive_line,
-        lambda xp, x, m, s: -0.5 * ((xp.log(x) - m) / s) ** 2 - xp.log(x) - math.log(s) - _LOG_ROOT_TAU,
+        lambda xp, x, m, s: -0.5 * ((xp.log(x) - m) / s) ** 2 - xp.log(x) - xp.log(s) - _LOG_ROOT_TAU,
         lambda p, m, s: np.exp(m + s * special.ndtri(p)),
     ),
     "exponential": Family(
@@ -54,31 +63,31 @@ FAMILIES = {
         "rate must be positive",
         lambda b: b > 0,
         _positive_line,
-        lambda xp, x, b: math.log(b) - b * x,
+        lambda xp, x, b: xp.log(b) - b * x,
         lambda p, b: -np.log1p(-p) / b,
     ),
     "uniform": Family(
         ("low", "high"),
         "low must be below high",
-        lambda a, b: 0 < b - a < math.inf,
+        lambda a, b: (b > a) & (b - a < math.inf),
         lambda a, b: (a, b),
-        lambda xp, x, a, b: xp.zeros_like(x) - math.log(b - a),
+        lambda xp, x, a, b: xp.zeros_like(x) - xp.log(b - a),
         lambda p, a, b: a + p * (b - a),
     ),
     "loguniform": Family(
         ("low", "high"),
         "low must be positive and below high",
-        lambda a, b: 0 < a < b,
+        lambda a, b: (a > 0) & (a < b),
         lambda a, b: (a, b),
-        lambda xp, x, a, b: -xp.log(x) - math.log(math.log(b) - math.log(a)),
-        lambda p, a, b: np.exp(math.log(a) + p * (math.log(b) - math.log(a))),
+        lambda xp, x, a, b: -xp.log(x) - xp.log(xp.log(b) - xp.log(a)),
+        lambda p, a, b: np.exp(np.log(a) + p * (np.log(b) - np.log(a))),
     ),
     "beta": Family(
         ("a", "b"),
         "a and b must be positive",
-        lambda a, b: min(a, b) > 0,
+        lambda a, b: (a > 0) & (b > 0),
         lambda a, b: (0.0, 1.0),
-        lambda xp, x, a, b: (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x) - special.betaln(a, b),
+        lambda xp, x, a, b: (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x) - _log_beta(xp, a, b),
         lambda p, a, b: special.betaincinv(a, b, p),
     ),
     "normal": Family(
@@ -86,7 +95,7 @@ FAMILIES = {
         "sd must be positive",
         lambda m, s: s > 0,
         lambda m, s: (-math.inf, math.inf),
-        lambda xp, x, m, s: -0.5 * ((x - m) / s) ** 2 - math.log(s) - _LOG_ROOT_TAU,
+        lambda xp, x, m, s: -0.5 * ((x - m) / s) ** 2 - xp.log(s) - _LOG_ROOT_TAU,
         lambda p, m, s: m + s * special.ndtri(p),
     ),
     "halfnormal": Family(
@@ -94,7 +103,7 @@ FAMILIES = {
         "sd must be positive",
         lambda s: s > 0,
         _positive_line,
-        lambda xp, x, s: -0.5 * (x / s) ** 2 - math.log(s / 2) - _LOG_ROOT_TAU,
+        lambda xp, x, s: -0.5 * (x / s) ** 2 - xp.log(s / 2) - _LOG_ROOT_TAU,
         lambda p, s: s * special.ndtri(0.5 + p / 2),
     ),
 }
@@ -102,9 +111,9 @@ FAMILIES = {
 
 # Densities of the position, for priors that can have mass where the value rounds to the edge of the support.
 _AT_POSITION: dict[str, Callable[..., Any]] = {
-    "gamma": lambda xp, z, a, b: a * (z + math.log(b)) - special.gammaln(a) - b * xp.exp(z),
-    "lognormal": lambda xp, z, m, s: -0.5 * ((z - m) / s) ** 2 - math.log(s) - _LOG_ROOT_TAU,
-    "beta": lambda xp, z, a, b: -a * xp.logaddexp(0.0, -z) - b * xp.logaddexp(0.0, z) - special.betaln(a, b),
+    "gamma": lambda xp, z, a, b: a * (z + xp.log(b)) - _log_gamma(xp, a) - b * xp.exp(z),
+    "lognormal": lambda xp, z, m, s: -0.5 * ((z - m) / s) ** 2 - xp.log(s) - _LOG_ROOT_TAU,
+    "beta": lambda xp, z, a, b: -a * xp.logaddexp(0.0, -z) - b * xp.logaddexp(0.0, z) - _log_beta(xp, a, b),
 }
 
 
@@ -112,15 +121,13 @@ def _gamma_position(score: np.ndarray, a: float, b: float) -> np.ndarray:
     value = np.where(
         score < 0, special.gammaincinv(a, special.ndtr(score)), special.gammainccinv(a, special.ndtr(-score))
     )
-    return np.where(value > _TINY, np.log(value), (special.log_ndtr(score) + special.gammaln(a + 1)) / a) - math.log(b)
+    return np.where(value > _TINY, np.log(value), (special.log_ndtr(score) + special.gammaln(a + 1)) / a) - np.log(b)
 
 
 def _beta_position(score: np.ndarray, a: float, b: float) -> np.ndarray:
     def log_value(score: np.ndarray, a: float, b: float) -> np.ndarray:
         value = special.betaincinv(a, b, special.ndtr(score))
-        return np.where(
-            value > _TINY, np.log(value), (special.log_ndtr(score) + math.log(a) + special.betaln(a, b)) / a
-        )
+        return np.where(value > _TINY, np.log(value), (special.log_ndtr(score) + np.log(a) + special.betaln(a, b)) / a)
 
     return log_value(score, a, b) - log_value(-score, b, a)
 
@@ -144,11 +151,20 @@ class Prior(NamedTuple):
 class Distribution:
     """The prior of one unknown. A *position* is its value mapped to the whole real line."""
 
+    family: str
+    arguments: tuple[Any, ...]
+    low: Any
+    high: Any
+
     def __init__(self, family: str, arguments: tuple[float, ...], where: str) -> None:
         if not FAMILIES[family].is_valid(*arguments):
             raise ModelError(f"{where}: in {family}, {FAMILIES[family].requirement}.")
         self.family, self.arguments = family, arguments
         self.low, self.high = FAMILIES[family].support(*arguments)
+
+    def given(self, values: Mapping[str, Any], xp: ModuleType = np) -> "Distribution":
+        """The prior where the earlier parameters have these values."""
+        return self
 
     def _log_density_inside(self, x: Any, xp: ModuleType) -> Any:
         return FAMILIES[self.family].log_density(xp, x, *self.arguments)
@@ -156,8 +172,11 @@ class Distribution:
     def log_density(self, x: Any, xp: ModuleType = np) -> Any:
         inside = (x > self.low) & (x < self.high)
         with np.errstate(all="ignore"):
-            value = self._log_density_inside(xp.where(inside, x, float(self.value_at(0.0))), xp)
+            value = self._log_density_inside(xp.where(inside, x, self._middle(xp)), xp)
         return xp.where(inside, value, -xp.inf)
+
+    def _middle(self, xp: ModuleType) -> Any:
+        return float(self.value_at(0.0))
 
     def quantile(self, probability: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -166,7 +185,11 @@ class Distribution:
     @property
     def is_linear(self) -> bool:
         """Whether the position is in the parameter's own units, and not a logarithm."""
-        return math.isinf(self.low) and math.isinf(self.high)
+        return all(self._open_ends)
+
+    @property
+    def _open_ends(self) -> tuple[bool, bool]:
+        return math.isinf(self.low), math.isinf(self.high)
 
     @property
     def is_proper(self) -> bool:
@@ -194,30 +217,29 @@ class Distribution:
         with np.errstate(all="ignore"):
             if self.is_linear:
                 return z * self._unit, xp.zeros_like(z) + math.log(self._unit)
-            if math.isinf(self.high):
+            if self._open_ends[1]:
                 return self.low + xp.exp(z), z
-            if math.isinf(self.low):
+            if self._open_ends[0]:
                 return self.high - xp.exp(-z), -z
-            low, high = self._interval
+            low, high = self._interval(xp)
             log_share = -xp.logaddexp(0.0, -z)
-            value, log_jacobian = low + (high - low) * xp.exp(log_share), math.log(high - low) + 2 * log_share - z
+            value, log_jacobian = low + (high - low) * xp.exp(log_share), xp.log(high - low) + 2 * log_share - z
             return (xp.exp(value), log_jacobian + value) if self.family == "loguniform" else (value, log_jacobian)
 
     def position_of(self, x: Any, xp: ModuleType = np) -> Any:
         with np.errstate(all="ignore"):
             if self.is_linear:
                 return x / self._unit
-            if math.isinf(self.high):
+            if self._open_ends[1]:
                 return xp.log(x - self.low)
-            if math.isinf(self.low):
+            if self._open_ends[0]:
                 return -xp.log(self.high - x)
-            low, high = self._interval
+            low, high = self._interval(xp)
             x = xp.log(x) if self.family == "loguniform" else x
             return xp.log(x - low) - xp.log(high - x)
 
-    @property
-    def _interval(self) -> tuple[float, float]:
-        return (math.log(self.low), math.log(self.high)) if self.family == "loguniform" else (self.low, self.high)
+    def _interval(self, xp: ModuleType) -> tuple[Any, Any]:
+        return (xp.log(self.low), xp.log(self.high)) if self.family == "loguniform" else (self.low, self.high)
 
     @property
     def _unit(self) -> float:

@@ -82,7 +82,9 @@ class NormalScores:
     def longest_step(self, scores: np.ndarray) -> np.ndarray:
         """In scores. A parameter in its own units has no natural step but the prior's width."""
         is_linear = np.array([prior.is_linear for prior in self._priors])
-        stretch = [math.log(p.high / p.low) / 4 if p.family == "loguniform" else 1.0 for p in self._priors]
+        stretch = [
+            math.log(p.high / p.low) / 4 if p.family == "loguniform" and p.low > 0 else 1.0 for p in self._priors
+        ]
         by_logarithm = 1 / (self.slope(scores) * np.maximum(stretch, 1.0))
         return _LONGEST_STEP * np.where(is_linear, np.maximum(np.abs(scores), 1.0), by_logarithm)
 

@@ -1,8 +1,10 @@
-"""Special functions that work under both NumPy and JAX."""
+"""Special functions and loops that work under both NumPy and JAX."""
 
 import functools
 import math
 import operator
+from collections.abc import Callable
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -27,3 +29,15 @@ def times_log(xp: ModuleType, x: Any, y: Any) -> Any:
     if xp is np and np.all(y > 0):
         return x * np.log(y)
     return xp.where(y > 0, x * xp.log(xp.where(y > 0, y, 1.0)), xp.where(x == 0, 0.0, -xp.inf))
+
+
+def special_of(xp: ModuleType) -> ModuleType:
+    return import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+def loop_while(xp: ModuleType, goes_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    if xp is not np:
+        return import_module("jax.lax").while_loop(goes_on, body, carry)
+    while goes_on(carry):
+        carry = body(carry)
+    return carry

@@ -12,7 +12,8 @@ from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
 from ..model.laws import FUNCTION
 from ..problem.segments import Problem
-from ..simulation.tables import plan_like, simulate_tables
+from ..simulation.plans import plan_like
+from ..simulation.tables import simulate_tables
 from . import costs
 from .filter import Outcome, Shape, filter_program
 from .stages import Effort, lay_out, room_for
@@ -34,6 +35,11 @@ class Filters:
     """Arrays by stage that it takes and gives have no padding."""
 
     def __init__(self, problem: Problem) -> None:
+        if problem.model.stationary:
+            raise ModelError(
+                "The particle engine cannot draw a stationary start exactly. Use state sets, through method 'auto' or "
+                "log_likelihood; or drop `stationary`, and give the initial counts and a start."
+            )
         self.problem, self.network = problem, problem.network
         self.stages, self.places = lay_out(problem)
         self.count = int(self.stages.count)
@@ -47,7 +53,8 @@ class Filters:
     def effort_on(self, grids: list[np.ndarray]) -> Effort:
         """With no particles yet. Each stage's grid falls from 1 to 0, as the share of it that is left."""
         steps = [
-            -np.diff(grid) * duration if duration else np.zeros(0) for grid, duration in zip(grids, self.durations)
+            -np.diff(grid) * duration if duration else np.zeros(int(kicks.any()))
+            for grid, duration, kicks in zip(grids, self.durations, self.stages.kicks)
         ]
         first, zeros = np.cumsum([0, *map(len, steps)]), np.zeros(self.count)
         return Effort(zeros.astype(np.int64), zeros + 1, first, np.concatenate(steps), np.float64(1), np.True_)
@@ -67,7 +74,7 @@ class Filters:
         least = max(effort.particles.max(), needed / (costs.MEAN_FILLING * padded))
         capacity = next((size for size in costs.CAPACITIES if size >= least), costs.CAPACITIES[-1])
         ancestry = room_for(needed, int(costs.MEAN_FILLING * padded * capacity))
-        size, reactions = len(self.network.names), len(self.network.reactants)
+        size, reactions = len(self.network.names), len(self.network.can_fire)
         floats = 2 * capacity * (size + 4) + 2 * self.step_room * (size + reactions + 2) * (size + 1) + ancestry / 2
         lanes = lanes_for(16.0 * floats, costs.LANES)
         return Shape(capacity, max(1, costs.LANES // lanes), ancestry), lanes
@@ -105,7 +112,7 @@ class Filters:
         return self._each(lambda outcome: estimates_of(*outcome.filtered[:2]), effort, theta, keys, None)
 
     def approximate(self, theta: np.ndarray) -> Any:
-        return self._each(lambda outcome: outcome.approximation, self.guide_only, theta, None, None)
+        return self._each(lambda outcome: outcome.approximation.sum(axis=0), self.guide_only, theta, None, None)
 
     def locate(self, stage: int) -> str:
         data = self.problem.data
@@ -139,7 +146,9 @@ class Filters:
     def undefined(self, theta: np.ndarray) -> ModelError:
         """For a run that met an undefined rate or law. Plain simulations name the entry, if they meet it too."""
         model, data = self.problem.model, self.problem.data
-        plans = [plan_like(model, data, series) for series in data.series[:_DIAGNOSED]]
+        plans = [
+            plan_like(model, data, series) for series in data.series[: None if model.series_unknowns else _DIAGNOSED]
+        ]
         columns = [column for column in data.columns if model.law_of(column).family != FUNCTION]
         try:
             simulate_tables(model, plans, np.tile(theta, (_DIAGNOSED, 1)), columns, np.random.default_rng(0))

@@ -44,9 +44,15 @@ MOSTLY_CUT = 0.3  # of a stage's particles: the allowance does not suit these pa
 MANY_CUT, ALLOWANCE_GROWTH, FOLLOWING_WORK = 0.01, 8.0, 1e10  # while that share is cut, a pilot follows them further
 
 
+_THINNING = 6  # times the cost of a plain jump
+
+
 def particle_work(network: Network, jumps: Any, steps: Any) -> Any:
     """Of one particle in each stage. A batch waits for its busiest lane in every step."""
-    per_jump, in_a_step = 6 + 2 * len(network.reactants), jumps / np.maximum(steps, 1)
+    per_jump = (6 + 2 * len(network.reactants)) * (
+        _THINNING if network.model.varies_in_time or network.model.has_bursts else 1
+    )
+    in_a_step = jumps / np.maximum(steps, 1)
     return 200 + steps * (60 + per_jump * (1.1 * in_a_step + 3 * np.sqrt(in_a_step) + BLOCK))
 
 

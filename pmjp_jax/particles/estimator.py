@@ -19,7 +19,7 @@ from .filter import SUMMED, filter_program
 
 class ParticleEstimator:
     shape: tuple[int, ...] = (2,)
-    is_random = True
+    is_random, engine = True, "particles"
 
     def __init__(self, filters: Filters, calibration: Calibration) -> None:
         self.filters, self.calibration, self.problem = filters, calibration, filters.problem

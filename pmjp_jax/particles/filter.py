@@ -41,6 +41,7 @@ class Record(NamedTuple):
     jumps: Array  # of the mean particle
     telling_jumps: Array  # the most among the particles that matter
     cut: Array  # the share that lost at roulette
+    is_invalid: Array
 
 
 class Filtered(NamedTuple):
@@ -134,7 +135,11 @@ def run_filter(
             is_alive = (number < count) & (log_weight > -jnp.inf)
             moved = move(network, stage, index, effort, guide, theta, state, is_alive, own)
             log_density = log_reading(network, stage, theta, moved.state)
-            is_invalid = jnp.isnan(log_weight) | moved.is_faulty | (is_alive & ~moved.is_cut & jnp.isnan(log_density))
+            is_invalid = (
+                jnp.isnan(log_weight)
+                | moved.is_faulty
+                | (is_alive & (moved.log_weight > -jnp.inf) & jnp.isnan(log_density))
+            )
             log_weight += moved.log_weight + log_density - jnp.log(count)
             log_weight = held(jnp.where(is_alive & ~jnp.isnan(log_weight), log_weight, -jnp.inf))
             twist = held(_twist(future, moved.state, effort.strength))
@@ -154,7 +159,9 @@ def run_filter(
         top, (jumps, cut, invalid) = top.max(axis=1), tallies.sum(axis=1)
         cumulative, totals, total, squares, telling = _sums(particles, here, count, top, cumulative, effort.strength)
         log_estimate = jnp.where(total > 0, top[1] + jnp.log(total), -jnp.inf)
-        record = Record(log_estimate, count * squares / totals[0] ** 2 - 1, jumps / count, telling, cut / count)
+        record = Record(
+            log_estimate, count * squares / totals[0] ** 2 - 1, jumps / count, telling, cut / count, invalid > 0
+        )
         # h is 1 where a segment closes, so there this draws last particles by weight.
         levels = uniform(substream(stream_of(keys[:, 2:]), index), jnp.arange(LINEAGES)[:, None])
         last = _search(cumulative, jnp.int64(0), jnp.where(stage.closes, count, 1), levels * totals[0])
@@ -217,7 +224,7 @@ class Outcome(NamedTuple):
     """Arrays end in [lane]."""
 
     filtered: Filtered
-    approximation: Array  # the guide's own log-likelihood
+    approximation: Array  # [stage]: terms of the guide's own log-likelihood
     firings: Array  # [stage, reaction], along the guide's path
     noise_share: Array  # [stage]
     guidance: tuple[Steering, Array, Array] | None  # with the first counts' moments: all that replays a particle
@@ -229,4 +236,6 @@ def filter_program(network: Network, shape: Shape, shared: tuple[Stages, Effort]
     guide = build_guide(network, *shared, theta)
     filtered = run_filter(network, shape, *shared, guide, theta, keys)
     guidance = guide.steering, guide.first_mean, guide.first_variance
-    return Outcome(filtered, guide.log_likelihood, guide.firings, guide.noise_share, guidance)
+    return Outcome(
+        filtered, guide.log_likelihood, guide.firings[:, : len(network.reactants)], guide.noise_share, guidance
+    )

@@ -4,13 +4,13 @@ An extended Kalman filter gives a first path to linearise about. A backward info
 the path that h steers is the next one to linearise about (Golightly and Sherlock, 2019; Corstanje and van der Meulen).
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.expressions import TIME
 from ..problem.network import Network
 from .linear_noise import (
     Flow,
@@ -21,8 +21,10 @@ from .linear_noise import (
     flow,
     held,
     initial_moments,
+    kick,
     product,
     sightings,
+    size_moments,
     transposed,
 )
 from .stages import Effort, Stages
@@ -89,7 +91,7 @@ class Steering(NamedTuple):
 
 class Guide(NamedTuple):
     steering: Steering
-    log_likelihood: Array  # [lane], of the approximation
+    log_likelihood: Array  # [stage, lane], of the approximation: where a segment opens, the segment's
     future: Gaussian  # [stage]: h just after the reading
     first_mean: Array  # [stage, coordinate, lane]: of the counts where a segment opens, given the data
     first_variance: Array
@@ -117,10 +119,24 @@ def with_row(tree: Any, index: Any, new: Any) -> Any:
     )
 
 
-def values_in(network: Network, theta: Array, covariates: Array) -> Mapping[str, Any]:
+def values_in(network: Network, theta: Array, stage: Stages, at_reading: bool = False) -> dict[str, Any]:
     """`theta` is [unknown, lane]."""
-    model = network.model
-    return model.constants | dict(zip(model.unknowns, theta)) | dict(zip(model.covariates, covariates))
+    model, covariates = network.model, stage.reading_covariates if at_reading else stage.covariates
+    own = model.of_series(theta.T, stage.series, jnp).T if model.series_unknowns else theta
+    return model.constants | dict(zip(model.own_unknowns, own)) | dict(zip(network.context, covariates))
+
+
+def values_after(
+    network: Network, values: dict[str, Any], effort: Effort, index: Array, steps: Array
+) -> dict[str, Any]:
+    """With the time at which stage `index` has done all the steps before the step `steps`."""
+    if not network.model.varies_in_time:
+        return values
+    numbers = jnp.arange(len(effort.steps))
+    return values | {
+        TIME: values[TIME]
+        + jnp.where((numbers >= effort.first_step[index]) & (numbers < steps), effort.steps, 0.0).sum()
+    }
 
 
 def build_guide(network: Network, stages: Stages, effort: Effort, theta: Array) -> Guide:
@@ -132,10 +148,14 @@ def build_guide(network: Network, stages: Stages, effort: Effort, theta: Array) 
 
     steps, count = len(effort.steps), len(stages.opens)
     by_step, by_stage, firings = blank(steps, size), blank(count, size), blank(steps, reactions)
-    path = _Path(by_step, Flow(by_step, firings, blank(steps, size, size)), by_stage)
+    path = _Path(
+        by_step,
+        Flow(by_step, firings, blank(steps, size, size), blank(steps, 1 + size) if network.model.timed else None),
+        by_stage,
+    )
     steering = Steering(by_step, firings, blank(steps, reactions, size))
     future = Gaussian(by_stage, blank(count), by_stage, blank(count, size, size))
-    guide = Guide(steering, jnp.zeros(lanes), future, by_stage, by_stage, blank(count, reactions), blank(count))
+    guide = Guide(steering, blank(count), future, by_stage, by_stage, blank(count, reactions), blank(count))
 
     def improve(index: Array, carry: tuple[_Path, Guide]) -> tuple[_Path, Guide]:
         path = _forward(network, stages, effort, theta, *carry, is_first=index == 0)
@@ -169,13 +189,13 @@ def _forward(
             residual = seen.residual - dot(seen.direction, correction)
             return (correction + gain * residual, covariance - gain[:, None] * pull), None
 
-        seen = sightings(network, values_in(network, theta, stage.reading_covariates), state, stage.readings)
+        seen = sightings(network, values_in(network, theta, stage, True), state, stage.readings)
         correction, covariance = lax.scan(update, (jnp.zeros_like(state), covariance), seen)[0]
         return _corrected(state, correction), covariance
 
     def one_stage(index: Array, carry: tuple[Array, Array, _Path]) -> tuple[Array, Array, _Path]:
         (state, covariance, path), stage = carry, row(stages._replace(count=None), index)
-        values = values_in(network, theta, stage.covariates)
+        values = values_in(network, theta, stage)
         mean, variance = initial_moments(network, values, stage.start, lanes)
         state = jnp.where(stage.opens, jnp.where(is_first, mean, row(guide.first_mean, index)), state)
         covariance = jnp.where(stage.opens, jnp.eye(size)[:, :, None] * variance, covariance)
@@ -184,7 +204,15 @@ def _forward(
             state, covariance, path = carry
             # The steering is a share of the firings for which it was worked out.
             extra = held(row(earlier_firings, step) * row(guide.steering, step).at(state))
-            moved = flow(network, values, state, effort.steps[step])
+            own = values_after(network, values, effort, index, step)
+            if network.model.timed or network.model.pulses:
+                moved = lax.cond(
+                    stage.kicks.any(),
+                    lambda: kick(network, own, state, stage.kicks),
+                    lambda: flow(network, own, state, effort.steps[step]),
+                )
+            else:
+                moved = flow(network, own, state, effort.steps[step])
             covariance = lax.cond(is_first, spread, lambda same, _: same, covariance, moved)
             correction = applied(moved.half, held(applied(transposed(change), extra)))
             starts, flows = with_row(path[:2], step, (state, moved))
@@ -209,30 +237,47 @@ def _backward(network: Network, stages: Stages, effort: Effort, theta: Array, pa
         (h, ceiling, guide), index = carry, stages.count - 1 - done
         stage, end = row(stages._replace(count=None), index), row(path.ends, index)
         kept = (stage.carried * (effort.looks_ahead | jnp.isnan(stage.readings).all()) > 0)[:, None]
-        future = Gaussian(end, h.level, jnp.where(kept, h.slope, 0.0), jnp.where(kept & kept[:, None], h.bend, 0.0))
-        seen = sightings(network, values_in(network, theta, stage.reading_covariates), end, stage.readings)
+        future = Gaussian(
+            end,
+            jnp.where(stage.closes, 0.0, h.level),
+            jnp.where(kept, h.slope, 0.0),
+            jnp.where(kept & kept[:, None], h.bend, 0.0),
+        )
+        seen = sightings(network, values_in(network, theta, stage, True), end, stage.readings)
         first, last = effort.first_step[index], effort.first_step[index + 1]
 
         def one_step(done: Array, carry: tuple[Gaussian, Steering, Array]) -> tuple[Gaussian, Steering, Array]:
             (h, steering, firings), step = carry, last - 1 - done
             start, moved = held(row(path[:2], step))
             middle = h.about(moved.end).before(moved.half).blurred(jnp.asarray(change), moved.firings)
-            feedback = product(held(product(change, middle.bend)), moved.half)
-            steering = with_row(steering, step, Steering(start, applied(change, middle.slope), feedback))
+            aims: Any = change
+            for move, mean, _ in size_moments(network, values_in(network, theta, stage), start):
+                if move < len(network.model.reactions):  # a burst is steered by where its mean size would lead
+                    aims = (
+                        jnp.broadcast_to(aims, (reactions, size, lanes))
+                        .at[move]
+                        .add(mean * change[network.model.unit_effect(move)])
+                    )
+            feedback = product(held(product(aims, middle.bend)), moved.half)
+            steering = with_row(steering, step, Steering(start, applied(aims, middle.slope), feedback))
+            if moved.timed is not None:
+                value, slope = moved.timed[0], moved.timed[1:]
+                bend = middle.bend + stage.kicks.any() * slope[:, None] * slope  # as of the logarithm of a count
+                middle = Gaussian(middle.centre, middle.level + value, middle.slope + slope, bend)
             return middle.before(moved.half)._replace(centre=start), steering, firings + moved.firings
 
         h, steering, firings = lax.fori_loop(
             0, last - first, one_step, (future.times(seen), guide.steering, jnp.zeros((reactions, lanes)))
         )
-        mean, variance = initial_moments(network, values_in(network, theta, stage.covariates), stage.start, lanes)
+        mean, variance = initial_moments(network, values_in(network, theta, stage), stage.start, lanes)
         h = lax.cond(stage.opens, lambda: h.about(mean).blurred(jnp.eye(size)[:, :, None], variance), lambda: h)
         first_variance = jnp.maximum(variance - variance**2 * jnp.einsum("iil->il", h.bend), 0.0)
         added = jnp.stack([dot(firings, applied(change, direction) ** 2) for direction in seen.direction])
         new = future, _corrected(mean, variance * h.slope), first_variance, firings, (seen.variance / added).min(axis=0)
         # The readings cannot be likelier than their own peaks. Where they seem so, rounding has taken over.
-        ceiling += sum(seen.level)
+        ceiling = jnp.where(stage.closes, jnp.inf if network.model.timed else 0.0, ceiling) + sum(seen.level)
         h = h._replace(level=jnp.where(h.level < ceiling + 1, h.level, jnp.nan))
-        return h, ceiling, Guide(steering, h.level, *with_row(guide[2:], index, new))
+        return h, ceiling, Guide(steering, *with_row(guide[1:], index, (jnp.where(stage.opens, h.level, 0.0), *new)))
 
     nothing = Gaussian(*(jnp.zeros((*shape, lanes)) for shape in ((size,), (), (size,), (size, size))))
     return lax.fori_loop(0, stages.count, one_stage, (nothing, nothing.level, guide))[2]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model.expressions import evaluate
+from ..model.expressions import TIME, evaluate
 from ..model.laws import FUNCTION, Law
 from ..problem.network import Network
 from ..simulation.jump_loop import held
@@ -23,6 +23,7 @@ _MOST_SUBSTEPS, _STABLE_STEP = 24, 2.5  # a step that is stiffer than their prod
 _LATTICE_VARIANCE = 0.1  # a whole number stands for the unit around it
 _LARGEST = 1e15  # count
 _NEAR_ZERO = 1e-6  # rates such as sqrt(X) have no slope at 0
+_LEAST_KEPT, _DEEPEST_KICK = 0.05, 0.01  # of a deviation, and of a count, after a kick
 
 Values = Mapping[str, Any]
 
@@ -44,24 +45,50 @@ def transposed(matrix: Any) -> Any:
 
 
 def change_of(network: Network) -> np.ndarray:
-    """[reaction, coordinate]. A counter that nobody reads may tick, since it is not carried."""
+    """[effect, coordinate]. A counter that nobody reads may tick, since it is not carried."""
     return network.change((True,) * len(network.counters)).astype(float)
 
 
-def _smooth_rates(network: Network, values: Values, state: Array) -> Array:
-    """[reaction, lane], between the whole numbers too."""
-    model, rows = network.model, []
-    counts = {name: jnp.clip(count, _NEAR_ZERO, _LARGEST) for name, count in zip(model.species, state)}
-    ones = dict.fromkeys([*values, *counts], 1.0)
+def _with_counts(network: Network, values: Values, state: Array) -> Values:
+    return {
+        **values,
+        **{name: jnp.clip(count, _NEAR_ZERO, _LARGEST) for name, count in zip(network.model.species, state)},
+    }
+
+
+def _smooth_rates(network: Network, values: Values, state: Array) -> list[Array]:
+    """Of each reaction, between the whole numbers too."""
+    model, rows, values = network.model, [], _with_counts(network, values, state)
+    ones = dict.fromkeys(values, 1.0)
     for reaction in model.reactions:
-        rate = evaluate(reaction.rate, {**values, **counts}, jnp)
+        rate = evaluate(reaction.rate, values, jnp)
         for name, needed in zip(model.species, reaction.reactants):
             with jax.ensure_compile_time_eval():
                 vanishes = evaluate(reaction.rate, ones | {name: 0.0}) == 0
             if needed and not vanishes:
-                rate = rate * jnp.minimum(counts[name] / needed, 1.0)
+                rate = rate * jnp.minimum(values[name] / needed, 1.0)
         rows.append(jnp.broadcast_to(jnp.where(rate > 0, rate, 0.0), state.shape[1:]))
-    return jnp.stack(rows)
+    return rows
+
+
+def size_moments(network: Network, values: Values, state: Array) -> list[tuple[int, Array, Array]]:
+    """For each move that has a size: its number, and the size's mean and variance."""
+    found = []
+    for index, move in enumerate(network.model.moves):
+        if move.size:
+            mean, variance = move.size.moments(_with_counts(network, values, state), jnp)
+            found.append(
+                (index, *(jnp.broadcast_to(jnp.nan_to_num(x), state.shape[1:]) for x in (mean, variance(mean))))
+            )
+    return found
+
+
+def _by_effect(network: Network, values: Values, state: Array, firings: list[Array]) -> Array:
+    """The mean of each effect, from the firings of each move."""
+    return jnp.stack(
+        firings[: len(network.model.reactions)]
+        + [firings[i] * mean for i, mean, _ in size_moments(network, values, state)]
+    )
 
 
 def _slopes(function: Any, state: Array) -> Array:
@@ -72,16 +99,24 @@ def _slopes(function: Any, state: Array) -> Array:
 
 class Flow(NamedTuple):
     end: Array  # of the mean path
-    firings: Array  # [reaction, lane]: their mean, and so their variance. They act in the middle of the step
+    firings: (
+        Array  # [effect, lane]: their variance, which for a reaction is their mean. They act in the middle of the step
+    )
     half: Array  # the matrix that carries a deviation over half the step
+    timed: Any = None  # the log chance or density of what the timed reactions do, and then its slope in each coordinate
 
 
 def flow(network: Network, values: Values, state: Array, length: Array) -> Flow:
     """NaN where the step is too stiff."""
-    change = change_of(network).T[:, :, None]
+    model, change = network.model, change_of(network).T[:, :, None]
 
-    def rates(at: Array) -> Array:
-        return _smooth_rates(network, values, at)
+    def values_at(share: Any) -> Values:
+        return {**values, TIME: values[TIME] + share * length} if model.varies_in_time else values
+
+    def rates(at: Array, share: Any = 0.5) -> Array:
+        own = _smooth_rates(network, values_at(share), at)
+        free = [0 * rate if index in model.timed_reactions else rate for index, rate in enumerate(own)]
+        return _by_effect(network, values_at(share), at, free + [0 * own[0]] * len(model.pulses))
 
     def jacobian(at: Array) -> tuple[Array, Array]:
         """Over the whole step, and a bound on its size that no change of units alters."""
@@ -97,14 +132,57 @@ def flow(network: Network, values: Values, state: Array, length: Array) -> Flow:
         size = jnp.where(index < substeps, length / substeps, 0.0)
         slope = total = jnp.zeros_like(fired)
         for ahead, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
-            slope = held(rates(held(state + applied(change, fired + ahead * size * slope))))
+            slope = held(rates(held(state + applied(change, fired + ahead * size * slope)), (index + ahead) / substeps))
             total += weight * slope
         return fired + size * total
 
     firings = lax.fori_loop(0, substeps.max().astype(int), runge_kutta, jnp.zeros((change.shape[1], state.shape[1])))
     end = held(jnp.where(is_stable, jnp.clip(state + applied(change, firings), 0.0, _LARGEST), jnp.nan))
     matrix, speed = jacobian((state + end) / 2)
-    return Flow(end, firings, _exponential(matrix / 2, jnp.where(is_stable, speed / 2, 0.0)))
+    for index, mean, variance in size_moments(network, values_at(0.5), (state + end) / 2):
+        if index < len(model.reactions):
+            firings = firings.at[model.unit_effect(index)].set(firings[index] * (variance + mean**2))
+
+    def log_survival(at: Array) -> Array:
+        return -length * jnp.stack(_smooth_rates(network, values_at(0.5), at))[np.array(model.timed_reactions)].sum(
+            axis=0
+        )
+
+    timed = _with_slopes(log_survival, (state + end) / 2) if model.timed else None
+    return Flow(end, firings, _exponential(matrix / 2, jnp.where(is_stable, speed / 2, 0.0)), timed)
+
+
+def _with_slopes(function: Any, state: Array) -> Array:
+    return jnp.concatenate([function(state)[None], _slopes(function, jnp.maximum(state, 2 * _NEAR_ZERO))])
+
+
+def kick(network: Network, values: Values, state: Array, moves: Array) -> Flow:
+    """One of the marked `moves`, as a step."""
+    model, change = network.model, change_of(network).T[:, :, None]
+
+    def weights(at: Array) -> Array:
+        own = [rate + _NEAR_ZERO**2 for rate in _smooth_rates(network, values, at)] + [jnp.ones(at.shape[1:])] * len(
+            model.pulses
+        )
+        return jnp.where(moves[:, None], jnp.stack(own), 0.0)
+
+    shares = list(weights(state) / weights(state).sum(axis=0))
+
+    def shift(at: Array) -> Array:
+        return applied(change, _by_effect(network, values, at, shares))
+
+    # The matrix has rank 1, so its root is a multiple of it. Noise acts between the two halves, which shrink it.
+    matrix = transposed(_slopes(shift, jnp.maximum(state, 2 * _NEAR_ZERO)))
+    kept = jnp.maximum(1 + jnp.einsum("iil->l", matrix), _LEAST_KEPT)
+    variances = [share * (1 - share) for share in shares[: len(model.reactions)]]
+    variances += [shares[index] * variance / kept for index, _, variance in size_moments(network, values, state)]
+    timed = (
+        _with_slopes(lambda at: jnp.log(weights(at).sum(axis=0)), jnp.maximum(state, _LEAST_KEPT))
+        if model.timed
+        else None
+    )
+    half = jnp.eye(len(state))[:, :, None] + matrix / (1 + jnp.sqrt(kept))
+    return Flow(jnp.maximum(state + shift(state), _DEEPEST_KICK * state), jnp.stack(variances), half, timed)
 
 
 def _exponential(matrix: Array, size: Array) -> Array:
@@ -156,7 +234,16 @@ def _by_moments(law: Law, y: Array, values_at: Any, state: Array) -> Sighting:
         (direction**2).max(axis=0), 1.0 * (law.is_discrete and law.family != "exact")
     )
     variance = jnp.maximum(variance + lattice, 1e-100)
-    return Sighting(direction, y - mean, variance, -jnp.log(2 * np.pi * variance) / 2)
+    found = Sighting(direction, y - mean, variance, -jnp.log(2 * np.pi * variance) / 2)
+    if not law.censoring:
+        return found
+    # A censored reading says next to nothing while the mean is within its range, and otherwise pulls it to the limit.
+    code = values_at(state)[law.censoring]
+    says_nothing = code * (mean - y) > 0
+    level = jnp.where(code != 0, jnp.log(0.5), found.level)
+    return Sighting(
+        jnp.where(says_nothing, 0.0, direction), jnp.where(says_nothing, 0.0, found.residual), variance, level
+    )
 
 
 def _by_curvature(law: Law, y: Array, values_at: Any, state: Array) -> Sighting:
@@ -178,7 +265,7 @@ def initial_moments(network: Network, values: Values, start: Array, lanes: int) 
     means, variances = [jnp.full(lanes, count) for count in start], [jnp.zeros(lanes)] * len(start)
     for axis, law in enumerate(network.model.initial.values()):
         if isinstance(law, Law):
-            mean, variance = law.moments(values, jnp)
-            means[axis] = jnp.where(jnp.isnan(start[axis]), mean, means[axis])
+            mean, variance = law.moments({**values, **dict(zip(network.model.species, means))}, jnp)
+            means[axis] = jnp.where(jnp.isnan(start[axis]), jnp.maximum(mean, 0.0), means[axis])
             variances[axis] = jnp.where(jnp.isnan(start[axis]), variance(mean), variances[axis])
     return jnp.stack(means), jnp.stack(variances)

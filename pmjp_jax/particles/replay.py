@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..devices import Spread, batch_rows
+from ..model.expressions import TIME
 from ..problem.network import Network
 from ..simulation import jump_loop
 from ..simulation.jump_loop import BLOCK, Progress
@@ -21,7 +22,7 @@ from .batches import Filters
 from .filter import stream_in
 from .guide import Steering, values_in
 from .linear_noise import change_of
-from .moves import draw_initial, factors_of, is_guided, stretch_of
+from .moves import Kicked, draw_initial, draw_kick, factors_of, is_guided, loop_of, stretch_of
 from .stages import Effort, Stages
 
 _RECORDED = 32 * BLOCK  # steps in one call, when the jumps are wanted
@@ -51,17 +52,30 @@ def _start(network: Network, place: _Place, task: tuple[_Particle, Array, Array]
     return counts[0][:, 0]
 
 
+def _kick(network: Network, place: _Place, task: tuple[_Particle, Array]) -> Kicked:
+    particle, state = task
+    stream, values = particle.stream(place), values_in(network, particle.theta, place.stage)
+    return jax.tree.map(
+        lambda x: x[..., 0, :],
+        draw_kick(network, place.stage, values, state[:, None], jnp.ones(stream.shape, bool), stream),
+    )
+
+
 def _go_on(
-    network: Network, room: int, shared: tuple[_Place, Array, Array], task: tuple[_Particle, Steering, Array, Array]
-) -> tuple[Array, Array, Array, Array]:
+    network: Network,
+    room: int,
+    shared: tuple[_Place, Array, Array, Array],
+    task: tuple[_Particle, Steering, Array, Progress],
+) -> tuple[Progress, Array, Array]:
     """Within one step, up to the pause or until `room` jumps are recorded.
 
-    Gives the tally, whether each lane may have more to do, and the record: reactions from 1, and the time left.
+    Gives the progress, whether each lane may have more to do, and the record: reactions from 1, time left, and sizes.
     """
-    (place, step, pause), (particle, steering, state, tally) = shared, task
-    stream, state = particle.stream(place), state[:, None]
-    values = values_in(network, particle.theta, place.stage.covariates)
-    factors = factors_of(steering, state, place.strength)
+    (place, step, elapsed, pause), (particle, steering, state, progress) = shared, task
+    stream, state, loop = particle.stream(place), state[:, None], loop_of(network.model)
+    values = values_in(network, particle.theta, place.stage)
+    values |= {TIME: values[TIME] + elapsed} if network.model.varies_in_time else {}
+    factors = factors_of(network, steering, state, place.strength)
     stretch = stretch_of(
         network, values, state, factors, is_guided(stream, place.particles, place.strength), substream(stream, step)
     )
@@ -71,27 +85,23 @@ def _go_on(
         before = progress.jumps
         waits, choices = jump_loop.draws(stretch.stream, before + jnp.arange(BLOCK)[:, None])
 
-        def one(index: Array, carry: tuple[Progress, tuple[Array, Array]]) -> tuple[Progress, tuple[Array, Array]]:
+        def one(index: Array, carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
             progress, record = carry
             # A lane that has paused must not try the next numbers.
             until = jnp.where(progress.jumps == before + index, pause, jnp.inf)
-            progress, event = jump_loop.step(network.model, stretch, progress, waits[index], choices[index], until)
+            progress, event = loop.step(network.model, stretch, progress, waits[index], choices[index], until)
             if room:
-                record = record[0].at[done + index].set(event), record[1].at[done + index].set(progress.left)
+                size = 0 * progress.left if progress.ledger is None else progress.ledger.size
+                record = record.at[:, done + index].set(jnp.stack([event, progress.left, size]))
             return progress, record
 
         progress, record = lax.fori_loop(0, BLOCK, one, (progress, record))
         return progress, progress.jumps == before + BLOCK, record, done + BLOCK
 
-    lanes = tally.shape[1]
-    start = (
-        Progress(tally, jnp.zeros(lanes)),
-        jnp.ones(lanes, bool),
-        (jnp.zeros((room, lanes), int), jnp.zeros((room, lanes))),
-        0,
-    )
+    lanes = len(progress.left)
+    start = progress, jnp.ones(lanes, bool), jnp.zeros((3, room, lanes)), 0
     progress, is_busy, record, _ = lax.while_loop(lambda x: x[1].any() & ((room == 0) | (x[3] < room)), block, start)
-    return progress.tally, is_busy, *record
+    return progress, is_busy, record
 
 
 def _in_lanes(program: Spread, shared: Any, task: Any) -> Any:
@@ -114,14 +124,15 @@ class Firings(NamedTuple):
 
     stage: int
     time: float
-    firings: np.ndarray  # [lane, reaction]
+    firings: np.ndarray  # [lane, effect]
 
 
 class Jumps(NamedTuple):
     stage: int
     lane: np.ndarray
     time: np.ndarray
-    reaction: np.ndarray
+    reaction: np.ndarray  # or a pulse
+    size: np.ndarray
 
 
 def replay(
@@ -147,28 +158,44 @@ def replay(
             state = _in_lanes(Spread(_start, network), place, (particle, means[index], variances[index]))
             yield Counts(index, state[:species].T.astype(np.int64), True)
         begin, end, first = places.begin[index], places.end[index], effort.first_step[index]
-        lengths = effort.steps[first : effort.first_step[index + 1]]
+        lengths = effort.steps[first : effort.first_step[index + 1] - stage.kicks.any()]
         ends = end - (np.cumsum(lengths[::-1])[::-1] - lengths)
         stops = np.zeros(0) if times is None else times[(begin < times) & (times < end)]
         owners, pending = np.searchsorted(ends, stops), np.zeros((len(change), len(theta)))
         for step, length in enumerate(lengths):
-            tally = np.vstack([np.zeros_like(pending), np.full(len(theta), length)])
+            progress = jax.tree.map(
+                np.asarray, loop_of(network.model).start(network.model, np.full(len(theta), length))
+            )
+            effects = len(progress.firings)
             guidance = jax.tree.map(lambda x, at=first + step: x[at], steering)
             for stop in [*stops[owners == step], None]:
                 pause = np.float64(-np.inf if stop is None else ends[step] - stop)
-                shared, is_busy = (place, np.int64(step), pause), True
+                shared, is_busy = (place, np.int64(step), lengths[: step + 1].sum(), pause), True
                 while np.any(is_busy):
-                    before = tally
-                    tally, is_busy, events, left = _in_lanes(go_on, shared, (particle, guidance, state, tally))
-                    pending = pending + (tally - before)[:-1]
+                    before = progress
+                    progress, is_busy, (events, left, sizes) = _in_lanes(
+                        go_on, shared, (particle, guidance, state, progress)
+                    )
+                    pending[:effects] += progress.firings - before.firings
                     if times is None:
                         lane, at = np.nonzero(events.T)
                         time = np.clip(ends[step] - left[at, lane], np.nextafter(begin, np.inf), end)
-                        yield Jumps(index, lane, time, events[at, lane] - 1)
+                        yield Jumps(
+                            index, lane, time, events[at, lane].astype(int) - 1, sizes[at, lane].astype(np.int64)
+                        )
                 if stop is not None:
                     yield Firings(index, stop, pending.T.astype(np.int64))
                     pending = np.zeros_like(pending)
-            state = state + change.T @ tally[:-1]
+            state = state + change[:effects].T @ progress.firings
+        if stage.kicks.any():
+            kicked = _in_lanes(Spread(_kick, network), place, (particle, state))
+            state, pending = state + change.T @ kicked.effects, kicked.effects
+            # A pulse comes after the readings at its time.
+            end = np.nextafter(end, np.inf) if stage.kicks[len(network.reactants) :].any() else end
+            if times is None:
+                yield Jumps(
+                    index, np.arange(len(theta)), np.full(len(theta), end), kicked.move, kicked.size.astype(np.int64)
+                )
         if times is not None:
             yield Firings(index, end, pending.T.astype(np.int64))
         yield Counts(index, state[:species].T.astype(np.int64), False)

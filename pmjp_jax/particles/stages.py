@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.laws import Law
+from ..problem.channels import Kind
 from ..problem.segments import Problem
 
 _LEAST_ROOM = 16
@@ -25,6 +26,8 @@ class Stages(NamedTuple):
     readings: Any  # [stage, column], NaN where blank
     reading_covariates: Any
     carried: Any  # [stage, coordinate]: 1 if it keeps its value into the next stage, and otherwise 0
+    kicks: Any  # [stage, move]: in a kick, those of which one happens
+    series: Any
 
 
 class Places(NamedTuple):
@@ -45,27 +48,55 @@ def room_for(count: float, least: int = _LEAST_ROOM) -> int:
 
 def lay_out(problem: Problem) -> tuple[Stages, Places]:
     species, counters = len(problem.model.species), len(problem.network.counters)
+    moves = np.arange(len(problem.model.moves))
     blank, rows, places = [np.nan] * len(problem.network.columns), [], []
     for index, segment in enumerate(problem.segments):
-        group, times = problem.groups[segment.group], problem.data.series[segment.series].times
+        group = problem.groups[segment.group]
         start = [np.nan if isinstance(count, Law) else count for count in group.start] + [0] * counters
         opens, begin = True, segment.start_time
         if np.isnan(start).any():
-            first = group.intervals[0].covariates
-            rows.append((True, False, start, 0.0, first, blank, first, [True] * len(start)))
+            first = segment.steps[0].conditions.covariates
+            rows.append(
+                (
+                    True,
+                    False,
+                    start,
+                    0.0,
+                    first,
+                    blank,
+                    first,
+                    [True] * len(start),
+                    np.zeros(len(moves)),
+                    segment.series,
+                )
+            )
             places.append((index, segment.series, segment.rows[0], begin, begin))
             opens = False
-        for interval, row in zip(group.intervals, segment.rows):
-            reading, closes = interval.onward or segment.last, interval.onward is None
+        for number, (interval, reading, row, end) in enumerate(segment.steps, 1):
+            closes, kicks = (
+                number == len(segment.steps),
+                np.isin(moves, interval.action.moves) & (interval.action.kind == Kind.KICK),
+            )
             values = [np.nan if y is None else y for y in reading.values]
             carried = [not closes] * species + [kept and not closes for kept in interval.carried]
             rows.append(
-                (opens, closes, start, interval.duration, interval.covariates, values, reading.covariates, carried)
+                (
+                    opens,
+                    closes,
+                    start,
+                    interval.duration,
+                    interval.covariates,
+                    values,
+                    reading.covariates,
+                    carried,
+                    kicks,
+                    segment.series,
+                )
             )
-            places.append((index, segment.series, row, begin, times[row]))
-            opens, begin = False, times[row]
+            places.append((index, segment.series, row, begin, end))
+            opens, begin = False, end
     padded = rows + rows[-1:] * (room_for(len(rows)) - len(rows))
-    fields = (np.array(field, kind) for field, kind in zip(zip(*padded), [bool, bool] + [float] * 6))
+    fields = (np.array(field, kind) for field, kind in zip(zip(*padded), [bool, bool, *[float] * 6, bool, np.int64]))
     return Stages(np.int64(len(rows)), *fields), Places(*map(np.array, zip(*places)))
 
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..estimator import INVALID, UNRESOLVED, Estimates, Estimator, Sample, Surface
 from ..limits import current_limits
+from ..problem.design import are_alike
 from ..problem.segments import Problem
 from . import costs
 from .batches import KEY_RANGE, Filters, estimates_of
 from .calibration import Calibration, calibrate
 from .estimator import ParticleEstimator
-
-_ALIKE = 0.75  # sds by which the mean and the spread of some points may differ from those that effort was fitted to
 
 
 class GaussianSurface:
@@ -57,10 +56,8 @@ class ParticleSurface:
 
     def fit_to(self, theta: np.ndarray, generator: np.random.Generator, effort: float = 1.0) -> None:
         scores, before = self.problem.scores.of_theta(theta), self._fitted_to
-        if before is not None:
-            gaps = np.abs([scores.mean(axis=0) - before.mean(axis=0), scores.std(axis=0) - before.std(axis=0)])
-            if (gaps <= _ALIKE * scores.std(axis=0)).all():
-                return
+        if before is not None and are_alike(scores, before):
+            return
         variance, is_first = costs.SAMPLING_VARIANCE / effort, not hasattr(self, "calibration")
         self.calibration = calibrate(
             self.filters, theta, generator, variance, most_work=costs.FIRST_WORK if is_first else costs.MOST_WORK

@@ -8,8 +8,10 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from ..errors import PmjpError
 from ..model import Model
+from ..model.expressions import evaluate, names_in
 from ..results import posterior_draws
 from ..results.adapter import InferenceData
+from ..results.diagnostics import scalar_draws
 from .style import BLUE, ORANGE, add_legend, chosen, new_figure, panels, plain, thinned, tidy
 
 _MOST_PAIRED = 8
@@ -18,9 +20,25 @@ _MOST_POINTS = 2000
 
 
 def _draws_by_name(model: Model, idata: InferenceData, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """By default the unknowns that all series share, and what is derived from them; otherwise also `rate[label]`."""
     draws = posterior_draws(model, idata)
-    names = chosen(parameters, model.unknowns, "unknown parameter")
-    return {name: draws[..., model.unknowns.index(name)] for name in names}
+    values = model.values(draws[..., : len(model.unknowns)])
+    found = {name: values[name] for name in model.unknowns}
+    for name, expression in model.reported.items():
+        if (
+            names_in(expression) <= values.keys()
+            and np.isfinite(own := evaluate(expression, values)).all()
+            and np.ptp(own)
+        ):
+            found[name] = own
+    shown = list(found)
+    found |= {name: x for name, x in scalar_draws(idata).items() if name.partition("[")[0] in model.series_unknowns}
+    names = (
+        chosen(parameters, list(found), "unknown parameter")
+        if parameters is not None
+        else shown or list(found)[:_MOST_PAIRED]
+    )
+    return {name: found[name] for name in names}
 
 
 def _spans_decades(draws: np.ndarray) -> bool:
@@ -29,7 +47,7 @@ def _spans_decades(draws: np.ndarray) -> bool:
 
 
 def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
-    """A histogram of each unknown under the curve of its prior, both as densities on the axis shown."""
+    """A histogram of each unknown under the curve of its prior, and of each derived quantity, both as densities on the axis shown."""
     by_name = _draws_by_name(model, idata, parameters)
     figure, all_axes = panels(len(by_name), height=2.1)
     for axes, (name, draws) in zip(all_axes, by_name.items()):
@@ -40,12 +58,12 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
         density = counts / (values.size * np.diff(edges))
         margin = 0.15 * np.ptp(edges)
         grid = np.linspace(edges[0] - margin, edges[-1] + margin, 300)
+        log_prior = np.full(len(grid), -np.inf)
+        if name in model.priors:
+            log_prior = model.priors[name].log_density(np.exp(grid) if logarithmic else grid) + grid * logarithmic
         if logarithmic:
-            log_prior = model.priors[name].log_density(np.exp(grid)) + grid
             grid, edges = np.exp(grid), np.exp(edges)
             axes.set_xscale("log")
-        else:
-            log_prior = model.priors[name].log_density(grid)
         prior = np.where(np.isfinite(log_prior), np.exp(log_prior), np.nan)
         axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
         axes.plot(grid, prior, color=ORANGE, linewidth=1.5, label="prior", zorder=3)
@@ -59,6 +77,8 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
 def plot_pairs(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
     """The draws of each unknown against each other one. By default, of the 8 that are most correlated."""
     by_name = {name: draws.ravel() for name, draws in _draws_by_name(model, idata, parameters).items()}
+    if parameters is None:
+        by_name = {name: draws for name, draws in by_name.items() if name not in model.derived}
     names = list(by_name)
     if len(names) < 2:
         raise PmjpError("A plot of pairs needs two unknown parameters or more.")

@@ -79,7 +79,7 @@ def plot_paths(
     for place, (each, grid) in enumerate(zip(shown, grids)):
         own_axes = all_axes[place * slots : (place + 1) * slots]
         own_paths = paths.isel(series=list(map(str, paths["series"].to_numpy())).index(each.label))
-        readings = dict(zip(data.columns, each.readings.T))
+        readings = dict(zip(data.columns, each.plain_readings.T))
         for axes, name in zip(own_axes, names):
             _draw_counts(axes, each, grid, _draws_at(own_paths, name, grid))
             for column in (column for column in data.columns if measured[column] == name):
@@ -104,8 +104,9 @@ def plot_paths(
 
 def _measured_name(model: Model, column: str) -> str:
     """The species, or count of firings, that a column measures on its own scale; otherwise blank."""
-    first = model.law_of(column).arguments[0]
-    return first.name if isinstance(first, Name) else ""
+    law = model.law_of(column)
+    is_comparable = column not in model.timed and law.family not in ("one_of", "categorical", "lognormal")
+    return law.arguments[0].name if is_comparable and isinstance(law.arguments[0], Name) else ""
 
 
 def _grid(series: Series, until: float | None) -> np.ndarray:

@@ -27,17 +27,30 @@ def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool 
     """
     replicated = _replicated(model, data, idata, prior, require_count("seed", seed, minimum=0))
     times = row_coordinates(data)["time"][1]
-    observed = dict(zip(data.columns, np.concatenate([series.readings for series in data.series]).T))
+    observed = dict(zip(data.columns, np.concatenate([series.plain_readings for series in data.series]).T))
     pooled = len(data.series) > 1
-    varied = [column for column in replicated if pooled and len(np.unique(_present(observed[column]))) > 2]
+    varied = [
+        column
+        for column in replicated
+        if pooled and column not in model.timed and len(np.unique(_present(observed[column]))) > 2
+    ]
     figure, all_axes = panels(len(replicated) + len(varied), height=2.7)
     free_axes = iter(all_axes)
     for column, draws in replicated.items():
-        seen = ~np.isnan(observed[column])
+        seen, pooled = ~np.isnan(observed[column]), len(data.series) > 1
+        if not seen.any():
+            next(free_axes).set_title(f"{plain(column)}: no plain reading", fontsize=10)
+            continue
         at, values, draws = times[seen], observed[column][seen], draws[:, seen]
+        if column in model.timed:
+            order, pooled = np.argsort(at, kind="stable"), False
+            at, values, draws = at[order], values[order].cumsum(), draws[:, order].cumsum(axis=1)
         axes = next(free_axes)
         axes.set_xlabel(time_label(data))
-        axes.set_title(plain(column) + (", mean over series" if pooled else ""), fontsize=10)
+        axes.set_title(
+            plain(column) + (", mean over series" if pooled else ", running total" * (column in model.timed)),
+            fontsize=10,
+        )
         if pooled:
             weights = _pooling_weights(at)
             draw_bands(axes, at @ weights, draws @ weights)
@@ -66,7 +79,7 @@ def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, see
     if group is None:
         generator = np.random.default_rng(seed)
         if prior:
-            theta = draw_from_prior(model, _SIMULATED_DRAWS, generator)
+            theta = draw_from_prior(model, data, _SIMULATED_DRAWS, generator)
         else:
             theta = thinned(np.concatenate(posterior), _SIMULATED_DRAWS)
         group = replicate_data(model, data, theta[None], generator, kind, posterior)

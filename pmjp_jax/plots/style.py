@@ -99,7 +99,8 @@ def draw_readings(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def time_label(data: Data) -> str:
-    return plain(data.time_column) if data.origin is None else f"days since {data.origin:%Y-%m-%d}"
+    column = data.time_column + (f" ({data.unit_name})" if data.time_unit and "(" not in data.time_column else "")
+    return plain(column) if data.origin is None else f"{data.unit_name} since {data.origin:%Y-%m-%d}"
 
 
 def chosen(asked: Iterable[Any] | None, known: Sequence[str], what: str) -> list[str]:

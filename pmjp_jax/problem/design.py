@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ALIKE = 0.75  # sds by which the means and the spreads of two clouds may differ
+
 
 def _whitened(points: np.ndarray) -> np.ndarray:
     points = np.nan_to_num(points, nan=0.0, posinf=1e3, neginf=-1e3)
@@ -25,6 +27,11 @@ def spread_out(points: np.ndarray, count: int, share: float = 1.0) -> list[int]:
         gaps[chosen] = -1.0
         chosen.append(int(gaps.argmax()))
     return chosen
+
+
+def are_alike(points: np.ndarray, others: np.ndarray) -> bool:
+    gaps = np.abs([points.mean(axis=0) - others.mean(axis=0), points.std(axis=0) - others.std(axis=0)])
+    return bool((gaps <= _ALIKE * points.std(axis=0)).all())
 
 
 def thinned(weights: np.ndarray, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

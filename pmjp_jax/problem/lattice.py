@@ -14,6 +14,7 @@ class Box(NamedTuple):
 
     low: tuple[int, ...]
     high: tuple[int, ...]
+    substeps: int = 1  # in each piece of the interval, where rates vary in time
 
     @staticmethod
     def around(points: np.ndarray, margin: np.ndarray | int = 0) -> "Box":
@@ -25,13 +26,17 @@ class Box(NamedTuple):
         return math.prod(high - low + 1 for low, high in zip(self.low, self.high))
 
     def joined(self, other: "Box") -> "Box":
-        return Box(tuple(map(min, self.low, other.low)), tuple(map(max, self.high, other.high)))
+        return Box(
+            tuple(map(min, self.low, other.low)),
+            tuple(map(max, self.high, other.high)),
+            max(self.substeps, other.substeps),
+        )
 
     def widened(self, faces: np.ndarray, share: np.ndarray | float, reach: np.ndarray) -> "Box":
         """Move the marked faces outwards by a share of the width, and by at least two jumps."""
         width = np.tile(np.subtract(self.high, self.low), 2)
         down, up = np.split(faces * np.maximum(np.ceil(share * width).astype(int), np.tile(2 * reach, 2)), 2)
-        return Box(tuple(np.maximum(self.low - down, 0).tolist()), tuple((self.high + up).tolist()))
+        return Box(tuple(np.maximum(self.low - down, 0).tolist()), tuple((self.high + up).tolist()), self.substeps)
 
     def face_passed(self, points: np.ndarray) -> np.ndarray:
         """For each point, the first face that it lies beyond, or -1 inside the box."""

@@ -16,7 +16,7 @@ _MOST_PAIRS = 10
 
 def identifiability_notes(model: Model, draws: np.ndarray) -> list[str]:
     """`draws` is [chain, draw, unknown]."""
-    theta = np.concatenate(draws)
+    theta = np.concatenate(draws)[:, : len(model.unknowns)]
     return [*_hardly_informed(model, theta), *_trade_offs(model, theta)]
 
 

@@ -149,4 +149,18 @@ def _model_tables(model: Model, data: Data) -> list[str]:
         table(["species", f"count at {start}"], described["species"].items(), "code"),
         table(["column", "law"], laws.items(), "code"),
     ]
-    return tables + [element("p", f"Covariates: {', '.join(model.covariates)}.")] * bool(model.covariates)
+    headings = {
+        "series_parameters": ["series parameter", "prior"],
+        "derived": ["derived", "is"],
+        "pulses": ["pulse", "reactants -> products @ firings"],
+    }
+    tables += [
+        table(heading, described[part].items(), "code") for part, heading in headings.items() if part in described
+    ]
+    notes = {
+        f"Covariates: {', '.join(model.covariates)}.": model.covariates,
+        f"Interval covariates: {', '.join(model.interval_covariates)}.": model.interval_covariates,
+        "Each series starts in the stationary law that is reached from these counts.": model.stationary,
+        f"The unit of time is the {model.time_unit}.": model.time_unit,
+    }
+    return tables + [element("p", note) for note, applies in notes.items() if applies]

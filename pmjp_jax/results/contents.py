@@ -13,14 +13,16 @@ from .. import __version__
 from ..data import Data, Series
 from ..errors import PmjpError
 from ..model import Model
+from ..model.expressions import Name, evaluate, names_in
 from .adapter import InferenceData, from_groups, group_of
 
-FORMAT = 1
+FORMAT = 2  # adds censoring, labels, a unit of time, and the parts of a model that format 1 could not hold
+_PARTS_OF_FORMAT_1 = 6  # in a model's description. What needs no more is stamped 1, and opens in the first release
 FORMAT_ATTRIBUTE = "pmjp_format"
 # What runs a draw's particle filter again: its key, in `sample_stats`, and an attribute of the posterior.
 KEY_STATS, EFFORT_ATTRIBUTE = ("filter_key_0", "filter_key_1"), "particle_effort"
 # No covariate can have these names, which are not identifiers.
-_FILE_ROW, _START = "row in file", "start of series"
+_FILE_ROW, _START, _CENSORING = "row in file", "start of series", "censoring of column"
 
 
 def variable_names(columns: Sequence[str]) -> dict[str, str]:
@@ -52,6 +54,23 @@ def draws_dataset(arrays: Mapping[str, Any]) -> xr.Dataset:
     return dataset.assign_coords({name: np.arange(size) for name, size in dataset.sizes.items()})
 
 
+def parameters_dataset(model: Model, data: Data, theta: np.ndarray) -> xr.Dataset:
+    """From [chain, draw, unknown], with those of every series. The derived quantities follow the unknowns."""
+    shared = len(model.unknowns)
+    own = theta[..., shared:].reshape(*theta.shape[:2], len(model.series_unknowns), len(data.series))
+    values = model.values(theta[..., None, :shared]) | {
+        name: own[:, :, i] for i, name in enumerate(model.series_unknowns)
+    }
+    variables = {}
+    for name, expression in ({name: Name(name) for name in model.own_unknowns} | model.reported).items():
+        draws, is_by_series = np.array(evaluate(expression, values)), names_in(expression) & set(model.series_unknowns)
+        variables[name] = (("chain", "draw", "series"), draws) if is_by_series else (("chain", "draw"), draws[..., 0])
+    coordinates = {"chain": np.arange(theta.shape[0]), "draw": np.arange(theta.shape[1])}
+    return xr.Dataset(
+        variables, coordinates | ({"series": np.array(data.series_labels, object)} if model.series_unknowns else {})
+    )
+
+
 def _by_row(data: Data, names: Sequence[str], blocks: Sequence[np.ndarray]) -> xr.Dataset:
     values = np.concatenate(blocks).T
     variables = {name: ("row", column) for name, column in zip(variable_names(names).values(), values)}
@@ -65,9 +84,10 @@ def build_result(
     sample_stats: Mapping[str, Any],
     attrs: Mapping[str, str | int | float],
 ) -> InferenceData:
-    """Inference data from [chain, draw] arrays. `attrs` go on the result and on its posterior."""
+    """Inference data from [chain, draw] arrays, or [chain, draw, series]. `attrs` go on the result and on its posterior."""
+    is_format_1 = len(model.description) == _PARTS_OF_FORMAT_1 and not (data.censored or data.labels)
     shared = {name: int(value) if isinstance(value, bool | np.bool_) else value for name, value in attrs.items()} | {
-        FORMAT_ATTRIBUTE: FORMAT,
+        FORMAT_ATTRIBUTE: 1 if is_format_1 else FORMAT,
         "inference_library": "pmjp_jax",
         "inference_library_version": __version__,
         **{f"{library}_version": metadata.version(library) for library in ("jax", "numpy", "arviz")},
@@ -85,12 +105,24 @@ def build_result(
         "date_format": data.date_format,
         "used": data.used,
         "ignored": data.ignored,
+        "time_unit": data.time_unit,
+        "labels": dict(data.labels),
     }
     constant = _by_row(data, data.covariates, [series.covariates for series in data.series])
     constant[_FILE_ROW] = ("row", np.concatenate([series.rows for series in data.series]))
     constant[_START] = ("row", np.concatenate([np.full(len(series.times), series.start) for series in data.series]))
+    for column in data.censored:
+        constant[f"{_CENSORING} {column}"] = (
+            "row",
+            np.concatenate([series.censoring for series in data.series])[:, column],
+        )  # type: ignore[arg-type]
+    draws = draws_dataset(posterior)
+    if model.series_unknowns or model.reported:
+        draws = parameters_dataset(model, data, np.dstack([posterior[name] for name in model.own_unknowns]))
     groups = {
-        "posterior": draws_dataset(posterior).assign_attrs(shared, model=json.dumps(model.description)),
+        "posterior": draws.assign_attrs({"derived": " ".join(model.reported)} if model.reported else {}).assign_attrs(
+            shared, model=json.dumps(model.description)
+        ),
         "observed_data": _by_row(data, data.columns, [series.readings for series in data.series]),
         "constant_data": constant.assign_attrs(table=json.dumps(layout)),
     }
@@ -100,7 +132,7 @@ def build_result(
 
 
 def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
-    """[chain, draw, unknown]. A result that names no model, such as NumPyro's, is judged by its variables."""
+    """[chain, draw, unknown], with those of every series. A result that names no model, such as NumPyro's, is judged by its variables."""
     posterior = group_of(idata, "posterior")
     if not model.has_fingerprint(posterior.attrs.get("model_fingerprint", model.fingerprint)):
         raise PmjpError(
@@ -113,6 +145,10 @@ def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
     draws = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(model.unknowns)))
     for index, name in enumerate(model.unknowns):
         draws[..., index] = posterior[name].transpose("chain", "draw").to_numpy()
+    for name in model.series_unknowns:
+        if name not in posterior or posterior[name].ndim != 3:
+            raise PmjpError(f"This result is from another model: it has no (chain, draw, series) variable '{name}'.")
+        draws = np.dstack([draws, posterior[name].transpose("chain", "draw", ...).to_numpy()])
     return draws
 
 
@@ -156,8 +192,10 @@ def _stored_data(idata: InferenceData) -> Data:
 
     readings, covariates = matrix(observed, layout["columns"]), matrix(constant, layout["covariates"])
     starts, file_rows = constant[_START].to_numpy(), constant[_FILE_ROW].to_numpy()
+    codes = [constant.get(f"{_CENSORING} {column}", np.zeros(len(times))) for column in range(readings.shape[1])]
+    arrays = times, readings, covariates, file_rows, *[np.column_stack(codes)] * bool(np.any(codes))
     series = tuple(
-        Series(str(labels[at[0]]), float(starts[at[0]]), times[at], readings[at], covariates[at], file_rows[at])
+        Series(str(labels[at[0]]), float(starts[at[0]]), *(array[at] for array in arrays))
         for at in np.split(np.arange(len(times)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
     )
     offset = layout["utc_offset"]
@@ -172,4 +210,6 @@ def _stored_data(idata: InferenceData) -> Data:
         used=tuple(layout["used"]),
         zone=None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset)),
         date_format=layout["date_format"],
+        time_unit=layout.get("time_unit"),
+        labels={name: tuple(own) for name, own in layout.get("labels", {}).items()},
     )

@@ -20,7 +20,12 @@ def scalar_draws(idata: InferenceData) -> dict[str, np.ndarray]:
     for name, variable in group_of(idata, "posterior").items():
         values = variable.transpose("chain", "draw", ...).to_numpy().astype(float)
         for index in np.ndindex(values.shape[2:]):
-            draws[f"{name}{list(index) or ''}"] = values[:, :, *index]
+            place = (
+                f"[{variable['series'].to_numpy()[index[0]]}]"
+                if index and "series" in variable.coords
+                else list(index) or ""
+            )
+            draws[f"{name}{place}"] = values[:, :, *index]
     return draws
 
 
@@ -36,14 +41,15 @@ def summary(idata: InferenceData) -> pd.DataFrame:
 
 def convergence_problems(idata: InferenceData) -> list[str]:
     """Each reason to distrust the draws, with its remedy. An empty list is a clean bill, as far as draws can tell."""
-    by_name = scalar_draws(idata)
+    derived = str(group_of(idata, "posterior").attrs.get("derived", "")).split()  # they may well be constant
+    by_name = {name: draws for name, draws in scalar_draws(idata).items() if name.partition("[")[0] not in derived}
     if not by_name:
         return []
     draws = np.stack(list(by_name.values()), axis=-1)
     length = draws.shape[1]
     if length < 8:
         return [f"With {length} draws a chain, convergence cannot be judged. Ask for 1,000 or so, {_MORE_DRAWS}."]
-    table = summary(idata)
+    table = summary(idata).loc[list(by_name)]
     found = [_sticking(draws), _frozen(by_name), _disagreement(table), _scarcity(table, length), _divergences(idata)]
     return [problem for problem in found if problem]
 

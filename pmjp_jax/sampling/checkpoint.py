@@ -68,6 +68,8 @@ class Checkpoint:
             )
         return header, arrays
 
+    is_retuned = False  # the stored draws came from another estimator
+
     def resume(self, kernel: Kernel, run: Run, tuning: list[float]) -> None:
         """Move a fresh run to where the stored one was. `tuning` is a digest of the warm-up behind the kernel."""
         self.tuning = tuning
@@ -94,7 +96,7 @@ class Checkpoint:
             "The checkpoint's sampler was tuned differently, as happens after an upgrade. Its draws are kept, and the "
             "chains go on from their last parameters, but not with the draws of an unbroken run."
         )
-        run.starts = arrays["last"]
+        run.starts, self.is_retuned = arrays["last"], True
 
     def save_if_due(self, run: Run) -> None:
         if time.monotonic() >= self._due:

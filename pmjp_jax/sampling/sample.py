@@ -15,21 +15,22 @@ from ..errors import LimitError, PmjpError, require_count, suggest, warn
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.hamiltonian import build_nuts
 from ..kernels.independence import build_auto, build_particle_mh
-from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite
+from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite, require_plain
 from ..kernels.random_walk import build_roulette_mh
-from ..likelihood.choice import PARTICLES, TRUNCATION
+from ..likelihood.choice import PARTICLES, TRUNCATION, engine_behind
 from ..likelihood.engine import engine_of, tune, tune_cheaper
 from ..model import Model
 from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
 from ..problem.segments import check_pair
-from ..results import EFFORT_ATTRIBUTE, build_result, convergence_problems
+from ..results import EFFORT_ATTRIBUTE, KEY_STATS, build_result, convergence_problems
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.tuning import Tuning
 from . import driver
 from .checkpoint import Checkpoint
 from .progress import Progress
 from .runners import Trace
+from .series import INVALID_NOTE, sample_series_alone, series_draws
 
 METHODS: dict[str, Callable[..., Kernel]] = {
     "auto": build_auto,
@@ -73,6 +74,8 @@ def sample(
     warmup = None if warmup is None else require_count("warmup", warmup, 0)
     options = {name: value for name, value in options.items() if value is not None}
     _check_method(model, data, method, options)
+    if model.series_unknowns and not model.unknowns:
+        return sample_series_alone(model, data, method, chains, draws, seed)
     starts = None if init is None else _given_starts(model, init, chains)
     name = method if isinstance(method, str) else as_kernel(method).name
     saved = None
@@ -101,13 +104,19 @@ def sample(
             may_restart = not is_fixed and not (saved and saved.is_resumed)
             (kernel, run, trace), verdict, tuning = audited(tuning, job.attempt, may_restart, shown.announce)
             restarts = tuning.attempt
+        posterior, notes = {key: trace.params[key] for key in model.unknowns}, _notes(kernel, trace, options)
+        if model.series_unknowns:
+            shown.announce("drawing the series parameters")
+            estimator = kernel.estimator or (tuning or job.tune()[0]).estimator
+            posterior |= series_draws(estimator, trace, not (saved and saved.is_retuned), seed)
+            notes += [INVALID_NOTE] * getattr(estimator, "has_met_invalid", False)
 
-    notes = [*(verdict.warnings if verdict else []), *_notes(kernel, trace, options)]
+    notes = [*(verdict.warnings if verdict else []), *notes]
     if verdict is None:
         notes.insert(
             0, f"Interrupted: the result holds the first {trace.length} of {draws} draws of each chain, unaudited."
         )
-    engine = _engine_of(kernel) if kernel.estimator or tuning is None else engine_of(tuning)
+    engine = engine_behind(kernel.estimator) if kernel.estimator or tuning is None else engine_of(tuning)
     attrs: dict[str, str | int | float] = {
         "method": name, "kernel": kernel.name, "seed": seed, "warmup": run.warmup, "exact": int(kernel.exact),
         "interrupted": int(verdict is None), "sampling_seconds": run.sampling_seconds, "notes": "\n".join(notes),
@@ -117,8 +126,10 @@ def sample(
     }  # fmt: skip
     if isinstance(kernel.estimator, ParticleEstimator):
         attrs[EFFORT_ATTRIBUTE] = kernel.estimator.effort.as_text()
-    stats = {key: values for key, values in trace.stats.items() if key != "overflow"}
-    result = build_result(model, data, {key: trace.params[key] for key in model.unknowns}, stats, attrs)
+    dropped = ("overflow", *(KEY_STATS if model.series_unknowns else ()))
+    result = build_result(
+        model, data, posterior, {key: x for key, x in trace.stats.items() if key not in dropped}, attrs
+    )
     for message in [*notes, *convergence_problems(result)]:
         warn(message)
     return result
@@ -141,7 +152,7 @@ class _Job(NamedTuple):
         """With the reason for its engine."""
         if not isinstance(self.method, str):
             try:
-                engine = _engine_of(as_kernel(self.method))
+                engine = engine_behind(as_kernel(self.method).estimator)
                 return tune(self.model, self.data, self.shown.announce, engine), _AS_ASKED
             except LimitError:  # a user's own kernel needs only starts and an audit, which either engine can give
                 return tune_cheaper(self.model, self.data, self.shown.announce)[0], _AS_ASKED
@@ -169,7 +180,7 @@ class _Job(NamedTuple):
             starts = tuning.starts(self.seed, self.chains)
         run, verdict = driver.Run(self.seed, kernel.warmup if self.warmup is None else self.warmup, starts), None
         if saved:
-            saved.attempt, saved.engine = tuning.attempt if tuning else 0, _engine_of(kernel)
+            saved.attempt, saved.engine = tuning.attempt if tuning else 0, engine_behind(kernel.estimator)
             saved.resume(
                 kernel,
                 run,
@@ -204,10 +215,6 @@ class _Job(NamedTuple):
             )
 
 
-def _engine_of(kernel: Kernel) -> str:
-    return PARTICLES if isinstance(kernel.estimator, ParticleEstimator) else TRUNCATION
-
-
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
     check_pair(model, data)
     if isinstance(method, str) and method not in METHODS:
@@ -221,6 +228,8 @@ def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]
     built_for = getattr(getattr(method, "state_space", None), "problem", None)
     if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
         raise PmjpError("This kernel was built for another model or table.")
+    if method in ("gibbs", "roulette_gibbs"):
+        require_plain(model)
     if method == "gibbs":
         require_finite(model, data, options.get("limits"))
 
@@ -230,8 +239,8 @@ def _given_starts(model: Model, init: Params | Sequence[Params], chains: int) ->
     if len(sets) != chains:
         raise PmjpError(f"init must be one dict of parameters, or one for each of the {chains} chains.")
     starts = np.array([model.bind(params)[1] for params in sets])
-    for name, values in zip(model.unknowns, starts.T):
-        if not np.isfinite(model.priors[name].log_density(values)).all():
+    for name, log_prior in zip(model.unknowns, model.log_priors(starts)):
+        if not np.isfinite(log_prior).all():
             raise PmjpError(f"init puts '{name}' outside the support of its prior.")
     return starts
 
@@ -242,8 +251,8 @@ def _notes(kernel: Kernel, trace: Trace, options: dict[str, Any]) -> list[str]:
     notes = []
     if counts["invalid"]:
         notes.append(
-            f"{counts['invalid']} proposals were rejected because a rate was negative or not finite there, or a law's "
-            "argument was out of range. The posterior leaves those values out; use priors that exclude them."
+            f"{counts['invalid']} proposals were rejected because a rate was negative or not finite there, a law's "
+            "argument was out of range, or there was no stationary law. The posterior leaves those values out; use priors that exclude them."
         )
     if counts["at_limit"]:
         notes.append(

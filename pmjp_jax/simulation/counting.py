@@ -20,10 +20,10 @@ class _Program:
     model: Model = field(compare=False)
 
     def __call__(self, theta: Any, covariates: Any, counts: Any, duration: Any, stream: Any) -> Any:
-        values = self.model.values(theta) | dict(zip(self.model.covariates, covariates.T))
+        values = self.model.values(theta) | dict(zip(self.model.inputs, covariates.T))
         ones: Any = np.ones((len(self.model.reactions), 1))
         stretch = jump_loop.Stretch(counts.T, values, ones, 0 * ones, stream)
-        return jump_loop.run(self.model, stretch, duration, _MOST_JUMPS)
+        return jump_loop.run(self.model, stretch, jump_loop.start(self.model, duration), _MOST_JUMPS)[:2]
 
 
 def count_firings(model: Model, *runs: np.ndarray) -> jump_loop.Progress:

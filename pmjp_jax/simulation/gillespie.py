@@ -11,6 +11,9 @@ from jax import lax
 
 from ..cache import CACHE
 from ..model import Model
+from ..model.expressions import TIME
+from .jump_loop import moved
+from .thinning import attempt, effects_of
 
 NO_JUMP = -1
 
@@ -27,6 +30,7 @@ class Lanes(NamedTuple):
     counts: Any  # [species, lane]
     time: Any
     passed: Any  # stops of the window that are behind
+    reach: Any = None  # where jumps are thinned: the time over which the rates are bounded, or NaN after a fault
 
 
 class Schedule(NamedTuple):
@@ -39,14 +43,14 @@ class Schedule(NamedTuple):
 class Steps(NamedTuple):
     slot: Any  # [step, lane]: passed * reactions + reaction, or NO_JUMP
     time: Any  # [step, lane]
+    size: Any = None
 
 
 Program = Callable[[Lanes, Schedule, Any, Any, Any], tuple[Lanes, Steps]]
 
 
-def changes_of(model: Model) -> np.ndarray:
-    """[reaction, species]"""
-    return np.array([reaction.change for reaction in model.reactions], np.int64)
+def is_thinned(model: Model) -> bool:
+    return model.varies_in_time or model.has_bursts
 
 
 def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]) -> tuple[Lanes, Steps]:
@@ -60,10 +64,12 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
 
     values = (
         model.constants
-        | dict(zip(model.unknowns, schedule.theta))
+        | dict(zip(model.own_unknowns, schedule.theta))
         | dict(zip(model.species, lanes.counts))
-        | {name: current(table) for name, table in zip(model.covariates, schedule.covariates)}
+        | {name: current(table) for name, table in zip(model.inputs, schedule.covariates)}
     )
+    if is_thinned(model):
+        return _thinned_step(model, values, current(schedule.stops), lanes.passed < schedule.available, lanes, noise)
     rates = list(model.rates(values, jnp))
     cumulative, valid = [rates[0]], rates[0] >= 0
     for rate in rates[1:]:
@@ -80,13 +86,33 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
         reaction += ((level <= uniform * total) & (level < total)).astype(jnp.int32)
 
     counts = []
-    for count, changes in zip(lanes.counts, changes_of(model).T):
+    for count, changes in zip(lanes.counts, model.effects[: len(rates)].T):
         for index in np.flatnonzero(changes).tolist():
             count = count + jnp.where(jumps & (reaction == index), float(changes[index]), 0.0)
         counts.append(count)
     time = jnp.where(jumps, arrival, jnp.where(moves, stop, lanes.time))
     slot = jnp.where(jumps, lanes.passed * len(rates) + reaction, NO_JUMP)
     return Lanes(jnp.stack(counts), time, lanes.passed + (moves & ~jumps).astype(jnp.int32)), Steps(slot, time)
+
+
+def _thinned_step(
+    model: Model, values: dict, stop: Any, is_due: Any, lanes: Lanes, noise: tuple[Any, Any]
+) -> tuple[Lanes, Steps]:
+    is_due &= ~jnp.isnan(lanes.reach)
+    left = jnp.where(is_due, stop - lanes.time, 0.0)
+    found = attempt(
+        model, values | {TIME: lanes.time}, left, lanes.reach, [1.0] * len(model.reactions), (), (noise[0], *noise[1])
+    )
+    arrives = is_due & ~found.is_faulty & (found.elapsed >= left)
+    time = jnp.where(arrives, stop, jnp.minimum(lanes.time + found.elapsed, jnp.where(is_due, stop, jnp.inf)))
+    reach = jnp.where(
+        found.is_faulty, jnp.nan, jnp.where(arrives, jnp.inf, jnp.where(is_due, found.window, lanes.reach))
+    )
+    slot = jnp.where(found.has_fired, lanes.passed * len(model.reactions) + found.proposed - 1, NO_JUMP).astype(
+        jnp.int32
+    )
+    counts = jnp.stack(moved(lanes.counts, effects_of(model, found), model.effects))
+    return Lanes(counts, time, lanes.passed + arrives.astype(jnp.int32), reach), Steps(slot, time, found.size)
 
 
 def _advance(
@@ -98,7 +124,8 @@ def _advance(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), carry[1], step
         )
 
-    blank = Steps(jnp.zeros(uniforms.shape, jnp.int32), jnp.zeros(uniforms.shape))
+    zeros = jnp.zeros(exponentials.shape)
+    blank = Steps(zeros.astype(jnp.int32), zeros, zeros if is_thinned(model) else None)
     return lax.fori_loop(jnp.int32(0), count, one_step, (lanes, blank))
 
 
@@ -110,10 +137,11 @@ def program_for(model: Model, block: Block) -> Program:
 
     def build() -> Program:
         index, noise = array(dtype=np.int32), array(block.steps)
-        lanes = Lanes(array(len(model.species)), array(), index)
+        lanes = Lanes(array(len(model.species)), array(), index, array() if is_thinned(model) else None)
+        uniforms = array(block.steps, 2) if is_thinned(model) else noise
         schedule = Schedule(
-            array(len(model.unknowns)), array(block.window), array(len(model.covariates), block.window), index
+            array(len(model.own_unknowns)), array(block.window), array(len(model.inputs), block.window), index
         )
-        return jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, noise, np.int32(0)).compile()
+        return jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, uniforms, np.int32(0)).compile()
 
     return CACHE.programs.get((_advance, model.fingerprint, block), build)

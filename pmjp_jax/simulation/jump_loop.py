@@ -4,7 +4,7 @@ It counts firings and keeps no jumps. A step is three passes over the lanes: XLA
 so the wait and the reaction travel in one word, and the firings and the clock in one array.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from ..model.expressions import evaluate
 from .streams import exponential, skipped, uniform
 
 BLOCK = 8  # steps whose random numbers are drawn together, and after which the loop asks whether it is done
-_FAULT = -1.0  # on the clock
+FAULT = -1.0  # on the clock
 _SHORTEST = 1e-300  # wait; a subnormal one would be flushed to 0 with the event that it carries
 
 
@@ -34,6 +34,7 @@ class Stretch(NamedTuple):
 class Progress(NamedTuple):
     tally: Array  # [reaction + 1, lane]: the firings, then the time that is left
     exposure: Array  # the integral of the tilts times the rates
+    ledger: Any = None  # what `thinning` adds
 
     @staticmethod
     def at_start(reactions: int, duration: Array) -> "Progress":
@@ -45,7 +46,8 @@ class Progress(NamedTuple):
 
     @property
     def jumps(self) -> Any:
-        return sum(self.firings)
+        """Or where they are thinned, the steps."""
+        return sum(self.firings) if self.ledger is None else self.ledger.steps
 
     @property
     def left(self) -> Any:
@@ -54,7 +56,7 @@ class Progress(NamedTuple):
     @property
     def is_faulty(self) -> Any:
         """The run stopped at a rate that is negative or not finite."""
-        return self.left == _FAULT
+        return self.left == FAULT
 
 
 def held(tree: Any) -> Any:
@@ -110,7 +112,7 @@ def step(
 
     row = jnp.arange(1, fault + 1)[:, None]
     clock = jnp.where(event == 0, jnp.minimum(progress.tally, 0.0), jnp.maximum(progress.tally - wait, 0.0))
-    tally = jnp.where(row == fault, jnp.where(event == fault, _FAULT, clock), progress.tally + (event == row))
+    tally = jnp.where(row == fault, jnp.where(event == fault, FAULT, clock), progress.tally + (event == row))
     exposure = progress.exposure + wait * sum(tilt * rate for tilt, rate in zip(stretch.tilts, rates))
     if pause is not None:
         waits = (event != fault) & (tally[-1] < pause)
@@ -124,8 +126,12 @@ def draws(stream: Array, jumps: Any) -> tuple[Array, Array]:
     return exponential(stream, 0), uniform(stream, 1)
 
 
-def run(model: Model, stretch: Stretch, duration: Array, allowance: Any) -> Progress:
-    """To the end of the `duration`. A run is given up soon after it has made more jumps than its `allowance`."""
+def start(model: Model, duration: Array) -> Progress:
+    return Progress.at_start(len(model.reactions), duration)
+
+
+def run(model: Model, stretch: Stretch, progress: Progress, allowance: Any, step: Callable = step) -> Progress:
+    """From a start to the end of its duration. A run is given up soon after it has made more jumps than its `allowance`."""
 
     def block(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, done = carry
@@ -138,4 +144,4 @@ def run(model: Model, stretch: Stretch, duration: Array, allowance: Any) -> Prog
     def goes_on(carry: tuple[Progress, Array]) -> Array:
         return ((carry[0].left > 0) & (carry[1] <= allowance)).any()
 
-    return lax.while_loop(goes_on, block, (Progress.at_start(len(model.reactions), duration), jnp.int64(0)))[0]
+    return lax.while_loop(goes_on, block, (progress, jnp.int64(0)))[0]

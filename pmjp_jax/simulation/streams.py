@@ -5,6 +5,7 @@ again. Threefry would do the same at several times the cost of the jump that it 
 """
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,6 +41,12 @@ def uniform(stream: Array, place: Any = 0) -> Array:
     """With 52 bits, and never 0 or 1."""
     bits = (_mixed(skipped(stream, place)) >> np.uint64(12)) | np.uint64(_BITS_OF_ONE)
     return lax.bitcast_convert_type(bits, jnp.float64) - (1 - 2.0**-53)
+
+
+def uniforms_of(keys: Any, count: int, xp: ModuleType = np) -> Any:
+    """[..., count], the same on the host and in a program."""
+    words = _mixed(stream_of(keys)[..., None] + xp.arange(count, dtype=np.uint64) * _STRIDE)
+    return ((words >> np.uint64(12)).astype(float) + 0.5) / 2.0**52
 
 
 def exponential(stream: Array, place: Any = 0) -> Array:

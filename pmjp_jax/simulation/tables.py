@@ -1,34 +1,19 @@
 """Simulated data tables: the counts at each row of each series, and readings drawn from the observation laws."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data import Data, Series, initial_counts
 from ..errors import ModelError
 from ..model import Model
-from ..model.expressions import Values, evaluate
-from ..model.laws import FAMILIES, Law
-from .forward import run_forward, run_within_budget
+from ..model.expressions import TIME, Values
+from ..model.laws import LARGEST_ARGUMENT, Law
+from .forward import Jumps, run_forward, run_within_budget
+from .plans import Plan
 
-_LARGEST_ARGUMENT = 1e15  # beyond it NumPy cannot draw a count, or a float cannot hold one
-
-
-class Plan(NamedTuple):
-    """One series to simulate. It stops at its rows and wherever a covariate changes."""
-
-    label: str
-    start: float
-    initial: Mapping[str, int | Law]
-    stops: np.ndarray
-    covariates: np.ndarray  # [1 + stop, covariate]: at the start, then from each stop on
-    rows: np.ndarray  # which stops are rows
-    reported: Mapping[str, np.ndarray]  # [row], for the columns that may have blanks
-
-    @property
-    def times(self) -> np.ndarray:
-        return self.stops[self.rows]
+# From theta [run, unknown], counts [run, species], and each run's plan: a draw of the stationary law, or NaN.
+Settle = Callable[[np.ndarray, np.ndarray, Sequence[Plan]], np.ndarray]
 
 
 class Tables(NamedTuple):
@@ -40,20 +25,45 @@ class Tables(NamedTuple):
     jumps: np.ndarray  # [table]
 
 
-def plan_like(model: Model, data: Data, series: Series, times: np.ndarray | None = None) -> Plan:
-    """The series' own rows and blanks, or else rows at `times` under its covariates."""
-    initial = initial_counts(model, data, series)
-    if times is None:
-        reported = {column: ~np.isnan(values) for column, values in zip(data.columns, series.readings.T)}
-        covariates = np.concatenate([series.covariates[:1], series.covariates])
-        return Plan(
-            series.label, series.start, initial, series.times, covariates, np.arange(len(series.times)), reported
-        )
-    changes = series.times[series.times < times[-1]] if model.covariates else np.zeros(0)
-    stops = np.sort(np.concatenate([times, np.setdiff1d(changes, times)]))
-    in_force = np.maximum(np.searchsorted(series.times, stops, side="right") - 1, 0)
-    covariates = series.covariates[np.concatenate([[0], in_force])]
-    return Plan(series.label, series.start, initial, stops, covariates, np.flatnonzero(np.isin(stops, times)), {})
+def _own(model: Model, theta: np.ndarray, count: int) -> np.ndarray:
+    """[table, series, unknown]"""
+    return (
+        np.stack([model.of_series(theta, index) for index in range(count)], axis=1)
+        if model.series_unknowns
+        else np.broadcast_to(theta[:, None], (len(theta), count, theta.shape[1]))
+    )
+
+
+def first_counts(
+    model: Model,
+    plans: Sequence[Plan],
+    theta: np.ndarray,
+    generator: np.random.Generator,
+    settle: Settle | None,
+    lenient: bool,
+) -> np.ndarray:
+    """[table, series, species], with NaN for a start that cannot be drawn if `lenient`."""
+    own = _own(model, theta, len(plans))
+    values = model.values(own) | dict(zip(model.inputs, np.array([plan.series.covariates[0] for plan in plans]).T))
+    values[TIME] = np.array([plan.series.start for plan in plans])
+    first = np.empty((*own.shape[:2], len(model.species)))
+    for index, (name, entry) in enumerate(model.initial.items()):
+        if isinstance(entry, Law):
+            drawn = _draw(entry, values, first.shape[:2], generator, f"The initial count of '{name}'", lenient)
+            is_count = (drawn > -0.5) & (np.abs(drawn - np.round(drawn)) < 1e-9)
+            for count in drawn[~is_count][: 1 - lenient]:
+                raise ModelError(
+                    f"The initial count of '{name}' came to {count:g}, but a count is a whole number, 0 or more. Give the "
+                    "species above it a law that cannot exceed the total, such as binomial."
+                )
+            first[..., index] = np.where(is_count, np.round(drawn), np.nan)
+        else:
+            first[..., index] = np.array([plan.initial[name] for plan in plans])
+        values[name] = first[..., index]
+    if model.stationary and settle:
+        runs = len(theta) * len(plans)
+        return settle(own.reshape(runs, -1), first.reshape(runs, -1), list(plans) * len(theta)).reshape(first.shape)
+    return first
 
 
 def simulate_tables(
@@ -63,81 +73,97 @@ def simulate_tables(
     columns: Sequence[str],
     generator: np.random.Generator,
     budget: float | None = None,
+    settle: Settle | None = None,
 ) -> Tables:
-    """With a `budget` of jumps, a table that cannot be simulated is marked as failed and raises no error."""
-    failed = np.zeros(len(theta), bool)
-    lenient = budget is not None
-    parameters = model.values(theta[:, None, :])
+    """With a `budget` of jumps, a table that cannot be simulated is marked as failed and raises no error.
 
-    values = parameters | dict(zip(model.covariates, np.array([plan.covariates[0] for plan in plans]).T))
-    first = np.empty((len(theta), len(plans), len(model.species)), np.int64)
-    for index, (name, entry) in enumerate(model.initial.items()):
-        if isinstance(entry, Law):
-            drawn = _draw(entry, values, first.shape[:2], generator, f"The initial count of '{name}'", lenient)
-            failed |= np.isnan(drawn).any(axis=1)
-            first[..., index] = np.nan_to_num(drawn)
-        else:
-            first[..., index] = np.array([plan.initial[name] for plan in plans])
+    A timed column holds the firings since the row before.
+    """
+    first = first_counts(model, plans, theta, generator, settle, budget is not None)
+    counts, firings, given_up = run_plans(model, plans, theta, np.nan_to_num(first).astype(np.int64), generator, budget)
+    readings, failed = draw_readings(model, plans, theta, counts, firings, columns, generator, budget is not None)
+    failed |= given_up | np.isnan(first).any(axis=(1, 2))
+    for reading in readings.values():
+        reading[failed] = np.nan
+    last_rows = np.cumsum([len(plan.times) for plan in plans]) - 1
+    return Tables(counts, readings, failed, firings[:, last_rows, : len(model.reactions)].sum(axis=(1, 2)))
 
-    counts, firings, given_up = _run_plans(model, plans, theta, first, generator, budget)
-    failed |= given_up
-    owner = np.repeat(np.arange(len(plans)), [len(plan.rows) for plan in plans])
-    covariates = np.concatenate([plan.covariates[1:][plan.rows] for plan in plans])
-    readings = {}
+
+def draw_readings(
+    model: Model,
+    plans: Sequence[Plan],
+    theta: np.ndarray,
+    counts: np.ndarray,
+    firings: np.ndarray,
+    columns: Sequence[str],
+    generator: np.random.Generator,
+    lenient: bool,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """By column, [table, row]; and the tables in which a law was undefined."""
+    owner, failed = np.repeat(np.arange(len(plans)), [len(plan.times) for plan in plans]), np.zeros(len(theta), bool)
+    context = dict(zip(model.inputs, np.concatenate([plan.covariates for plan in plans]).T))
+    context[TIME], own, readings = np.concatenate([plan.times for plan in plans]), _own(model, theta, len(plans)), {}
     for column in columns:
         law = model.law_of(column)
-        reported = np.concatenate([plan.reported.get(column, np.ones(len(plan.rows), bool)) for plan in plans])
-        values = parameters | dict(zip(model.covariates, covariates[reported].T))
+        reported = np.concatenate([plan.reported.get(column, np.ones(len(plan.times), bool)) for plan in plans])
+        values: dict[str, Any] = model.values(own[:, owner[reported]] if model.series_unknowns else theta[:, None])
+        values |= {name: x[reported] for name, x in context.items()}
         for index, name in enumerate(model.species):
             if name in law.names:
                 values[name] = counts[:, reported, index].astype(float)
-        for index, reaction in enumerate(model.reactions):
-            if (name := f"count({reaction.name})") in law.names:
-                values[name] = _increments(firings[..., index], owner)[:, reported]
-            if (name := f"count_since_report({reaction.name})") in law.names:
-                values[name] = _increments(firings[:, reported, index], owner[reported])
+        for index, move in enumerate(model.moves):
+            if (name := f"count({move.name})") in law.names:
+                values[name] = _increments(firings[..., model.firing_effect(index)], owner)[:, reported]
+            if (name := f"count_since_report({move.name})") in law.names:
+                values[name] = _increments(firings[:, reported, model.firing_effect(index)], owner[reported])
+        if column in model.timed:
+            values[f"timed({column})"] = _increments(firings[..., list(model.timed[column])].sum(axis=2), owner)[
+                :, reported
+            ]
         drawn = _draw(law, values, (len(theta), int(reported.sum())), generator, f"Observation '{column}'", lenient)
         failed |= np.isnan(drawn).any(axis=1)
         readings[column] = np.full(counts.shape[:2], np.nan)
         readings[column][:, reported] = drawn
-    for reading in readings.values():
-        reading[failed] = np.nan
-    last_rows = np.flatnonzero(np.diff(owner, append=-1))
-    return Tables(counts, readings, failed, firings[:, last_rows].sum(axis=(1, 2)))
+    return readings, failed
 
 
-def _run_plans(
+def run_plans(
     model: Model,
     plans: Sequence[Plan],
     theta: np.ndarray,
     first: np.ndarray,
     generator: np.random.Generator,
     budget: float | None,
+    record: list[Jumps] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Counts and cumulative firings over [table, row], and which tables were given up."""
-    tables = len(theta)
-    offsets = np.cumsum([0] + [len(plan.rows) for plan in plans])
+    """Counts and cumulative firings over [table, row], and which tables were given up.
+
+    The runs in `record` are numbered table by table.
+    """
+    tables, own, schedules = len(theta), _own(model, theta, len(plans)), [plan.schedule for plan in plans]
+    offsets = np.cumsum([0] + [len(one.rows) for one in schedules])
     counts = np.empty((tables, offsets[-1], len(model.species)), np.int64)
-    firings = np.empty((tables, offsets[-1], len(model.reactions)), np.int64)
+    firings = np.empty((tables, offsets[-1], len(model.effects)), np.int64)
     failed = np.zeros(tables, bool)
     # Series of like length run together, so that one long series does not pad thousands of short ones.
-    sizes = np.array([len(plan.stops).bit_length() // 2 for plan in plans])
+    sizes = np.array([len(one.stops).bit_length() // 2 * (record is None) for one in schedules])
     for size in np.unique(sizes):
         members = np.flatnonzero(sizes == size).tolist()
-        group = [plans[member] for member in members]
+        group = [schedules[member] for member in members]
         length = max(len(plan.stops) for plan in group)
         padded = [np.minimum(np.arange(length), len(plan.stops) - 1) for plan in group]
         arguments = (
             model,
-            np.repeat(theta, len(group), axis=0),
+            own[:, members].reshape(tables * len(group), -1),
             first[:, members].reshape(tables * len(group), -1),
-            np.tile([plan.start for plan in group], tables),
+            np.tile([plans[member].series.start for member in members], tables),
             np.tile([plan.stops[at] for plan, at in zip(group, padded)], (tables, 1)),
             np.tile([plan.covariates[at] for plan, at in zip(group, padded)], (tables, 1, 1)),
             generator,
+            np.tile([plan.pulses[at] for plan, at in zip(group, padded)], (tables, 1)),
         )
         if budget is None:
-            result = run_forward(*arguments)
+            result = run_forward(*arguments, record)
         else:
             result, given_up = run_within_budget(*arguments, budget)
             failed |= given_up.reshape(tables, -1).any(axis=1)
@@ -160,15 +186,11 @@ def _draw(
     """Where an argument is out of range, the draw is NaN if `lenient`, and otherwise an error."""
     if not lenient and (fault := law.fault(values)):
         raise ModelError(f"{where}: {fault}.")
-    family = FAMILIES[law.family]
-    arguments = [np.broadcast_to(np.asarray(evaluate(argument, values), float), shape) for argument in law.arguments]
-    valid = np.logical_and.reduce([domain.holds(np, x) for domain, x in zip(family.arguments.values(), arguments)])
-    if family.counts:
-        valid &= arguments[0] <= _LARGEST_ARGUMENT
-    if law.family == "negative_binomial":
-        valid &= arguments[0] / _LARGEST_ARGUMENT <= arguments[1]  # the scale of its gamma draw
-    if not (lenient or valid.all()):
-        raise ModelError(f"{where}: its counts can pass {_LARGEST_ARGUMENT:.0e}, too large to draw. Check the values.")
-    drawn = np.full(shape, np.nan)
-    drawn[valid] = family.draw(generator, *(argument[valid] for argument in arguments))
+    drawn = law.draw(generator, values, shape)
+    if not lenient and np.isnan(drawn).any():
+        if law.family == "one_of":
+            raise ModelError(
+                f"{where}: one_of met a state in which its species do not sum to 1. List every state of one individual."
+            )
+        raise ModelError(f"{where}: its counts can pass {LARGEST_ARGUMENT:.0e}, too large to draw. Check the values.")
     return drawn

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.special import log_gamma
-from .generator import Generator, take
+from .generator import UNROLLED_CHANNELS, Generator, take
 
 
 class Arithmetic(NamedTuple):
@@ -20,6 +20,15 @@ class Arithmetic(NamedTuple):
     to_plain: Callable[[Array], Array]
     from_log: Callable[[Array], Array]
     to_log: Callable[[Array], Array]
+
+    def inflow(self, total: Array, flows: Array, scales: Array, fetch: Callable[[Array], Array], links: Array) -> Array:
+        """`total` plus, for each channel, its flow times its scale times what is fetched from its links."""
+        if len(flows) > UNROLLED_CHANNELS:
+            terms = self.multiply(self.multiply(flows, scales[:, None]), fetch(links))
+            return self.add(total, terms.sum(axis=0) if self.zero == 0 else jax.nn.logsumexp(terms, axis=0))
+        for flow, scale, link in zip(flows, scales, links):
+            total = self.add(total, self.multiply(self.multiply(flow, scale), fetch(link)))
+        return total
 
 
 def _same(x: Array) -> Array:
@@ -56,10 +65,9 @@ class Chain:
         ops, (neighbours, flows) = self.math, self.flows()
 
         def step(vector: Array) -> Array:
-            total = ops.multiply(self.stay, vector)
-            for flow, scale, neighbour in zip(flows, self.scales, neighbours):
-                total = ops.add(total, ops.multiply(ops.multiply(flow, scale), take(vector, neighbour)))
-            return total
+            return ops.inflow(
+                ops.multiply(self.stay, vector), flows, self.scales, lambda x: take(vector, x), neighbours
+            )
 
         return step
 

@@ -52,11 +52,12 @@ def least_work(states: Any, jumps: Any) -> Any:
     return np.minimum(sparse_work(states, jumps), dense_work(states, jumps))
 
 
-def dense_pays_on_host(states: int, jumps: float) -> bool:
-    return dense_work(states, jumps) < _NUMPY_SLOWDOWN * sparse_work(states + _NUMPY_STEP_OVERHEAD, jumps)
+def dense_pays_on_host(states: int, jumps: float, load: float) -> bool:
+    """`load` is the work of one step of the series."""
+    return dense_work(states, jumps) < _NUMPY_SLOWDOWN * sparse_work(load + _NUMPY_STEP_OVERHEAD, jumps)
 
 
-def dense_pays_compiled(sizes: Sequence[int], jumps: Iterable[float]) -> bool:
+def dense_pays_compiled(sizes: Sequence[int], jumps: Iterable[float], loads: Sequence[float]) -> bool:
     """For the intervals of a segment group, which share one solver."""
-    pairs = zip(sizes, jumps)
-    return sum(dense_work(max(sizes), rate) - sparse_work(size, _RATE_SPREAD * rate) for size, rate in pairs) < 0
+    pairs = zip(loads, jumps)
+    return sum(dense_work(max(sizes), rate) - sparse_work(load, _RATE_SPREAD * rate) for load, rate in pairs) < 0

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+UNROLLED_CHANNELS = 32  # more, as the sizes of a burst make, would take too long to compile one by one
+
 
 class Generator(NamedTuple):
     """The rate of reaction r in state s is rates[r, s] * scales[r].
@@ -32,6 +34,9 @@ class Generator(NamedTuple):
 
         If `checked`, it is infinite where a rate is negative or undefined.
         """
+        if len(self.rates) > UNROLLED_CHANNELS:
+            full = self.full_rates()
+            return (jnp.where(full >= 0, full, jnp.inf) if checked else full).sum(axis=0)
         rates = [rate * scale for rate, scale in zip(self.rates, self.scales)]
         return functools.reduce(jnp.add, [jnp.where(rate >= 0, rate, jnp.inf) for rate in rates] if checked else rates)
 
@@ -43,6 +48,9 @@ class Generator(NamedTuple):
         """The matrix, [lane, from, to]."""
         states = jnp.arange(self.target.shape[1])
         matrix = -self.exit_rates().T[:, :, None] * jnp.eye(len(states))
+        if len(self.rates) > UNROLLED_CHANNELS:
+            inside = jnp.where(self.target[..., None] >= 0, self.full_rates(), 0.0)
+            return matrix.at[:, states, jnp.maximum(self.target, 0)].add(jnp.moveaxis(inside, -1, 0))
         for rate, target in zip(self.full_rates(), self.target):
             matrix += rate.T[:, :, None] * (target[:, None] == states)
         return matrix

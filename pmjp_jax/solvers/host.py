@@ -31,15 +31,30 @@ def _log(x: np.ndarray) -> np.ndarray:
         return np.log(x)
 
 
+def log_sums_by(terms: np.ndarray, destination: np.ndarray, count: int) -> np.ndarray:
+    """The log of the sum of exp(terms), for each of `count` destinations along the first axis."""
+    order = np.argsort(destination, kind="stable")
+    places, firsts = np.unique(destination[order], return_index=True)
+    total = np.full((count, *terms.shape[1:]), -np.inf)
+    total[places] = terms[order] if len(places) == len(order) else np.logaddexp.reduceat(terms[order], firsts)
+    return total
+
+
 class Solve(Protocol):
     log_end: np.ndarray  # per state, then per face
+    in_logs: bool  # so that nothing underflows
 
     def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the log weight of factor in each state: that of starting there, and the uniformised steps spent
-        there, weighted likewise."""
+        """From the log weight of factor in each state: that of starting there, and the jumps made from there,
+        weighted likewise."""
 
     def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
         """Roughly where the mass was, and when: log masses [stretch, state], and the stretches' edges in 0..1."""
+
+
+def successors(target: np.ndarray, escape: np.ndarray) -> np.ndarray:
+    """The faces are numbered on from the states."""
+    return np.where(escape >= 0, target.shape[1] + escape.astype(np.int32), target)
 
 
 class Chain:
@@ -51,12 +66,16 @@ class Chain:
         self.size = size + faces
         self.exit = rates.sum(axis=0)
         self.jumps = max(float(self.exit.max(initial=0.0)), 1e-3)
-        successor = np.where(escape >= 0, size + escape.astype(np.int32), target)
+        successor = successors(target, escape)
         self.columns = np.repeat(np.arange(self.size, dtype=np.int32)[:, None], len(rates) + 1, axis=1)
         self.columns[:size, 1:] = np.maximum(successor, 0).T
         self.chances = np.zeros(self.columns.shape)
         self.chances[:, 0] = np.append(1 - self.exit / self.jumps, np.ones(faces))
         self.chances[:size, 1:] = np.where(successor >= 0, rates / self.jumps, 0.0).T
+
+    def visits(self, steps: np.ndarray) -> np.ndarray:
+        """Per state, from the uniformised steps that are spent there."""
+        return steps[: len(self.exit)] * self.exit / self.jumps
 
     def matrix(self) -> csr_array:
         starts = np.arange(self.size + 1, dtype=np.int32) * self.columns.shape[1]
@@ -76,6 +95,8 @@ class Chain:
 
 class SeriesSolve:
     """Uniformisation (Jensen, 1953), until every wanted entry is known to `tolerance`, or to `depth` of the largest."""
+
+    in_logs = False
 
     def __init__(self, chain: Chain, log_start: np.ndarray, wanted: np.ndarray, tolerance: float, depth: float) -> None:
         self.chain, self.matrix = chain, chain.matrix()
@@ -118,11 +139,13 @@ class SeriesSolve:
                 passed += vector
             # Sums over a window, and not samples, so that a state passed in one step is not missed.
             steps += self.sums[window] * passed / self.window
-        return _log(vector), steps
+        return _log(vector), self.chain.visits(steps)
 
 
 class LogSeriesSolve:
     """Uniformisation in logarithms: slow, but nothing underflows."""
+
+    in_logs = True
 
     def __init__(self, chain: Chain, log_start: np.ndarray, wanted: np.ndarray, tolerance: float) -> None:
         self.chain, self.log_start = chain, log_start
@@ -164,14 +187,16 @@ class LogSeriesSolve:
             moved = log_sum(vector[self.chain.columns] + self.log_chances, axis=1)
             vector = np.logaddexp(moved, self.chain.log_poisson(np.array(term)) + log_future)
             steps += np.exp(np.minimum(sums[term // window] + vector, 50.0)) / window
-        return vector, steps
+        return vector, self.chain.visits(steps)
 
 
 class SquaringSolve:
     """Scaling and squaring of a matrix with no negative entry, which keeps relative accuracy."""
 
+    in_logs = False
+
     def __init__(self, chain: Chain, log_start: np.ndarray) -> None:
-        self.squarings = squarings(chain.size, chain.jumps)
+        self.chain, self.squarings = chain, squarings(chain.size, chain.jumps)
         self.substep = chain.jumps / 2**self.squarings
         step, identity = chain.matrix().toarray() * self.substep, np.eye(chain.size)
         self.first = identity
@@ -189,4 +214,42 @@ class SquaringSolve:
         power, integral = self.first, self.substep * np.outer(future, self.start)
         for _ in range(self.squarings):
             power, integral = power @ power, power @ integral + integral @ power
-        return _log(power @ future), integral.diagonal()
+        return _log(power @ future), self.chain.visits(integral.diagonal())
+
+
+class PiecewiseSolve:
+    """Solves one after another, each from where the last ended. `shares` are their parts of the interval."""
+
+    def __init__(self, solves: list[Solve], shares: np.ndarray) -> None:
+        self.solves, self.edges = solves, np.append(0.0, np.cumsum(shares))
+        self.log_end, self.in_logs = solves[-1].log_end, solves[-1].in_logs
+
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        kept = np.unique(np.linspace(0, len(self.solves) - 1, _WINDOWS).astype(int))
+        return np.array([self.solves[index].log_end for index in kept]), self.edges[np.append(0, kept + 1)]
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        visits = []
+        for solve in reversed(self.solves):
+            log_future, own = solve.backward(log_future)
+            visits.append(own)
+        return log_future, np.sum(visits, axis=0)
+
+
+class KickSolve:
+    """Exactly one jump, with the rates as its weights."""
+
+    in_logs = True
+
+    def __init__(self, successor: np.ndarray, log_rates: np.ndarray, log_start: np.ndarray) -> None:
+        """`successor` [channel, state] is a state, a face, or -1."""
+        self.log_start, self.size, is_real = log_start, successor.shape[1], successor >= 0
+        self.tails, self.heads, self.log_rates = np.nonzero(is_real)[1], successor[is_real], log_rates[is_real]
+        self.log_end = log_sums_by(log_start[self.tails] + self.log_rates, self.heads, len(log_start))
+
+    def occupancy(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.log_start[None], np.ones(2)
+
+    def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_before = log_sums_by(log_future[self.heads] + self.log_rates, self.tails, len(log_future))
+        return log_before, np.exp(self.log_start + log_before)[: self.size]

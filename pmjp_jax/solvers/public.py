@@ -23,9 +23,11 @@ from .uniformisation import Series, uniformise
 def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> Generator:
     """The generator on `states` [state, species], a concrete array. Jumps to other states lose their mass.
 
-    `params` holds the unknowns and any covariates, and may be traced.
+    `params` holds the unknowns and any covariates or `time`, and may be traced.
     """
     require_float64()
+    if model.has_bursts:
+        raise PmjpError("sparse_generator takes reactions with fixed products. For bursts, use build_likelihood.")
     states = np.asarray(states, np.int64).reshape(-1, len(model.species))
     ordered, order = np.unique(states, axis=0, return_index=True)
     if len(ordered) != len(states):

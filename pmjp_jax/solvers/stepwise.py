@@ -17,7 +17,7 @@ from scipy.special import gammaln
 from ..devices import run_here
 from .chain import arithmetic, on_its_own
 from .costs import TAYLOR_ORDER, terms_for_tail
-from .generator import take
+from .generator import UNROLLED_CHANNELS, take
 
 _TERMS = 256  # in one call, at most
 _DEEPEST = -math.log(1e-300)  # a smaller tail is lost in plain floats
@@ -66,9 +66,7 @@ def _horner(
 
     def add_term(index: Array, sums: Array) -> Array:
         total = ops.add(ops.multiply(stay, sums), ops.multiply(take(weights, index), start))
-        for flow, scale, source in zip(flows, scales, sources):
-            total = ops.add(total, ops.multiply(ops.multiply(flow, scale), take(sums, source)))
-        return total
+        return ops.inflow(total, flows, scales, lambda source: take(sums, source), sources)
 
     def add_pair(pair: Array, sums: Array) -> Array:
         # Two terms a turn leave the sums where they began, which saves XLA a copy.
@@ -85,14 +83,19 @@ def by_series(rates: Rates, log_start: np.ndarray, log_space: bool, depth: float
     size = batch_shape(states, lanes)[0]
     from_plain, from_log, to_log = (np.log, np.asarray, np.asarray) if log_space else (np.asarray, np.exp, np.log)
     reaction, source = np.nonzero(rates.target >= 0)
-    sources = np.zeros((len(rates.target), size), np.uint32)
+    # The sizes of a burst vary with the set, so many channels are padded too.
+    channels = (
+        len(rates.target) if len(rates.target) <= UNROLLED_CHANNELS else 2 ** math.ceil(math.log2(len(rates.target)))
+    )
+    scales = np.pad(np.abs(rates.scales), ((0, channels - len(rates.target)), (0, 0)))
+    sources = np.zeros((channels, size), np.uint32)
     flows = np.full((*sources.shape, rates.unscaled.shape[2]), zero)
     sources[reaction, rates.target[reaction, source]] = source
     unscaled = rates.unscaled[reaction, source]
     flows[reaction, rates.target[reaction, source]] = from_plain(np.abs(unscaled))
     stay, start, nothing = np.full((3, size, lanes), zero)
     stay[:states], start[:states] = from_plain(np.maximum(1 - rates.exits / jumps, 0.0)), from_log(log_start)
-    fixed = stay, flows, from_plain(np.abs(rates.scales) / jumps), sources, start
+    fixed = stay, flows, from_plain(scales / jumps), sources, start
     while True:
         count, sums = 2 * math.ceil(terms_for_tail(jumps.max(), depth) / 2), nothing
         for highest in range(count - 1, 0, -_TERMS):

@@ -162,9 +162,7 @@ def _adjoint(chain: Chain, checkpoints: Array, log_start: Array, future: Array, 
             arrives = jnp.where(target[:, :, None] >= 0, ops.to_plain(ops.multiply(vector, ahead)), 0.0)
             slopes = slopes + (arrives - ops.to_plain(ops.multiply(vector, adjoint)))
             total = ops.add(ops.multiply(chain.stay, adjoint), ops.multiply(take(weights, offset), future))
-            for flow, scale, value in zip(flows, chain.scales, ahead):
-                total = ops.add(total, ops.multiply(ops.multiply(flow, scale), value))
-            return total, slopes
+            return ops.inflow(total, flows, chain.scales, lambda fetched: fetched, ahead), slopes
 
         return *lax.fori_loop(0, length, retreat, carry[:2]), buffer
 

@@ -16,10 +16,10 @@ from ..solvers.backward_sampling import VIRTUAL
 from .checked import Design
 from .paths.checked_draws import Checked, draw_batches, prepare, stream_of
 from .paths.hmm import Setting
+from .paths.on_host import NO_PATH
 from .paths.tables import Tables, relative_costs
 
 TOLERANCE = 1e-5  # on that chance, averaged over the draws
-NO_PATH = "At one of the draws no path fits the data. Is this result from this model and table?"
 _FIRST_DEPTH = 17.0  # a series' tail of exp(-17) is well under the tolerance unless a reading is surprising
 _MOST_DEPTH = 1e6
 _POOL_SHARE = 1 / 8  # that one draw may take, so that some is left for the others

@@ -14,7 +14,7 @@ from .filter.pair import NestedPair
 from .paths.tables import Tables, build_tables
 from .sets.boundary import inner_and_outer
 from .sets.growth import SMALL_WORK, TUNING
-from .sets.nested import TrimmedTruncations, Truncation, is_closed
+from .sets.nested import TrimmedTruncations, Truncation, is_exhaustive
 from .sets.projection import Projection, Solution, needs_log_space
 
 _DESIGN = 7  # parameter sets that are solved for one truncation: the centre, and extremes in a few directions
@@ -33,8 +33,10 @@ class Design:
 
     def __init__(self, problem: Problem, thetas: np.ndarray, tolerance: float) -> None:
         self.problem, self.thetas, self.tolerance = problem, thetas, tolerance
-        self._scores = problem.scores.of_theta(thetas) if thetas.shape[1] else thetas
-        self.projection = Projection(problem, TUNING._replace(tolerance=tolerance * _FACE_SHARE))
+        self._scores = problem.coordinates(thetas)
+        self.projection = Projection(
+            problem, TUNING._replace(tolerance=tolerance * _FACE_SHARE, in_time=tolerance * _TRIM_SHARE)
+        )
         self.chosen = spread_out(self._scores, 1)  # the rows that were solved, a typical one first
         self.solutions = [self._solve(thetas[self.chosen[0]])]
         self.outskirts = np.zeros(
@@ -48,7 +50,7 @@ class Design:
         vars(self).pop("tables", None)
         if (
             len(self.solutions) == 1
-            and is_closed(self.projection.spaces)
+            and is_exhaustive(self.projection)
             and first.work < SMALL_WORK
             and not any(first.log_space)
         ):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import LimitError, ModelError
-from ..estimator import Estimator, Sample
+from ..estimator import UNSETTLED, Estimator, Sample
 from ..problem.design import spread_out, thinned
 from . import tuning_rules as rules
 from .filter.costs import EMISSION_WORK
@@ -33,6 +33,8 @@ def fit_estimator(patches: list[Patch], resolve: Resolve, sample: Sample) -> Est
         noise = fit.weights * lost**2 / Geometric().chance
         sticky = fit.weights @ (lost > rules.STICKY_LOSS[is_expensive])
         is_good = noise.sum() < rules.MOST_NOISE[is_expensive] and sticky < rules.MOST_STICKY[is_expensive]
+        # The roulette cannot make up for a stationary law's set.
+        is_good &= not fit.problem.model.stationary or fit.weights @ (lost == 1) < rules.LEAST_REGION
         if is_good or repairs == rules.REPAIRS[is_expensive]:
             break
         worst = np.argsort(-noise)
@@ -131,5 +133,6 @@ class _Fit:
         for roulette, rows in estimator.members(self.theta):
             fixed = roulette.fixed(0)
             fixed.expect(len(rows))
-            values[rows] = fixed.totals(fixed.solve(self.theta[rows], learns=False))
+            solved = fixed.solve(self.theta[rows], learns=False)
+            values[rows] = np.where(solved.status & UNSETTLED, -np.inf, fixed.totals(solved))
         return -np.expm1(np.minimum(values - self.log_likelihood, 0.0))

@@ -11,7 +11,7 @@ from .filter.fixed import FixedTruncation
 from .filter.pair import NestedPair
 from .sets.boundary import inner_and_outer
 from .sets.growth import SMALL_WORK
-from .sets.nested import TrimmedTruncations, count_states, is_closed
+from .sets.nested import TrimmedTruncations, count_states, is_exhaustive
 from .sets.projection import Projection, Solution, needs_log_space
 
 Extent = list[Box | None]  # for each interval of each group, in order
@@ -36,8 +36,13 @@ def _cost(projection: Projection, solution: Solution, extent: Extent) -> float:
     return states * (per_state + STATE_WORK)
 
 
-def _contents(pair: NestedPair) -> list[bytes]:
-    return [one.states.tobytes() for fixed in (pair.inner, pair.outer) for group in fixed.state_sets for one in group]
+def _contents(pair: NestedPair) -> list[tuple[bytes, int]]:
+    return [
+        (one.states.tobytes(), one.substeps)
+        for fixed in (pair.inner, pair.outer)
+        for group in fixed.state_sets
+        for one in group
+    ]
 
 
 class Patch:
@@ -50,7 +55,7 @@ class Patch:
         self.trims = self._trimming_pays() if trims is None else trims
 
     def _trimming_pays(self) -> bool:
-        if self.solutions[0].work < (SMALL_WORK if is_closed(self.projection.spaces) else rules.TRIMMING_WORK):
+        if self.solutions[0].work < (SMALL_WORK if is_exhaustive(self.projection) else rules.TRIMMING_WORK):
             return False
         truncations = TrimmedTruncations(self.projection, self.solutions, (rules.INNER_LOSS,))
         return count_states(truncations.state_sets(1)) > rules.TRIMMING_GAIN * count_states(truncations.state_sets(0))
@@ -86,7 +91,7 @@ class Patch:
 
     @property
     def is_whole(self) -> bool:
-        return not self.trims and is_closed(self.projection.spaces)
+        return not self.trims and is_exhaustive(self.projection)
 
     @cached_property
     def quick(self) -> FixedTruncation:

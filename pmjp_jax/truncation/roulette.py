@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..errors import LimitError, ModelError
-from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, Estimates, is_rejected
+from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, UNSETTLED, Estimates, is_rejected
 from ..precision import require_float64
 from ..solvers.batching import differentiable
 from ..solvers.uniformisation import Series
@@ -51,6 +51,11 @@ def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np
     steps = xp.diff(xp.exp(xp.where(taken, log_values, -xp.inf) - top), axis=-1, prepend=0.0)
     ratio = xp.where(taken, steps * np.exp(-np.maximum(law.log_survival(levels), -700.0)), 0.0).sum(axis=-1)
     return xp.where(ratio > 0, xp.log(xp.where(ratio > 0, ratio, 1.0)) + top[..., 0], -xp.inf)
+
+
+def _settled(status: Any) -> Any:
+    """No level makes up for a stationary law's set, so where that is too small the estimate is out of reach."""
+    return status | TOO_COSTLY * (status & (UNSETTLED | INVALID) == UNSETTLED).astype(status.dtype)
 
 
 class Roulette:
@@ -140,7 +145,7 @@ class Roulette:
 
         def solve(plan: Plan) -> tuple[Array, Array]:
             values, status = log_factors(plan, theta)
-            return total(values, self.problem.multiplicity, jnp), status
+            return total(values, self.problem.multiplicity, jnp), _settled(status)
 
         totals, status = [], jnp.zeros(len(theta), jnp.int32)
         idle = jnp.zeros(len(theta)), status
@@ -176,7 +181,7 @@ class Roulette:
             fixed = self.fixed(level)
             # Where a series stops early depends on the packing, so only the plan gives the pure function's value.
             solved = fixed.by_plan(theta) if fixed.series.lower_bound else fixed.solve(theta, learns=False)
-            return fixed.totals(solved), solved.status
+            return fixed.totals(solved), _settled(solved.status)
         values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
         for row, point in enumerate(theta):
             try:
@@ -189,7 +194,8 @@ class Roulette:
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         fixed = self.fixed(self.capacity(int(self.law.level_at(np.array(-math.log(_COMMON)))) + 1) - 1)
-        return fixed.totals(fixed.solve(theta, learns=False))
+        solved = fixed.solve(theta, learns=False)
+        return fixed.totals(solved._replace(status=_settled(solved.status)))
 
     def _upper_levels(self, theta: np.ndarray, level: np.ndarray) -> Estimates:
         """log F [row, level] and a status per row, each level from 1 on solved for the rows that drew it."""

@@ -13,10 +13,10 @@ from ..problem.segments import Problem
 from ..solvers.backward_sampling import pick
 from ..solvers.costs import dense_work, series_length
 from ..solvers.squaring import exponential
-from .bridges import NO_PATH
 from .paths import costs
 from .paths.checked_draws import in_batches, stream_of
 from .paths.hmm import HiddenMarkovModel, Setting
+from .paths.on_host import NO_PATH
 from .paths.tables import Tables, exit_rates
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
+from ..model.expressions import TIME
 from ..model.scores import NormalScores
 from ..problem.network import read_off
 from ..problem.segments import Problem
@@ -38,20 +39,28 @@ def starting_points(problem: Problem) -> np.ndarray:
     model = problem.model
     middle, spread = prior_shape(model)
     values, durations, changes = _rough_history(problem)
+    is_linear = np.array([prior.is_linear for prior in model.priors.values()])
 
     def plausibility(positions: np.ndarray) -> np.ndarray:
-        rates = model.rates(values | model.values(model.theta_at(positions)[:, None]))
+        if model.stationary:  # its cells say nothing of how often reactions fire
+            return np.nan_to_num(
+                model.log_prior_at(positions) - (np.maximum(np.abs(positions) - 5, 0) ** 2 * ~is_linear).sum(axis=1),
+                nan=-np.inf,
+                neginf=-np.inf,
+            )
+        own = values | model.values(model.theta_at(positions)[:, None])
+        for name, prior in model.series_priors.items():
+            own[name] = (given := prior.given(own)).value_at(given.rough_moments()[0])
+        rates = model.rates(own)
         with np.errstate(all="ignore"):
             firings = np.maximum(rates, 0.0) @ durations
             misfit = np.log(np.maximum(firings, 1e-30) / changes[:, None]) ** 2 / 2
         return np.nan_to_num(model.log_prior_at(positions) - misfit.sum(axis=0), nan=-np.inf, neginf=-np.inf)
 
     def longest(positions: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(
-            1.5 * np.where([p.is_linear for p in model.priors.values()], spread, 1.0), positions.shape
-        )
+        return np.broadcast_to(1.5 * np.where(is_linear, spread, 1.0), positions.shape)
 
-    starts = np.array([middle, np.where([p.is_linear for p in model.priors.values()], middle, 0.0)])
+    starts = np.array([middle, np.where(is_linear, middle, 0.0)])
     guess = max(climb(plausibility, starts, 2 * spread, longest, iterations=60), key=lambda peak: peak.height).point
     # The prior's centre, as far as it is on the data's scale; then opposite pairs around both.
     centre = np.clip(middle, guess - 2, guess + 2)
@@ -101,14 +110,16 @@ def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray,
     for segment in problem.segments[:: max(1, len(problem.segments) // _MOST_SEGMENTS)]:
         group = problem.groups[segment.group]
         before = np.array([count if isinstance(count, int) else 1 for count in group.start], float)
-        for interval in group.intervals:
-            after = read_off(network, interval.onward or segment.last, np.resize(before, len(network.names)))[:species]
+        for interval, reading, *_ in segment.steps:
+            after = read_off(network, reading, np.resize(before, len(network.names)))[:species]
             states.append(np.maximum((before + after) / 2, network.reactants.max(axis=0)))
-            covariates.append(interval.covariates)
+            covariates.append(
+                np.add(interval.covariates, [(name == TIME) * interval.duration / 2 for name in network.context])
+            )
             durations.append(interval.duration)
             moves.append(np.abs(after - before))
             before = after
-    touched = np.abs(network.species_change)
+    touched = np.abs(network.species_change[: len(network.reactants)])
     changes = (np.sum(moves, axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)
     values = network.state_values(np.array(states), np.array(covariates).T)
     return values, np.array(durations), np.maximum(changes, len(durations) / 2)

@@ -69,7 +69,8 @@ class Target:
         """Update these rows of `estimates` in place, on the surface as it is now."""
         values, status = estimates
         found, status[rows] = self.evaluate(points[rows])
-        values[rows] = np.maximum(values[rows], found)
+        is_bound = (status[rows] != 0) | (not self.surface.problem.has_tolerances)
+        values[rows] = np.where(is_bound, np.maximum(values[rows], found), found)
 
     def follow(
         self,

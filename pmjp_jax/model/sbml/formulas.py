@@ -1,6 +1,7 @@
 """MathML as expression trees, and trees as the text of the model language."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,17 +9,25 @@ from typing import Any
 import libsbml
 
 from ...errors import ModelError
-from ..expressions import Expression, Name, Number, Operation
+from ..expressions import COMPARISONS, TIME, Expression, Name, Number, Operation
 
 Scope = Callable[[str], Expression]  # the meaning of an identifier
 
 _LARGEST_EXPANSION = 50_000  # terms in one formula; nested definitions can double it at each level
-_CONSTANTS = {libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_CONSTANT_E: math.e}
+_CONSTANTS = {
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
+}
 _FOLDS = {
     libsbml.AST_PLUS: ("+", 0.0),
     libsbml.AST_TIMES: ("*", 1.0),
     libsbml.AST_FUNCTION_MIN: ("min", math.nan),
     libsbml.AST_FUNCTION_MAX: ("max", math.nan),
+    libsbml.AST_LOGICAL_AND: ("min", 1.0),
+    libsbml.AST_LOGICAL_OR: ("max", 0.0),
+    libsbml.AST_LOGICAL_XOR: ("!=", 0.0),
 }
 _FIXED_ARITY = {
     (libsbml.AST_MINUS, 1): "negate",
@@ -30,9 +39,20 @@ _FIXED_ARITY = {
     (libsbml.AST_FUNCTION_LN, 1): "log",
     (libsbml.AST_FUNCTION_ABS, 1): "abs",
     (libsbml.AST_FUNCTION_ROOT, 1): "sqrt",
+    (libsbml.AST_FUNCTION_SIN, 1): "sin",
+    (libsbml.AST_FUNCTION_COS, 1): "cos",
+    (libsbml.AST_FUNCTION_TAN, 1): "tan",
+    (libsbml.AST_FUNCTION_TANH, 1): "tanh",
+    (libsbml.AST_FUNCTION_FLOOR, 1): "floor",
+    (libsbml.AST_FUNCTION_CEILING, 1): "ceil",
 }
-_SUPPORTED = {*_FOLDS, *(kind for kind, _ in _FIXED_ARITY), libsbml.AST_FUNCTION_LOG}
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "negate": 3, "^": 4}
+_RELATIONS = {
+    getattr(libsbml, f"AST_RELATIONAL_{name}"): symbol
+    for name, symbol in zip(("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"), COMPARISONS)
+}
+_OTHERS = (libsbml.AST_FUNCTION_LOG, libsbml.AST_FUNCTION_PIECEWISE, libsbml.AST_LOGICAL_NOT)
+_SUPPORTED = {*_FOLDS, *(kind for kind, _ in _FIXED_ARITY), *_RELATIONS, *_OTHERS}
+_BINDING = {**dict.fromkeys(COMPARISONS, 0), "+": 1, "-": 1, "*": 2, "/": 2, "negate": 3, "^": 4}
 
 
 class Translator:
@@ -59,12 +79,15 @@ class Translator:
         if kind == libsbml.AST_NAME:
             return scope(node.getName())
         if kind == libsbml.AST_NAME_TIME:
-            raise self.error("depends on time, which cannot be represented. A stepwise change can be a covariate.")
+            return Name(TIME)
         if kind == libsbml.AST_FUNCTION:
             return self.call(node.getName(), children, scope)
         if kind not in _SUPPORTED:
             name = node.getName() or node.getOperatorName()
-            raise self.error(f"uses '{name}', which cannot be represented. Use + - * / ^ exp ln log root abs min max.")
+            raise self.error(
+                f"uses '{name}', which cannot be represented. Use + - * / ^ exp ln log root abs min max sin cos tan "
+                "tanh floor ceiling, comparisons, and piecewise."
+            )
         return self.apply(kind, [self.translate(child, scope) for child in children])
 
     def number(self, value: float) -> Number:
@@ -78,6 +101,16 @@ class Translator:
             return combine(operator, operands) if operands else self.number(empty)
         if (kind, len(operands)) in _FIXED_ARITY:
             return Operation(_FIXED_ARITY[kind, len(operands)], tuple(operands))
+        if kind in _RELATIONS and len(operands) > 1:
+            return combine("*", [Operation(_RELATIONS[kind], pair) for pair in itertools.pairwise(operands)])
+        if kind == libsbml.AST_LOGICAL_NOT and len(operands) == 1:
+            return Operation("==", (operands[0], Number(0.0)))
+        if kind == libsbml.AST_FUNCTION_PIECEWISE and operands:
+            # With no `otherwise` it is undefined where no piece applies, which is an error only if that is reached.
+            rest = operands[-1] if len(operands) % 2 else Operation("log", (Number(-1.0),))
+            for value, test in reversed(list(zip(operands[::2], operands[1::2]))):
+                rest = Operation("ifelse", (test, value, rest))
+            return rest
         if kind == libsbml.AST_FUNCTION_ROOT and len(operands) == 2:
             degree, radicand = operands
             if degree == Number(2.0):
@@ -119,7 +152,7 @@ def to_text(expression: Expression, binding: int = 0) -> str:
             text, own = f"{to_text(base, 5)}^{to_text(exponent, 5)}", _BINDING["^"]
         case Operation(operator, (left, right)) if operator in _BINDING:
             own = _BINDING[operator]
-            text = f"{to_text(left, own)} {operator} {to_text(right, own + 1)}"
+            text = f"{to_text(left, own or 1)} {operator} {to_text(right, own + 1)}"
         case Operation(function, operands):
             return f"{function}({', '.join(map(to_text, operands))})"
     return f"({text})" if own < binding else text

@@ -85,12 +85,18 @@ def _keeps_its_sign(expression: Expression, orders: Mapping[str, int]) -> bool:
             return value >= 0
         case Operation("-", (Name(name), Number(value))):
             return 0 <= value < orders.get(name, 0)  # the X - 1 of a dimerisation
-        case Operation("exp" | "abs" | "sqrt", _):
+        case Operation("exp" | "abs" | "sqrt" | "<" | "<=" | ">" | ">=" | "==" | "!=", _):
+            return True
+        case Operation("ifelse", (_, *branches)):
+            return all(_keeps_its_sign(branch, orders) for branch in branches)
+        case Operation("+", (Number(value), Operation("sin" | "cos" | "tanh", _))) if value >= 1:
             return True
         case Operation("^", (base, exponent)):
             return (isinstance(exponent, Number) and exponent.value % 2 == 0) or _keeps_its_sign(base, orders)
         case Operation("max", operands):
             return any(_keeps_its_sign(operand, orders) for operand in operands)
         case Operation(operator, operands):
-            return operator in ("+", "*", "/", "min") and all(_keeps_its_sign(part, orders) for part in operands)
+            return operator in ("+", "*", "/", "min", "floor", "ceil", "tanh") and all(
+                _keeps_its_sign(part, orders) for part in operands
+            )
     return True

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ...errors import ModelError
-from ..expressions import Expression, Name, Number, Operation
-from ..model import RESERVED
+from ..entries import RESERVED
+from ..expressions import TIME, Expression, Name, Number, Operation, replaced
 from .formulas import Translator
 
 
@@ -61,7 +61,8 @@ class Symbols:
             raise ModelError(f"{where} has rules or functions that refer to themselves, or nest too deeply.") from None
 
     def _formula(self, translator: Translator, node: Any, at_start: bool) -> Expression:
-        return translator.translate(node, lambda key: self._meaning(translator, key, at_start))
+        formula = translator.translate(node, lambda key: self._meaning(translator, key, at_start))
+        return replaced(formula, {Name(TIME): Number(0.0)}) if at_start else formula
 
     def _rate(self, translator: Translator, reaction: str, at_start: bool) -> Expression:
         law, local = self.reactions[reaction].getKineticLaw(), self.local_names[reaction]

@@ -1,19 +1,22 @@
 """The tables of a model, from an SBML document and the entries that a TOML file adds to it."""
 
+import contextlib
 import math
 import re
 from typing import Any
 
 from ...errors import ModelError, suggest
+from ..entries import parse_parameter
 from ..expressions import Expression, evaluate, names_in
-from ..model import TABLES, parse_parameter
+from ..model import TABLES
+from ..parser import Scope
 from .document import read_document
 from .formulas import combine, to_text
 from .reversible import split_law
 from .symbols import Symbols
 
 # A name that is neither a function's, nor the exponent of a number, nor a reaction's inside count(...).
-_NAME = re.compile(r"count(?:_since_report)?\s*\([^()]*\)|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()")
+_NAME = re.compile(r"(?:count(?:_since_report)?|timed)\s*\([^()]*\)|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()")
 
 
 def import_sbml(content: str, additions: dict[str, Any] | None) -> dict[str, Any]:
@@ -33,10 +36,14 @@ class _Network:
         self.symbols, self.given = symbols, given
         self.ruled = {symbols.names[key]: key for key in symbols.rules if key in symbols.names}
         self.constants = {name: value for name, value in symbols.values.items() if math.isfinite(value)}
-        for name, entry in given["parameters"].items():
+        earlier: dict[str, Any] = {}
+        for name in [*given["parameters"], *given["series_parameters"], *given["derived"]]:
             self.constants.pop(name, None)
-            if isinstance(value := parse_parameter(name, entry), float):
-                self.constants[name] = value
+        for name, entry in given["parameters"].items():
+            known = self.constants | earlier
+            with contextlib.suppress(ModelError):  # the model names the fault, once it knows all its names
+                earlier[name] = parse_parameter(name, entry, Scope(known), known)
+        self.constants |= {name: value for name, value in earlier.items() if isinstance(value, float)}
 
     def tables(self, report_rules: bool) -> dict[str, Any]:
         symbols, given = self.symbols, self.given
@@ -60,8 +67,12 @@ class _Network:
                 reactions |= self._reactions(key)
         tables = {"species": species, "parameters": parameters, "reactions": reactions, "observations": observations}
         for table, entries in given.items():
-            tables[table] |= {name: self._with_rules(entry) for name, entry in entries.items()}
-        for name in sorted(_names_used(tables) & symbols.values.keys() - parameters.keys()):
+            tables.setdefault(table, {}).update({name: self._with_rules(entry) for name, entry in entries.items()})
+        redefined = {*given["series_parameters"], *given["derived"]}
+        tables["parameters"] = {
+            name: entry for name, entry in parameters.items() if name not in redefined - given["parameters"].keys()
+        }
+        for name in sorted(_names_used(tables) & symbols.values.keys() - parameters.keys() - redefined):
             raise ModelError(f"'{name}' has no value. Give it one, here or under [parameters] in a TOML file.")
         return tables
 

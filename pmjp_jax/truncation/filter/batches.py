@@ -29,7 +29,15 @@ def evaluate_batches(plan: Plan, task: tuple[Array, Array]) -> tuple[Array, Arra
 
 
 def prepare(plan: Plan, lanes: int) -> None:
-    Spread(evaluate_batches).compile(plan, (np.zeros((costs.BATCHES, lanes, len(plan.formulas.unknowns))), np.int32(0)))
+    Spread(evaluate_batches).compile(
+        plan,
+        (
+            np.zeros(
+                (costs.BATCHES, lanes, len(plan.formulas.unknowns) + plan.series * len(plan.formulas.series_unknowns))
+            ),
+            np.int32(0),
+        ),
+    )
 
 
 def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -52,6 +60,8 @@ def evaluate_many(plan: Plan, theta: np.ndarray, lanes: int | None = None) -> tu
 def _relative_cost(plan: Plan, theta: np.ndarray) -> np.ndarray:
     """Roughly proportional to the length of the series, for each row."""
     parameters = dict(plan.formulas.constants) | dict(zip(plan.formulas.unknowns, theta.T))
+    own = theta.T[len(plan.formulas.unknowns) :].reshape(len(plan.formulas.series_unknowns), plan.series, len(theta))
+    parameters |= dict(zip(plan.formulas.series_unknowns, own.mean(axis=1))) if plan.series else {}
     cost = np.zeros(len(theta))
     with np.errstate(all="ignore"):
         for scale, rate_weights in zip(plan.formulas.scales, plan.rate_weights):

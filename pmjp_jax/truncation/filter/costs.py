@@ -32,6 +32,8 @@ TASKS_PER_WORKER = 4  # so that workers finish together
 # so much for each interval of a call, each state of a row, and each update. A plan is compiled once that would pay.
 CALL_OVERHEAD, STATE_OVERHEAD, UPDATE_OVERHEAD, COMPILATION = 1e6, 50, 0.7, 4e9
 STATE_WORK, EMISSION_WORK = 10, 80  # in a compiled plan: for each state, and each that a law weighs
+READINGS_PER_CALL, BALANCED_PER_CALL = 8, 20  # readings, and states of a stationary law, that take as long as a call
+JUMPS_PER_SOLVE = 6  # as many terms as so many jumps need are the price of each further solve in time
 CHUNK_WORK, CHUNK_STATES = 1e8, 2**18  # rows are taken so that a chunk is worth a thread, and its arrays stay small
 COSTED_SETS = 24  # the cost of a row is scaled up from the sets that take most
 OUTLYING = 3  # a row that would cost so many times its due in the plan is solved stepwise

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...devices import in_threads
-from ...estimator import TOO_COSTLY, is_rejected
+from ...estimator import INVALID, TOO_COSTLY, UNSETTLED, is_rejected
+from ...problem.channels import Kind
 from ...problem.segments import Problem
-from ...solvers.costs import least_work, sparse_work
+from ...solvers.costs import dense_work, series_length, sparse_work
 from ...solvers.uniformisation import Series
+from ..sets import growth
+from ..sets.equilibrium import balance_work, drifts
 from ..sets.nested import Truncation, count_states
+from ..sets.state_sets import StateSet
 from . import costs
 from .batches import evaluate_many
 from .forward import total
@@ -42,32 +47,51 @@ class FixedTruncation:
             for one in group
         )
         self._reading_work = float(costs.STATE_WORK * self.states + costs.EMISSION_WORK * emissions)
+        self._calls = float(self.intervals)  # on the host, by the stepwise route
         self._choose_costed_sets()
         self.work = float(self.cost(typical[None])[0])
 
     def _choose_costed_sets(self) -> None:
         """In each, the states where each reaction is fastest give the uniformisation rate nearly enough."""
-        network, parameters = self.problem.network, self.problem.model.values(self.typical)
-        found = []
+        network, found = self.problem.network, []
         for state_set in (one for group in self.state_sets for one in group if len(one.states)):
-            values = parameters | network.state_values(state_set.states, state_set.interval.covariates)
-            rates = np.nan_to_num(network.model.rates(values) * state_set.enabled, posinf=0.0)
-            fastest = state_set.states[[*rates.argmax(axis=1), rates.sum(axis=0).argmax()]]
-            work = sparse_work(len(state_set.states), max(rates.sum(axis=0).max(), 0) * state_set.interval.duration)
-            found.append(
-                (work, len(state_set.states), state_set.interval.duration, state_set.interval.covariates, fastest)
-            )
+            interval, covariates = state_set.interval, state_set.typical_covariates(network)
+            parameters = network.parameters(self.typical, interval.series)
+            if not self.problem.is_plain:
+                self._add_fixed_costs(state_set, parameters)
+            if interval.kind == Kind.FLOW:
+                values = parameters | network.state_values(state_set.states, covariates)
+                rates = np.nan_to_num(network.model.rates(values) * state_set.enabled, posinf=0.0)
+                fastest = state_set.states[[*rates.argmax(axis=1), rates.sum(axis=0).argmax()]]
+                work = sparse_work(state_set.load, max(rates.sum(axis=0).max(), 0) * interval.duration)
+                columns = network.model.of_series(np.arange(len(self.typical)), interval.series)
+                found.append(
+                    (work, state_set.load, len(state_set.states), interval.duration, covariates, fastest, columns)
+                )
         found.sort(key=lambda entry: -entry[0])
         kept = found[: costs.COSTED_SETS]
         self._costed = [np.array(column) for column in zip(*kept)][1:]
         self._scale = sum(entry[0] for entry in found) / max(sum(entry[0] for entry in kept), 1.0)
 
+    def _add_fixed_costs(self, state_set: StateSet, parameters: dict[str, Any]) -> None:
+        """Those that do not follow the rates."""
+        solves = state_set.solves(self.problem.network, parameters)
+        self._calls += solves - 1 + len(state_set.factors) / costs.READINGS_PER_CALL
+        self._reading_work += (solves - 1) * state_set.load * series_length(costs.JUMPS_PER_SOLVE)
+        if state_set.classes:
+            self._reading_work += balance_work(state_set.classes)
+            self._calls += len(state_set.states) / costs.BALANCED_PER_CALL
+        elif state_set.interval.kind == Kind.KICK:
+            self._reading_work += growth.KICK_WORK * state_set.target.size
+
     def jumps(self, theta: np.ndarray) -> np.ndarray:
         """[row, costed set]"""
         if not self._costed:
             return np.zeros((len(theta), 1))
-        network, (_, durations, covariates, states) = self.problem.network, self._costed
-        values = network.model.values(theta[:, None, None]) | network.state_values(states, covariates.T[..., None])
+        network, (_, _, durations, covariates, states, columns) = self.problem.network, self._costed
+        values = network.model.values(theta[:, columns][:, :, None]) | network.state_values(
+            states, covariates.T[..., None]
+        )
         with np.errstate(all="ignore"):
             rates = np.broadcast_to(network.model.rates(values).sum(axis=0), (len(theta), *states.shape[:2]))
             return np.nan_to_num(np.abs(rates).max(axis=2) * durations, nan=0.0).clip(max=1e200)
@@ -77,9 +101,12 @@ class FixedTruncation:
         return self._cost(speed * self.jumps(theta))
 
     def _cost(self, jumps: np.ndarray) -> np.ndarray:
-        sizes = self._costed[0] if self._costed else 0
+        loads, sizes = self._costed[:2] if self._costed else (0, 0)
         with np.errstate(over="ignore"):
-            return self._scale * least_work(sizes, jumps).sum(axis=1) + self._reading_work
+            return (
+                self._scale * np.minimum(sparse_work(loads, jumps), dense_work(sizes, jumps)).sum(axis=1)
+                + self._reading_work
+            )
 
     @cached_property
     def plan(self) -> Plan:
@@ -96,7 +123,7 @@ class FixedTruncation:
 
     def _excess_of(self, rows: float) -> float:
         calls = -(-rows // self._chunk)
-        return calls * costs.CALL_OVERHEAD * self.intervals + rows * self._excess_per_row
+        return calls * costs.CALL_OVERHEAD * self._calls + rows * self._excess_per_row
 
     @property
     def _excess_per_row(self) -> float:
@@ -106,7 +133,7 @@ class FixedTruncation:
     def _chunk(self) -> int:
         largest = max((len(one.states) for group in self.state_sets for one in group), default=1)
         rows = min(
-            max(costs.CHUNK_WORK, 8 * costs.CALL_OVERHEAD * self.intervals) / self.work,
+            max(costs.CHUNK_WORK, 8 * costs.CALL_OVERHEAD * self._calls) / self.work,
             costs.CHUNK_STATES / max(largest, 1),
         )
         return int(rows // 64 * 64 if rows >= 64 else costs.LANES if rows >= costs.LANES else costs.LANES // 2)
@@ -122,10 +149,36 @@ class FixedTruncation:
 
     def by_plan(self, theta: np.ndarray) -> Solved:
         values, status = evaluate_many(self.plan, theta)
-        survival = (
-            values[:, self.problem.factor_count :] if self.survival else np.zeros((len(theta), len(self.state_sets)))
+        factors, survival, by_series = np.hsplit(values, np.cumsum([self.problem.factor_count, self.plan.survivals]))
+        survival = survival if self.survival else np.zeros((len(theta), len(self.state_sets)))
+        return self._with_runaways(theta, Solved(factors, status, survival, by_series.astype(np.int32)))
+
+    def _with_runaways(self, theta: np.ndarray, solved: Solved) -> Solved:
+        """A stationary law that presses on its edge does not exist if, far beyond it, a count still drifts outwards."""
+        network, rows = self.problem.network, np.flatnonzero(solved.status & UNSETTLED)
+        for first, *_ in self.state_sets if len(rows) and not self.problem.separate_series else ():
+            for axis in range(len(network.model.species) * bool(first.classes)):
+                far = first.states[first.states[:, axis] == first.states[:, axis].max()].astype(float)
+                far[:, axis] *= growth.FAR_SCALES[1]
+                values = network.parameters(theta[rows, None]) | dict(zip(network.context, first.interval.covariates))
+                runs_away = (drifts(network, far, values)[..., axis] > 0).all(axis=-1) & (far[0, axis] > 0)
+                solved.status[rows] |= INVALID * runs_away
+        return solved
+
+    def solve_by_series(self, theta: np.ndarray, lenient: bool = False) -> Solved:
+        """Where each has its own parameters: one that is too costly or invalid does not spoil the others."""
+        self.spent += self.work * len(theta)
+        self._excess += self._excess_of(len(theta))
+        if self.is_compiled:
+            return self.by_plan(theta)
+        most_work, size = costs.affordable_work(self.work) / self.intervals, self._chunk
+        parts = in_threads(
+            lambda rows: Stepwise(self.problem, self.series, rows, most_work, lenient).run(
+                self.state_sets, self.log_space
+            ),
+            [theta[first : first + size] for first in range(0, len(theta), size)],
         )
-        return Solved(values[:, : self.problem.factor_count], status, survival)
+        return Solved(*map(np.concatenate, zip(*parts)))
 
     def solve(
         self, theta: np.ndarray, most_work: float | None = None, lenient: bool = False, learns: bool = True
@@ -138,13 +191,14 @@ class FixedTruncation:
             np.full((len(theta), self.problem.factor_count), -np.inf),
             np.full(len(theta), TOO_COSTLY, np.int32),
             np.zeros(shape),
+            np.zeros((len(theta), self.problem.separate_series), np.int32),
         )
         waiting = np.flatnonzero(cost <= most_work)
         self.spent += float(cost[waiting].sum())
         self._excess += self._excess_of(len(waiting)) * learns
         if self.is_compiled:
             # The plan has one solver for all rows, which may be far from the best for some.
-            if all(stack.series is None for stack in self.plan.stacks):
+            if not self._costed or all(stack.series is None for stack in self.plan.stacks):
                 by_plan = np.full(len(waiting), self.plan.work)
             else:
                 by_plan = self._scale * sparse_work(self._costed[0], jumps[waiting]).sum(axis=1)
@@ -164,7 +218,7 @@ class FixedTruncation:
             )
 
         for rows, part in zip(chunks, in_threads(stepwise, chunks)):
-            _assign(solved, rows, part)
+            _assign(solved, rows, self._with_runaways(theta[rows], part))
         return solved
 
     def totals(self, solved: Solved) -> np.ndarray:

@@ -1,21 +1,25 @@
 """The forward filter: a scan over tiles that alternates "propagate" and "weigh by a reading"."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...estimator import INVALID, TOO_COSTLY, UNDERFLOW
+from ...estimator import INVALID, TOO_COSTLY, UNDERFLOW, UNSETTLED
 from ...model.expressions import evaluate
 from ...model.laws import Law
+from ...problem.channels import Kind
 from ...solvers.generator import Generator, log_sum_by, take
 from ...solvers.squaring import square
 from ...solvers.uniformisation import uniformise
 from ..sets.host_filter import UNDERFLOW as LOG_UNDERFLOW
+from .actions import Acting
 from .plan import Plan, TileStack
 from .tiles import READING, Emissions, Formulas, Term, Tiles
 
@@ -23,17 +27,23 @@ from .tiles import READING, Emissions, Formulas, Term, Tiles
 def log_factors(plan: Plan, theta: Array, top_level: Array | None = None) -> tuple[Array, Array]:
     """For theta [lane, unknown]: the log-likelihood of each factor [lane, level * factor], and a status per lane.
 
-    The plan's survivals, if any, follow the factors along the last axis.
+    The plan's survivals, if any, follow the factors along the last axis, and then any status of each series.
     With `top_level` [lane, group], tiles that only higher levels need are skipped, and their values mean nothing.
     """
     formulas, lanes = plan.formulas, len(theta)
     parameters = dict(formulas.constants) | dict(zip(formulas.unknowns, theta.T))
-    scales = jnp.stack([jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales])
+    own = theta.T[len(formulas.unknowns) :].reshape(len(formulas.series_unknowns), plan.series, lanes)
+    scales, by_series = (
+        None if plan.series else _scales(formulas, parameters, lanes),
+        jnp.zeros((plan.series, lanes), jnp.int32),
+    )
     outputs, status = [], jnp.zeros(lanes, jnp.int32)
     survivals = jnp.zeros((plan.survivals, lanes))
     for stack in plan.stacks:
         tiles = stack.tiles
-        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(_run_tile, plan, stack, parameters, scales)
+        run: Callable[[Any, Tiles], tuple[Any, Any]] = functools.partial(
+            _run_tile, plan, stack, parameters, scales, own
+        )
         if top_level is not None:
             run = functools.partial(_run_if_needed, run, top_level)
         carry = None
@@ -43,9 +53,15 @@ def log_factors(plan: Plan, theta: Array, top_level: Array | None = None) -> tup
         if plan.survivals:
             survivals = survivals.at[tiles.group].add(survived)
         outputs.append(values.reshape(-1, lanes))
+        for bit in (INVALID, TOO_COSTLY, UNDERFLOW, UNSETTLED) if plan.series else ():
+            by_series |= jnp.zeros_like(by_series).at[tiles.series].max(statuses & bit)
         status |= lax.reduce(statuses, jnp.int32(0), lax.bitwise_or, (0,))
     values = take(jnp.concatenate([*outputs, jnp.full((1, lanes), -jnp.inf)]), plan.order)
-    return (jnp.concatenate([values, survivals]) if plan.survivals else values).T, status
+    return (jnp.concatenate([values, survivals, by_series]) if plan.survivals or plan.series else values).T, status
+
+
+def _scales(formulas: Formulas, parameters: dict[str, Any], lanes: int) -> Array:
+    return jnp.stack([jnp.broadcast_to(evaluate(scale, parameters, jnp), (lanes,)) for scale in formulas.scales])
 
 
 def total(values: Any, multiplicity: np.ndarray, xp: ModuleType = np) -> Any:
@@ -61,13 +77,13 @@ def _run_if_needed(run: Any, top_level: Array, carry: Any, tile: Tiles) -> Any:
 
 
 def _run_tile(
-    plan: Plan, stack: TileStack, parameters: dict[str, Any], scales: Array, carry: Any, tile: Tiles
+    plan: Plan, stack: TileStack, parameters: dict[str, Any], scales: Array | None, own: Array, carry: Any, tile: Tiles
 ) -> tuple[Any, tuple[Array, Array, Array | None]]:
-    formulas = plan.formulas
-    generator = Generator(_rates(formulas, parameters, tile), scales, tile.target, tile.source)
-    rate = generator.uniformisation_rate()
-    invalid = rate == jnp.inf
-    too_costly = ~invalid & (rate > stack.most_jumps)
+    formulas, lanes = plan.formulas, own.shape[-1]
+    if scales is None:
+        parameters = parameters | dict(zip(formulas.series_unknowns, own[:, tile.series]))
+        scales = _scales(formulas, parameters, lanes)
+    invalid = jnp.zeros(lanes, bool)
     log_start = tile.log_initial[:, None]
     for species, term in tile.initial_terms.items():
         law = formulas.initial[species]
@@ -88,7 +104,7 @@ def _run_tile(
         if carry is not None:
             log_scale += jnp.where(tile.parent[:, None] >= 0, take(carry[1], jnp.maximum(tile.parent, 0)), 0.0)
 
-    log_end = _solve(stack, tile, generator, jnp.where(too_costly, jnp.inf, rate), log_start)
+    log_end, status = _advance(stack, tile, formulas, parameters, scales, log_start)
     values, undefined = _weigh(formulas, parameters, log_end, tile.factors, len(tile.factor_state_set))
     invalid |= undefined
     underflow |= ((values < LOG_UNDERFLOW) & (tile.factor_state_set[:, None] >= 0)).any(axis=0)
@@ -97,7 +113,7 @@ def _run_tile(
         carry, invalid = (entering, log_scale), invalid | undefined
     underflow &= not (stack.series and stack.series.log_space)
     survived = _survival(tile, log_end, log_scale) if plan.survivals else None
-    status = INVALID * invalid + TOO_COSTLY * too_costly + UNDERFLOW * underflow
+    status |= INVALID * invalid + UNDERFLOW * underflow
     return carry, (values + take(log_scale, jnp.maximum(tile.factor_state_set, 0)), status.astype(jnp.int32), survived)
 
 
@@ -106,6 +122,7 @@ def _survival(tile: Tiles, log_end: Array, log_scale: Array) -> Array:
     is_real = jnp.arange(len(tile.wanted))[:, None] < tile.used
     stayed = log_sum_by(jnp.where(is_real, log_end, -jnp.inf), take(tile.state_set, tile.wanted), len(tile.parent))
     parent = tile.parent[:, None]
+    stayed = stayed if tile.actions is None else jnp.where(tile.actions.kind == Kind.FLOW, stayed, 0.0)
     return jnp.where(parent < -1, 0.0, stayed + jnp.where(parent == -1, log_scale, 0.0))
 
 
@@ -117,6 +134,53 @@ def _rates(formulas: Formulas, parameters: dict[str, Any], tile: Tiles) -> Array
         factor = evaluate(formulas.rests[reaction], _values(term, parameters), jnp)
         rates[reaction] *= jnp.where(term.active[:, None], factor, 0.0)
     return jnp.stack(jnp.broadcast_arrays(*rates))
+
+
+def _checked_rate(stack: TileStack, generator: Generator) -> tuple[Array, Array]:
+    """The uniformisation rate, which is infinite in a lane that is to be skipped, and the status."""
+    rate = generator.uniformisation_rate()
+    status = jnp.where(rate == jnp.inf, INVALID, TOO_COSTLY * (rate > stack.most_jumps))
+    return jnp.where(status != 0, jnp.inf, rate), status.astype(jnp.int32)
+
+
+def _advance(
+    stack: TileStack, tile: Tiles, formulas: Formulas, parameters: dict[str, Any], scales: Array, log_start: Array
+) -> tuple[Array, Array]:
+    """The log mass of each wanted state at the end, and the status."""
+
+    def plain_flow(log_start: Array) -> tuple[Array, Array]:
+        generator = Generator(_rates(formulas, parameters, tile), scales, tile.target, tile.source)
+        rate, status = _checked_rate(stack, generator)
+        return _solve(stack, tile, generator, rate, log_start), status
+
+    if stack.shapes is None or tile.actions is None:
+        return plain_flow(log_start)
+    slots = jnp.arange(len(log_start), dtype=jnp.uint32)
+    is_real = slots < tile.used
+
+    def whole_flow(generator: Generator, log_start: Array, solves: int) -> tuple[Array, Array]:
+        (rate, status), every = _checked_rate(stack, generator), jnp.where(is_real, slots, 0)
+        if (series := stack.series) is None:
+            log_end = square(generator, rate, log_start, every)
+        else:
+            # Short steps from a smooth law: once its terms are small beside each entry, the rest are too.
+            series = dataclasses.replace(
+                series, tolerance=series.tolerance / solves, lower_bound=series.lower_bound | (solves > 1)
+            )
+            log_end = uniformise(series, generator, rate, log_start, every)
+        return jnp.where(is_real[:, None] & (status == 0), log_end, -jnp.inf), status
+
+    def general(kind: Kind, log_start: Array) -> tuple[Array, Array]:
+        assert stack.shapes is not None and tile.actions is not None
+        log_end, status = Acting(stack.shapes, tile.actions, tile.state_set, parameters, whole_flow).of_kind(kind)(
+            log_start
+        )
+        return take(log_end, tile.wanted), status.astype(jnp.int32)
+
+    branches: dict[Kind, Any] = {Kind.FLOW: plain_flow} if stack.shapes.network.has_plain_flows else {}
+    branches |= {kind: jax.checkpoint(functools.partial(general, kind)) for kind, _ in stack.shapes.channels}
+    log_start = jnp.broadcast_to(log_start, (len(log_start), scales.shape[1]))
+    return lax.switch((tile.actions.kind > jnp.array(list(branches), int)).sum(), list(branches.values()), log_start)
 
 
 def _solve(stack: TileStack, tile: Tiles, generator: Generator, rate: Array, log_start: Array) -> Array:

@@ -28,21 +28,28 @@ def rounded(length: int) -> int:
 
 
 def pack(
-    sizes: Sequence[np.ndarray], jumps: Sequence[np.ndarray], levels: Sequence[int], dense: bool, uses: float
+    sizes: Sequence[np.ndarray],
+    jumps: Sequence[np.ndarray],
+    levels: Sequence[int],
+    dense: bool,
+    uses: float,
+    labels: Sequence[np.ndarray],
 ) -> Packing:
     """The cheapest of a few tile sizes. `sizes` and `jumps` hold, per segment group, a value for each interval.
 
-    `uses` is about how many likelihoods will be computed.
+    `uses` is about how many likelihoods will be computed. Sets share a tile only if they have the same of `labels`.
     """
     largest, total = max(int(size.max()) for size in sizes), sum(int(size.max()) for size in sizes)
     # Low levels first, so that a low draw skips whole tiles; then like rates together.
     order = sorted(range(len(sizes)), key=lambda group: (levels[group], -len(sizes[group]), -jumps[group].max()))
     if dense:
-        return _first_fit(-(-largest // 4) * 4, order, sizes, jumps)
+        return _first_fit(-(-largest // 4) * 4, order, sizes, jumps, labels)
     candidates = {round(largest * factor) for factor in costs.TILE_FACTORS}
     candidates |= {-(-total // parts) + slack for parts in (1, 2, 3, 4, 8, 16) for slack in (0, largest // 3)}
+    by_label = np.bincount(np.concatenate(labels), np.concatenate(sizes))
+    candidates |= {int(by_label.max())} if np.count_nonzero(by_label) > 1 else set()
     packings = [
-        _first_fit(size, order, sizes, jumps)
+        _first_fit(size, order, sizes, jumps, labels)
         for size in {rounded(min(max(size, largest), total)) for size in candidates}
     ]
     best = min(
@@ -58,18 +65,26 @@ def pack(
     return best
 
 
-def _first_fit(tile_size: int, order: list[int], sizes: Sequence[np.ndarray], jumps: Sequence[np.ndarray]) -> Packing:
+def _first_fit(
+    tile_size: int,
+    order: list[int],
+    sizes: Sequence[np.ndarray],
+    jumps: Sequence[np.ndarray],
+    labels: Sequence[np.ndarray],
+) -> Packing:
     capacity = sum(map(len, sizes))
     room, tile_jumps = np.full(capacity, tile_size), np.zeros(capacity)
-    first_tile, used = [0] * len(sizes), 0
+    first_tile, used, taken = [0] * len(sizes), 0, np.full(capacity, -1)
     for group in order:
         length = len(sizes[group])
         fits = np.ones(used + 1, bool)
-        for offset, size in enumerate(sizes[group]):
-            fits &= room[offset : offset + used + 1] >= size
+        for offset, (size, label) in enumerate(zip(sizes[group], labels[group])):
+            span = slice(offset, offset + used + 1)
+            fits &= (room[span] >= size) & ((taken[span] == label) | (taken[span] < 0))
         first_tile[group] = first = int(fits.argmax())
         span = slice(first, first + length)
         room[span] -= sizes[group]
+        taken[span] = labels[group]
         tile_jumps[span] = np.maximum(tile_jumps[span], jumps[group])
         used = max(used, first + length)
     return Packing(tile_size, first_tile, tile_jumps[:used], tile_size - room[:used], (tile_size,))

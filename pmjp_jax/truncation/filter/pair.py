@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...estimator import is_rejected
+from ...estimator import UNSETTLED, is_rejected
 from ...problem.segments import Problem
 from ...solvers.uniformisation import Series
 from ..sets import growth
@@ -64,7 +64,7 @@ class NestedPair:
         """On the relative error, as if all that leaked gave the readings. It needs lone intervals of counts."""
         problem = self.problem
         is_simple = self.inner.intervals == len(problem.groups) and all(law.is_discrete for law in problem.network.laws)
-        if not is_simple:
+        if not is_simple or problem.has_tolerances or problem.model.timed:
             return np.full(len(inner.status), np.inf)
         rows = np.unique(problem.segment_factors, return_index=True)[1]
         groups, factors = [problem.segments[row].group for row in rows], problem.segment_factors[rows]
@@ -79,17 +79,22 @@ class NestedPair:
         Where the leaks prove an error below `bound`, the outer sets are not solved.
         """
         inner = self.inner.solve(theta, most_work)
-        errors = np.where(is_rejected(inner.status), np.inf, 0.0)
+        errors = np.where(is_rejected(inner.status) | (inner.status & UNSETTLED != 0), np.inf, 0.0)
         if self.is_whole or not len(rows := np.flatnonzero((errors == 0) & ~(self._bound(inner) < bound))):
             return inner, errors
         # The outer states only check the others, so a rate that is invalid there alone is no fault of the model.
         outer = self.outer.solve(theta[rows], most_work and growth.OUTER_COST * most_work, lenient=True)
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(np.abs(outer.log_factors - inner.log_factors[rows]), nan=np.inf, posinf=np.inf)
-            errors[rows] = np.maximum(
-                gaps.max(axis=1), np.nan_to_num(gaps @ self.problem.multiplicity, nan=np.inf, posinf=np.inf)
-            )
+            total = gaps @ self.problem.multiplicity
+            if self.problem.model.varies_in_time:  # the errors of a grid have either sign, and mostly cancel
+                signed = (outer.log_factors - inner.log_factors[rows]) @ self.problem.multiplicity
+                total = np.abs(signed) + np.sqrt(gaps**2 @ self.problem.multiplicity)
+            errors[rows] = np.maximum(gaps.max(axis=1), np.nan_to_num(total, nan=np.inf, posinf=np.inf))
         if (inner.log_survival < -growth.NEW_LEAK).any():
             errors[leaks_anew(inner.log_survival, self.cleared_leak)] = np.inf
-        inner.log_factors[rows] = np.maximum(inner.log_factors[rows], outer.log_factors)
+        is_better = ~is_rejected(outer.status)[:, None] & self.problem.has_tolerances
+        inner.log_factors[rows] = np.where(
+            is_better, outer.log_factors, np.maximum(inner.log_factors[rows], outer.log_factors)
+        )
         return inner, errors

@@ -11,6 +11,7 @@ from ...model.laws import Law
 from ...problem.network import Network, Reading
 from ...problem.segments import Problem, Start
 from ..sets.state_sets import StateSet
+from .actions import Actions, needs_actions
 from .packing import Packing, rounded
 
 READING = "(reading)"  # where a term's inputs hold the observed value
@@ -48,6 +49,8 @@ class Tiles(NamedTuple):
     factor_state_set: Any  # [tile, factor]; -1 for padding
     factors: Emissions  # to the tile's factors
     onward: Emissions | None  # to the slots of the next tile
+    series: Any = None  # [tile]: whose parameters it has, where each series has its own
+    actions: Actions | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Formulas:
     """The expressions that need the unknowns. Equal formulas and shapes share a compiled program."""
 
     unknowns: tuple[str, ...]
+    series_unknowns: tuple[str, ...]
     constants: tuple[tuple[str, float], ...]
     scales: tuple[Expression, ...]  # per reaction: the factor that depends on parameters alone
     rests: tuple[Expression, ...]
@@ -112,7 +116,7 @@ class _EmissionWriter:
     def __init__(self, network: Network, tiles: int) -> None:
         self.network, self.count = network, [0] * tiles
         self.wanted, self.destination, self.log_weight = _Rows(tiles), _Rows(tiles), _Rows(tiles)
-        unknowns = set(network.model.unknowns)
+        unknowns = set(network.model.own_unknowns)
         self.terms = {i: _TermWriter(tiles, law.names) for i, law in enumerate(network.laws) if law.names & unknowns}
         self.settled = [column for column in range(len(network.laws)) if column not in self.terms]
 
@@ -144,7 +148,7 @@ class TileWriter:
         self.keeps_all = keeps_all
         self.problem, self.network, self.formulas, self.size = problem, problem.network, formulas, packing.tile_size
         count = len(packing.jumps)
-        unknowns = set(formulas.unknowns)
+        unknowns = set(problem.model.own_unknowns)
         fields = (
             "level",
             "group",
@@ -164,6 +168,7 @@ class TileWriter:
         }
         self.initial_terms = {i: _TermWriter(count, law.names) for i, law in enumerate(formulas.initial) if law}
         self.factors, self.onward = _EmissionWriter(self.network, count), _EmissionWriter(self.network, count)
+        self.sets: list[list[StateSet]] = [[] for _ in range(count)]
         for group, first in zip(groups, packing.first_tile):
             parent = -1
             for tile, state_set in enumerate(group.state_sets, first):
@@ -180,8 +185,10 @@ class TileWriter:
         rows["group"].put(tile, index, [group.group])
         rows["state_set"].put(tile, offset, np.full(size, index))
         rows["parent"].put(tile, index, [parent])
-        rows["target"].put(tile, offset, np.where(state_set.target >= 0, state_set.target + offset, -1))
-        self._put_rates(tile, offset, state_set)
+        self.sets[tile].append(state_set)
+        if not needs_actions(self.network, state_set):
+            rows["target"].put(tile, offset, np.where(state_set.target >= 0, state_set.target + offset, -1))
+            self._put_rates(tile, offset, state_set)
         if parent < 0:
             self._put_initial(tile, offset, state_set, group.start)
 
@@ -220,7 +227,7 @@ class TileWriter:
         is_initial = np.zeros(len(state_set.states), bool)
         is_initial[state_set.initial] = True
         self.rows["log_initial"].put(tile, offset, np.where(is_initial, 0.0, -np.inf))
-        covariates = dict(zip(self.network.model.covariates, state_set.interval.covariates))
+        covariates = self.network.state_values(state_set.states, state_set.interval.covariates)
         for species, count in enumerate(start):
             if isinstance(count, Law):
                 values = covariates | {READING: state_set.states[:, species]}
@@ -251,5 +258,8 @@ class TileWriter:
             rows["factor_state_set"].padded(most["factors"], -1, np.int32),
             factors._replace(destination=None) if self.factors.count == self.used["factors"] else factors,
             self.onward.finish() if any(self.onward.count) else None,
+            np.array([sets[0].interval.series for sets in self.sets], np.int32)
+            if self.formulas.series_unknowns
+            else None,
         )
         return tiles, rows["factor"].padded(most["factors"], -1, int)

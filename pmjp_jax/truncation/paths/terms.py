@@ -13,7 +13,7 @@ Parameters = Mapping[str, Any]
 
 
 def _named(network: Network, parameters: Parameters, covariates: Array) -> dict[str, Any]:
-    return {**parameters, **{name: covariates[..., i] for i, name in enumerate(network.model.covariates)}}
+    return {**parameters, **{name: covariates[..., i] for i, name in enumerate(network.context)}}
 
 
 def rate_values(network: Network, parameters: Parameters, states: Any, covariates: Any) -> dict[str, Any]:
@@ -36,5 +36,7 @@ def log_initial(network: Network, parameters: Parameters, states: Array, covaria
     total = jnp.zeros(states.shape[:-1])
     for axis, law in enumerate(network.model.initial.values()):
         if isinstance(law, Law):
-            total = total + law.log_density(states[..., axis], _named(network, parameters, covariates), jnp)
+            total = total + law.log_density(
+                states[..., axis], rate_values(network, parameters, states, covariates), jnp
+            )
     return total

@@ -1,9 +1,11 @@
 """Two nested sets whose likelihoods differ wherever the inner one is too small."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ...problem.channels import rows_of
 from ...problem.lattice import find, find_shifted
 from . import growth
 from .box_spaces import BoxSpace
@@ -22,7 +24,10 @@ def inner_and_outer(
 
 
 def _with_boundary(truncations: TrimmedTruncations) -> Truncation:
-    """Level 1, and all within a few jumps of level 0: a state that no sizing point visits may matter elsewhere."""
+    """Level 1, and all within a few jumps of level 0: a state that no sizing point visits may matter elsewhere.
+
+    Its grid in time is twice as fine.
+    """
     problem = truncations.problem
     steps = int(np.clip(2 * problem.network.reach.max(), *growth.BOUNDARY_JUMPS))
     level = []
@@ -36,7 +41,7 @@ def _with_boundary(truncations: TrimmedTruncations) -> Truncation:
         masks = [_dilated(space, state_set.states, steps) for space, state_set in zip(spaces, inner)]
         for space, mask, state_set in zip(spaces, masks, outer):
             mask[find(space.states, state_set.states)] = True
-        level.append(prune(group, spaces, masks))
+        level.append([replace(one, substeps=2 * one.substeps) for one in prune(group, spaces, masks)])
     return level
 
 
@@ -49,7 +54,9 @@ def _dilated(space: BoxSpace, states: np.ndarray, steps: int) -> np.ndarray:
     mask[find(space.states, states)] = True
     # States one count apart are neighbours too, as are the initial states of a species that never changes.
     units = np.eye(space.states.shape[1], dtype=int)
-    links = np.vstack([space.target, find_shifted(space.states, space.states, np.vstack([units, -units]))])
+    # A burst could leap the whole box at each step, so its sizes are left to those neighbours.
+    fixed = [rows.start for rows in rows_of(space.channels)]
+    links = np.vstack([space.target[fixed], find_shifted(space.states, space.states, np.vstack([units, -units]))])
     for _ in range(steps):
         mask[-1] = False
         before = mask[links].any(axis=0)

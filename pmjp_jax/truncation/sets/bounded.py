@@ -7,8 +7,9 @@ import numpy as np
 from ...errors import LimitError, ModelError, PmjpError, require_count, suggest
 from ...limits import current_limits, resource_limits
 from ...problem.lattice import Box
-from ...problem.network import Network, Reading
+from ...problem.network import Network
 from ...problem.segments import Interval, Problem, SegmentGroup
+from ...problem.steps import blank_reading
 from .box_spaces import BoxSpace, SpaceBuilder
 from .feasibility import connected_spaces
 from .nested import NestedTruncations
@@ -36,7 +37,9 @@ def unbounded_species(problem: Problem, limits: np.ndarray) -> list[str]:
         [limit == NO_LIMIT and not _is_held(problem, limits, axis) for axis, limit in enumerate(limits)]
     )
     growing = np.zeros(len(limits), bool)
-    if suspects.any():
+    if not problem.is_plain:
+        growing[:] = True
+    elif suspects.any():
         settings = {
             (group.start, interval.covariates): interval for group in problem.groups for interval in group.intervals
         }
@@ -61,7 +64,9 @@ def _is_held(problem: Problem, limits: np.ndarray, axis: int) -> bool:
     from scipy.optimize import linprog
 
     network = problem.network
-    is_open = [getattr(count, "family", "binomial") != "binomial" for count in problem.model.initial.values()]
+    is_open = [
+        getattr(count, "family", "") in ("poisson", "negative_binomial") for count in problem.model.initial.values()
+    ]
     # A limited species may have either sign, since its part of the sum is bounded anyway.
     bounds = [
         (None, None) if limit < NO_LIMIT else (float(index == axis), 0.0 if starts_open else None)
@@ -75,8 +80,7 @@ def _is_held(problem: Problem, limits: np.ndarray, axis: int) -> bool:
 
 def _unobserved(network: Network, interval: Interval) -> Interval:
     idle = (False,) * len(network.counters)
-    blank = Reading((None,) * len(network.columns), interval.covariates, (None,) * len(network.names))
-    return Interval(1.0, interval.covariates, idle, idle, None, {blank: 0})
+    return Interval(1.0, interval.covariates, idle, idle, None, {blank_reading(network): 0})
 
 
 def _keeps_growing(network: Network, group: SegmentGroup, limits: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 from ...errors import ImpossibleDataError, LimitError
 from ...model.expressions import Name
 from ...model.laws import Law
+from ...problem.channels import Kind
 from ...problem.lattice import Box
-from ...problem.network import Network, Reading
+from ...problem.network import Network, Reading, is_censored
 from ...problem.segments import Interval, Problem, SegmentGroup
 from . import growth
 from .box_spaces import BoxSpace, SpaceBuilder, end_bounds_of, onward_entries, readings_of
@@ -35,10 +36,10 @@ def first_box(network: Network, interval: Interval, entries: np.ndarray) -> Box:
 
 def _closing_margin(network: Network, interval: Interval, low: np.ndarray, high: np.ndarray) -> np.ndarray | int:
     """Where the readings allow only a few jumps, a margin that holds them all, so that nothing is ever cut off."""
-    moves = network.change(interval.counting)[network.can_fire]
+    moves = network.change(interval.counting)[network.effects_in(interval.action, 1.0)]
     weights, bounds = end_bounds_of(moves, readings_of(interval))
     progress = weights.sum(axis=0)
-    if not len(moves) or (moves @ progress).min() <= 0 or (low != high).any():
+    if interval.kind != Kind.FLOW or not len(moves) or (moves @ progress).min() <= 0 or (low != high).any():
         return 0
     jumps = max(int(bounds.sum() - progress @ low), 0) // int((moves @ progress).min())
     return jumps * np.abs(moves).max(axis=0) if (jumps / len(moves) + 1) ** len(moves) <= growth.CLOSING_STATES else 0
@@ -47,23 +48,23 @@ def _closing_margin(network: Network, interval: Interval, low: np.ndarray, high:
 def initial_guess(network: Network, group: SegmentGroup, parameters: dict[str, float]) -> np.ndarray:
     """Two states that span the likely initial counts."""
     span = np.zeros((2, len(network.names)), np.int64)
-    values = parameters | dict(zip(network.model.covariates, group.intervals[0].covariates))
+    values = parameters | dict(zip(network.context, group.intervals[0].covariates))
     for axis, count in enumerate(group.start):
-        if isinstance(count, Law):
-            usable = count.names <= values.keys() and count.fault(values) is None
-            draws = count.draw(np.random.default_rng(0), values, (64,)) if usable else np.zeros(1)
-            span[:, axis] = draws.min(), draws.max()
-        else:
-            span[:, axis] = count
+        draws = np.full(64, count if isinstance(count, int) else 0.0)
+        if isinstance(count, Law) and count.names <= values.keys():
+            draws = np.maximum(np.nan_to_num(count.draw(np.random.default_rng(0), values, (64,))), 0.0)
+        span[:, axis], values[network.names[axis]] = (draws.min(), draws.max()), draws
     return span
 
 
 def least_counts(network: Network, reading: Reading) -> np.ndarray:
     """What a binomial reading implies: no fewer were present than were seen."""
     least = np.zeros(len(network.names), np.int64)
-    for y, law, coordinates in zip(reading.values, network.laws, network.coordinates_of):
-        size = law.arguments[0]
-        if y is not None and law.family == "binomial" and isinstance(size, Name) and size.name in coordinates:
+    for column, (y, law, coordinates) in enumerate(zip(reading.values, network.laws, network.coordinates_of)):
+        size, is_thinned = law.arguments[0], law.family in ("binomial", "beta_binomial")
+        if y is None or is_censored(network, reading, column):
+            continue
+        if is_thinned and isinstance(size, Name) and size.name in coordinates:
             least[coordinates[size.name]] = max(least[coordinates[size.name]], int(y))
     return least
 
@@ -99,7 +100,7 @@ def _firings_can_balance(network: Network, group: SegmentGroup, last: int, readi
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    species, size, reactions = len(group.start), len(network.names), len(network.reactants)
+    species, size, reactions = len(group.start), len(network.names), len(network.can_fire)
     # The variables are the start, then for each interval its firings and its end.
     low = [0 if isinstance(count, Law) else count for count in group.start] + [0] * (size - species)
     high: list[float] = [np.inf if isinstance(count, Law) else count for count in group.start] + [0] * (size - species)
@@ -113,7 +114,7 @@ def _firings_can_balance(network: Network, group: SegmentGroup, last: int, readi
         kept = np.append(np.ones(species), interval.carried)
         least = least_counts(network, seen)
         low += [0] * reactions + [max(floor, count or 0) for floor, count in zip(least, seen.known)]
-        high += [np.inf if fires and interval.duration > 0 else 0 for fires in network.can_fire]
+        high += np.where(network.effects_in(interval.action, interval.duration), np.inf, 0).tolist()
         high += [np.inf if count is None else count for count in seen.known]
     if any(a > b for a, b in zip(low, high)):
         return False
@@ -145,15 +146,19 @@ def connected_spaces(builder: SpaceBuilder, group: SegmentGroup, parameters: dic
 def impossible_data(problem: Problem, group_index: int, interval: int, reading: Reading) -> ImpossibleDataError:
     """The error for a proved failure, with the columns that suffice for the proof."""
     group, network = problem.groups[group_index], problem.network
-    segment = next(
-        segment
-        for segment in problem.segments
-        if segment.group == group_index and (interval < len(group.intervals) - 1 or segment.last == reading)
-    )
+    members = [segment for segment in problem.segments if segment.group == group_index and segment.position >= interval]
+    segment = next((x for x in members if x.position == interval and x.last == reading), members[0])
+    step = segment.steps[min(interval, len(segment.steps) - 1)]
     seen = [column for column, y in enumerate(reading.values) if y is not None]
     guilty = [column for column in seen if _is_impossible(network, group, interval, _only(network, reading, [column]))]
     values = [f"{network.columns[column]} = {reading.values[column]:g}" for column in guilty[:1] or seen]
-    where = problem.data.locate(problem.data.series[segment.series], segment.rows[interval])
+    moves = [network.model.moves[move] for move in step.conditions.action.moves]
+    if moves and not guilty:
+        values[:0] = [
+            f"the {moves[0].title}" if moves[0].is_pulse else f"a firing of {' or '.join(x.name for x in moves)}"
+        ]
+    where = problem.data.locate(problem.data.series[segment.series], step.row - (bool(moves) and moves[0].is_pulse))
+    values = values or ["its initial counts"]
     return ImpossibleDataError(
         f"{where}: the model cannot produce {' together with '.join(values)} after the rows before it, whatever its "
         "unknown parameters. Check the value, add a reaction that explains it, or give the column a law with noise."
@@ -161,7 +166,7 @@ def impossible_data(problem: Problem, group_index: int, interval: int, reading: 
 
 
 def _only(network: Network, reading: Reading, columns: Sequence[int]) -> Reading:
-    revealed = {network.coordinates_of[column].get(network.laws[column].exact_name or "") for column in columns}
+    revealed = {network.coordinates_of[i].get(name) for i in columns for name in network.laws[i].revealed_names}
     return Reading(
         tuple(y if column in columns else None for column, y in enumerate(reading.values)),
         reading.covariates,

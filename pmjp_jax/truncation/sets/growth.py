@@ -8,12 +8,13 @@ class Accuracy(NamedTuple):
     bounding_work: float  # up to this work for an interval, leaks decide
     deep_work: float  # and up to this, they are set against the likelihood of all later rows too
     depth: float  # entries this far below the largest need no relative accuracy
+    in_time: float  # on the change in the log-likelihood when the grid in time is halved
 
 
 # Thousands of faces at this tolerance still leave the log-likelihood within 1e-6.
-EXACT = Accuracy(tolerance=1e-10, bounding_work=6e7, deep_work=3e5, depth=0.0)
+EXACT = Accuracy(tolerance=1e-10, bounding_work=6e7, deep_work=3e5, depth=0.0, in_time=4e-7)
 # For sets that only lower the roulette's variance, or that are checked again where they are used.
-TUNING = Accuracy(tolerance=1e-6, bounding_work=2e5, deep_work=0.0, depth=1e-20)
+TUNING = Accuracy(tolerance=1e-6, bounding_work=2e5, deep_work=0.0, depth=1e-20, in_time=1e-3)
 SEGMENTS_PER_TOLERANCE = 30  # errors add up over segments, so more than these each get a smaller share
 SERIES_SHARE = 1e-2  # of the tolerance: the series' own error must not hide a leak
 SMALL_WORK = 3e6  # about a millisecond: below it, a closed problem is solved on all its states
@@ -46,7 +47,20 @@ SMALL_DENSE = 150  # states that the host squares in milliseconds, however much 
 
 # What a solve on the host costs, as compiled state updates: for each interval, state, update and leap.
 HOST_INTERVAL, HOST_STATE, HOST_UPDATE, HOST_LEAP = 3e6, 3e3, 10, 3e5
+KICK_WORK = 30  # for each channel of each state
 LOG_SPACE_SLOWDOWN = 100  # of a small solve on the host
+
+# Rates that vary in time.
+SIZING_SUBSTEPS = 2  # in a piece, while boxes grow: a coarse grid shows well enough where paths go
+MOST_SUBSTEPS = 20_000  # in an interval
+ORDER, LONGEST_REFINEMENT = 4, 8  # of the method, and the most by which one look multiplies the substeps
+
+# A stationary start. Its set does not grow with the level, so it is sized with room for other parameters.
+STATIONARY_SHARE = 1e-4  # of the tolerance
+STATIONARY_ERROR = 1e-3  # in the log-likelihood, as the mass at the edge suggests it: past that a value is not used
+RUNAWAY_WIDTH = 3000  # a law that still presses on so wide a box, and drifts on outwards, does not exist
+FAR_SCALES = (1.25, 1e6)  # the drift is looked at on counts that grow by the first factor, up to the second
+PROBED_STATES = 2e4  # of the states that the process only passes through, in search of a second law
 
 # Fixed sets are not trusted where they lose this much, plus so many times what they lost where they were grown.
 NEW_LEAK, LEAK_GROWTH = 0.01, 10

@@ -5,13 +5,16 @@ its course between two readings. The smoother cannot tell, since it sees only pa
 where mass left, so they find such a route however seldom it is taken.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.expressions import names_in
+from ...model.expressions import TIME
 from ...model.laws import Law
+from ...problem.channels import Block, Kind, channel_rates
+from ...problem.clock import GAUSS_NODES
 from ...problem.lattice import Box
 from ...problem.network import Network
 from ...problem.segments import SegmentGroup
@@ -43,12 +46,16 @@ def look_beyond(
     arriving: list[_Particles] = _unlisted_starts(network, group, filtered[0], parameters, generator)
     worst, unfollowed = (-np.inf, 0, np.zeros(0)), []
     for position, step in enumerate(filtered):
-        particles = _resampled([*arriving, *_leaked(network, step)], generator)
+        is_settled = step.interval.kind == Kind.STATIONARY  # its leaks are always bounded
+        particles = None if is_settled else _resampled([*arriving, *_leaked(network, step)], generator)
         if particles is None:
             history.append(None)
             arriving = []
             continue
-        moved = _moved(network, step, particles, parameters, generator)
+        move = _kicked if step.interval.kind == Kind.KICK else _moved
+        moved, log_gains = move(network, step, particles, parameters, generator)
+        particles = particles._replace(log_weights=particles.log_weights + log_gains)
+        log_onward = particles.log_weights
         history.append((particles.parents, moved))
         unfollowed += [position] * bool(moved.unfinished.mean() > growth.UNFOLLOWED)
         for reading, log_predictive in step.log_predictive.items():
@@ -57,10 +64,9 @@ def look_beyond(
             log_missed = float(log_sum(log_weights)) - step.log_scale - log_predictive
             if reading in step.interval.factors and log_missed > worst[0]:
                 worst = log_missed, position, log_weights
+            log_onward = log_weights if reading == step.interval.onward else log_onward
         kept = np.append(np.ones(len(network.model.species)), step.interval.carried)
-        arriving = [
-            _Particles(moved.states * kept, np.ones(len(log_weights)), log_weights, np.arange(len(log_weights)))
-        ]
+        arriving = [_Particles(moved.states * kept, np.ones(len(log_onward)), log_onward, np.arange(len(log_onward)))]
     steps = sum(entry[1].steps for entry in history if entry)
     return Beyond(math.exp(min(worst[0], 700.0)), _routes(history, *worst[1:]), unfollowed, steps)
 
@@ -71,11 +77,12 @@ def _unlisted_starts(
     """Draws of the initial laws that fall outside the first box."""
     if not any(isinstance(count, Law) for count in group.start):
         return []
-    values = parameters | dict(zip(network.model.covariates, first.interval.covariates))
+    values = parameters | dict(zip(network.context, first.interval.covariates))
     states = np.zeros((growth.PARTICLES, len(network.names)))
     for axis, count in enumerate(group.start):
         states[:, axis] = count.draw(generator, values, (len(states),)) if isinstance(count, Law) else count
-    states = states[first.space.box.face_passed(states) >= 0]
+        values[network.names[axis]] = states[:, axis]
+    states = states[(first.space.box.face_passed(states) >= 0) & (states >= 0).all(axis=1)]
     ones = np.ones(len(states))
     return [_Particles(states, ones, -math.log(growth.PARTICLES) * ones, -ones.astype(int))]
 
@@ -91,10 +98,10 @@ def _leaked(network: Network, step: Filtered) -> list[_Particles]:
     if log_total > -np.inf:
         log_masses, edges = step.solve.occupancy()
         with np.errstate(divide="ignore"):
-            log_fluxes = log_masses[:, sources] + np.log(step.chain.chances[sources, reactions + 1])
+            log_fluxes = log_masses[:, sources] + np.log(step.rates[reactions, sources])
         log_fluxes = log_fluxes if np.isfinite(log_fluxes).any() else np.zeros_like(log_fluxes)
         log_weights = log_fluxes.ravel() - log_sum(log_fluxes.ravel()) + log_total + step.log_scale
-        states = space.states[sources] + network.change(step.interval.counting)[reactions]
+        states = space.states[sources] + network.channel_change(space.channels, step.interval.counting)[reactions]
         left = np.repeat(1 - (edges[1:] + edges[:-1]) / 2, len(sources))
         found.append(_Particles(np.tile(states, (len(log_masses), 1)), left, log_weights, np.full(len(left), -1)))
     return found
@@ -119,18 +126,72 @@ def _moved(
     particles: _Particles,
     parameters: dict[str, float],
     generator: np.random.Generator,
-) -> Leaped:
+) -> tuple[Leaped, np.ndarray]:
+    """With the log chance that no timed reaction fires. A burst's products come one by one, at their mean rate."""
     interval, model = step.interval, network.model
-    used = frozenset().union(*(names_in(reaction.rate) for reaction in model.reactions))
-    return leap(
-        lambda states: model.rates(parameters | network.state_values(states, interval.covariates)).T,
-        network.change(interval.counting),
-        np.array([name in used for name in network.names]),
-        particles.states,
-        particles.left * interval.duration,
-        int(np.clip(step.work / growth.WORK_PER_LEAP, *growth.LEAPS)),
-        generator,
-    )
+    values = parameters | dict(zip(network.context, interval.covariates))
+    used = frozenset().union(*(reaction.names for reaction in model.reactions))
+    is_free = network.effects_in(interval.action, 1.0)
+    edges = np.array([0.0, interval.duration])
+    if model.varies_in_time and interval.duration:
+        edges = network.clock.checked_edges(values, interval.duration) - values[TIME]
+
+    def rates_in(states: np.ndarray, begin: float, end: float) -> np.ndarray:
+        own = values | {name: states[:, axis] for axis, name in enumerate(model.species)}
+        if model.varies_in_time:
+            own[TIME] = values[TIME] + begin + (end - begin) * GAUSS_NODES[:, None]
+        rates = list(model.rates(own))
+        rates += [rate * move.size.moments(own)[0] for rate, move in zip(rates, model.reactions) if move.size]
+        rates += [0 * rates[0]] * len(model.pulses)
+        return (np.mean(rates, axis=1) if model.varies_in_time else np.array(rates)).T
+
+    moved = Leaped(*[particles.states] * 3, np.zeros(len(particles.left), bool), 0)
+    log_gains, begins = np.zeros(len(particles.left)), (1 - particles.left) * interval.duration
+    for begin, end in itertools.pairwise(edges):
+        left = np.maximum(end - np.maximum(begins, begin), 0.0)
+        part = leap(
+            lambda states, begin=begin, end=end: rates_in(states, begin, end) * is_free,  # type: ignore[misc]
+            network.change(interval.counting),
+            np.array([name in used for name in network.names]),
+            moved.states,
+            left,
+            int(np.clip(step.work / growth.WORK_PER_LEAP, *growth.LEAPS)),
+            generator,
+        )
+        if model.timed:
+            hazards = [
+                rates_in(x.states, begin, end)[:, list(model.timed_reactions)].sum(axis=1) for x in (moved, part)
+            ]
+            log_gains -= left * np.nan_to_num(np.minimum(*hazards))
+        low, high = np.minimum(moved.low, part.low), np.maximum(moved.high, part.high)
+        moved = Leaped(part.states, low, high, moved.unfinished | part.unfinished, moved.steps + part.steps)
+    return moved, log_gains
+
+
+def _kicked(
+    network: Network,
+    step: Filtered,
+    particles: _Particles,
+    parameters: dict[str, float],
+    generator: np.random.Generator,
+) -> tuple[Leaped, np.ndarray]:
+    """Those that the kick itself took out of the box have had it."""
+    interval, model, states = step.interval, network.model, particles.states.astype(float)
+    values, moves = parameters | network.state_values(states, interval.covariates), interval.action.moves
+    enabled, change = network.enabled(states, interval.covariates, moves), network.change(interval.counting)
+    levels = np.nan_to_num(channel_rates(model, tuple(map(Block, moves)), values, enabled)).cumsum(axis=0)
+    chosen, after = (levels[:-1] <= generator.random(len(states)) * levels[-1]).sum(axis=0), states.copy()
+    for place, index in enumerate(moves):
+        move = model.moves[index]
+        shift = np.zeros_like(states) + (0 if move.is_pulse else change[index])
+        if move.size:
+            shift += move.size.draw(generator, values, chosen.shape)[:, None] * change[model.unit_effect(index)]
+        after += np.where(((chosen == place) & (particles.left > 0))[:, None], shift, 0.0)
+    is_possible = (after >= 0).all(axis=1)
+    with np.errstate(divide="ignore"):
+        log_gains = np.where(particles.left > 0, np.log(levels[-1] * is_possible), 0.0)
+    after = np.where(is_possible[:, None], after, states)
+    return Leaped(after, np.minimum(states, after), np.maximum(states, after), np.zeros(len(after), bool), 1), log_gains
 
 
 def _routes(history: list[tuple[np.ndarray, Leaped] | None], position: int, log_weights: np.ndarray) -> dict[int, Box]:

@@ -19,7 +19,12 @@ def count_states(level: Truncation) -> int:
 
 
 def is_closed(spaces: Sequence[Sequence[BoxSpace]]) -> bool:
-    return not any(space.open_faces.any() for group in spaces for space in group)
+    return not any(space.growing_faces.any() for group in spaces for space in group)
+
+
+def is_exhaustive(projection: Projection) -> bool:
+    """Whether its boxes give the likelihood itself, at any parameters."""
+    return is_closed(projection.spaces) and not projection.problem.has_tolerances
 
 
 class NestedTruncations:
@@ -80,7 +85,7 @@ class TrimmedTruncations(NestedTruncations):
     def boxes(self, level: int) -> list[list[Box]]:
         reach = self.problem.network.reach
         return [
-            [space.box.widened(space.open_faces, growth.LEVEL_STEP, reach) for space in spaces]
+            [space.box.widened(space.growing_faces, growth.LEVEL_STEP, reach) for space in spaces]
             for spaces in self.spaces(level - 1)
         ]
 

@@ -7,6 +7,8 @@ mass that the smoother puts next to a face. A leak that is left without a bound 
 """
 
 import copy
+import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,14 +17,16 @@ import numpy as np
 
 from ...errors import PmjpError
 from ...limits import current_limits, refusal, resource_limits
+from ...problem.channels import Kind
 from ...problem.lattice import Box, describe_widest
 from ...problem.segments import Problem, SegmentGroup
 from ...solvers.host import SquaringSolve, log_sum
 from . import growth
 from .box_spaces import BoxSpace, SpaceBuilder, onward_entries
+from .equilibrium import far_reach, probe_for_other_laws
 from .feasibility import NoPath, connect, first_box, impossible_data, initial_guess
 from .growth import Accuracy
-from .host_filter import Filtered, Precision, Underflow, check_no_mass_was_lost, filter_interval
+from .host_filter import UNDERFLOW, Filtered, Precision, Underflow, check_no_mass_was_lost, filter_interval
 from .look_beyond import look_beyond
 from .scale import along_the_drift, check_noisy_moves
 
@@ -83,17 +87,18 @@ class Projection:
         """If this fails, the boxes stay as they were."""
         before = [list(boxes) for boxes in self.boxes], [list(spaces) for spaces in self.spaces]
         try:
-            return self._solve(self._parameters(theta))
+            return self._solve(theta)
         except PmjpError:
             self.boxes, self.spaces = before
             raise
 
-    def _solve(self, parameters: dict[str, float]) -> Solution:
+    def _solve(self, theta: np.ndarray) -> Solution:
         if not any(self.boxes):
-            check_noisy_moves(self.problem, parameters)
+            check_noisy_moves(self.problem, theta)
         log_factors = np.full(self.problem.factor_count, -np.inf)
         visits, work, leak, unfollowed, log_space = [], 0.0, 0.0, False, []
-        for index in range(len(self.problem.groups)):
+        for index, group in enumerate(self.problem.groups):
+            parameters = self._parameters(theta, group)
             try:
                 filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=False)
                 log_space.append(False)
@@ -102,6 +107,10 @@ class Projection:
                     filtered, seen, is_lost = self._settle_and_look(index, parameters, log_space=True)
                 log_space.append(all(min(step.log_predictive.values()) > -np.inf for step in filtered))
             _record(log_factors, filtered)
+            if self.problem.model.varies_in_time and any(interval.duration for interval in group.intervals):
+                work += self._refine(index, parameters, log_space[-1], log_factors) - sum(
+                    step.work for step in filtered
+                )
             visits.append([(step.space.states[mass > 0], mass[mass > 0]) for step, mass in zip(filtered, seen)])
             leaky = [step for step in filtered if self._leaking(step, math.log(growth.BOUND_SLACK)).any()]
             leak = max([leak, *(math.exp(log_sum(step.log_leak[step.space.open_faces])) for step in leaky)])
@@ -114,27 +123,73 @@ class Projection:
 
     def log_factors_in(self, spaces: list[list[BoxSpace]], theta: np.ndarray) -> np.ndarray:
         """The likelihood of each factor within the given boxes, which do not grow."""
-        parameters = self._parameters(theta)
         log_factors = np.full(self.problem.factor_count, -np.inf)
-
-        def run(group: SegmentGroup, group_spaces: list[BoxSpace], log_space: bool) -> list[Filtered]:
-            filtered: list[Filtered] = []
-            for index, space in enumerate(group_spaces):
-                entering = filtered[-1].log_onward if filtered else None
-                precision = Precision(1e-12, 0.0, log_space)
-                filtered.append(filter_interval(self.network, group, index, space, entering, parameters, precision))
-            check_no_mass_was_lost(filtered)
-            return filtered
-
-        for group, group_spaces in zip(self.problem.groups, spaces):
+        for group, own in zip(self.problem.groups, spaces):
+            parameters = self._parameters(theta, group)
             try:
-                _record(log_factors, run(group, group_spaces, False))
+                _record(log_factors, self._pass(group, own, parameters, Precision(1e-12, 0.0, False, False)))
             except Underflow:
-                _record(log_factors, run(group, group_spaces, True))
+                _record(log_factors, self._pass(group, own, parameters, Precision(1e-12, 0.0, True, False)))
         return log_factors
 
-    def _parameters(self, theta: np.ndarray) -> dict[str, float]:
-        return {name: float(value) for name, value in self.problem.model.values(theta).items()}
+    def _pass(
+        self, group: SegmentGroup, spaces: list[BoxSpace], parameters: dict[str, float], precision: Precision
+    ) -> list[Filtered]:
+        filtered: list[Filtered] = []
+        for index, space in enumerate(spaces):
+            entering = filtered[-1].log_onward if filtered else None
+            filtered.append(filter_interval(self.network, group, index, space, entering, parameters, precision))
+        if not self.problem.model.varies_in_time:  # such a pass keeps too little to go back through
+            check_no_mass_was_lost(filtered)
+        elif not precision.log_space and any(step.underflows for step in filtered):
+            raise Underflow
+        return filtered
+
+    def _refine(self, index: int, parameters: dict[str, float], log_space: bool, log_factors: np.ndarray) -> float:
+        """Divide the grid in time until halving it changes too little. Records the finer values, and gives the work."""
+        group, problem = self.problem.groups[index], self.problem
+        own = [factor for interval in group.intervals for factor in interval.factors.values()]
+        own = [factor for factor in own if log_factors[factor] > -np.inf]
+        counts, precision = (
+            np.maximum(problem.multiplicity[own], 1),
+            Precision(self.tolerance * growth.SERIES_SHARE, self.accuracy.depth, log_space, False),
+        )
+        allowed = self.accuracy.in_time * counts.sum() / np.maximum(problem.multiplicity, 1).sum()
+        substeps = max(box.substeps for box in self.boxes[index])
+        found = {substeps: (log_factors[own], 0.0)} if substeps <= growth.SIZING_SUBSTEPS else {}
+
+        def on_grid(count: int) -> list[BoxSpace]:
+            return [dataclasses.replace(space, box=space.box._replace(substeps=count)) for space in self.spaces[index]]
+
+        def at(count: int) -> np.ndarray:
+            if count not in found:
+                try:
+                    filtered = self._pass(group, on_grid(count), parameters, precision)
+                except Underflow:
+                    filtered = self._pass(group, on_grid(count), parameters, precision._replace(log_space=True))
+                _record(log_factors, filtered)
+                found[count] = log_factors[own], sum(step.work for step in filtered)
+                self.spent += growth.HOST_INTERVAL * len(filtered) * count / 2 + growth.HOST_UPDATE * found[count][1]
+            return found[count][0]
+
+        def change(count: int) -> float:
+            gaps = at(count) - at(2 * count)
+            return float(abs(counts @ gaps) + math.sqrt(counts @ gaps**2))
+
+        # Where a switch lies within substeps, two grids can agree by chance.
+        looks = (1, 3) if self.network.clock.has_moving_switch else (1,)
+        while not (excess := max(change(look * substeps) for look in looks) / allowed if own else 0.0) <= 1:
+            substeps = math.ceil(
+                substeps
+                * min(1.15 * np.nan_to_num(excess, nan=np.inf) ** (1 / growth.ORDER), growth.LONGEST_REFINEMENT)
+            )
+        log_factors[own] = at(2 * substeps)
+        self.spaces[index] = on_grid(substeps)
+        self.boxes[index] = [space.box for space in self.spaces[index]]
+        return found[2 * substeps][1] / 2
+
+    def _parameters(self, theta: np.ndarray, group: SegmentGroup) -> dict[str, float]:
+        return {name: float(value) for name, value in self.network.parameters(theta, group.intervals[0].series).items()}
 
     def _settle_and_look(
         self, index: int, parameters: dict[str, float], log_space: bool
@@ -165,7 +220,8 @@ class Projection:
 
     def _is_bounded(self, filtered: list[Filtered]) -> bool:
         """Whether the leaks would be negligible even if every later reading suited them perfectly."""
-        log_futures = np.cumsum([step.least_log_predictive for step in reversed(filtered)])[::-1]
+        later = itertools.accumulate(reversed(filtered), lambda future, step: step.log_future(future), initial=0.0)
+        log_futures = np.array(list(later))[:0:-1]
         if log_futures[0] == -np.inf:
             return True  # there is no likelihood to compare with
         log_leaks = np.array([log_sum(step.log_leak[step.space.open_faces]) for step in filtered])
@@ -186,12 +242,13 @@ class Projection:
                 seen, entry_mass = step.smooth(shares, entry_mass)
                 visits.append(seen)
                 faces = self._pressed(step, seen)
-                if step.work < self.accuracy.deep_work and log_future > -np.inf:
-                    faces |= self._leaking(step, log_future)
+                is_deep = step.work < self.accuracy.deep_work or step.interval.kind == Kind.STATIONARY
+                if is_deep and log_future > -np.inf:
+                    faces |= self._leaking(step, later=log_future)
                 if faces.any():
                     self._widen(index, position, step, faces)
                     earliest = position
-                log_future += step.least_log_predictive
+                log_future = step.log_future(log_future)
             if earliest == len(filtered):
                 check_no_mass_was_lost(filtered)
                 self._tried[index] = set(self.boxes[index])
@@ -220,7 +277,10 @@ class Projection:
             self.spent += growth.HOST_INTERVAL + growth.HOST_STATE * size + growth.HOST_UPDATE * work
             is_small = isinstance(step.solve, SquaringSolve) and size <= growth.SMALL_DENSE
             is_bounding = step.work <= self.accuracy.bounding_work or is_small
-            if step.underflows:
+            if step.interval.kind == Kind.STATIONARY:
+                if self._reaches_further(index, step, faces, parameters):
+                    continue
+            elif step.underflows:
                 # A box that loses all its mass is too small, which is found far sooner without logarithms.
                 faces &= is_bounding & (step.log_leak > math.log(growth.LARGE_LEAK))
                 if not faces.any():
@@ -231,11 +291,27 @@ class Projection:
                 faces &= not is_tried and self._pressed(step, step.smooth(dict.fromkeys(step.log_predictive, 1.0))[0])
             if faces.any():
                 self._widen(index, position, step, faces)
-                if step.work > growth.DRIFT_WORK and step.log_leak.max() > math.log(growth.DRIFT_LEAK):
+                if (
+                    self.problem.is_plain
+                    and step.work > growth.DRIFT_WORK
+                    and step.log_leak.max() > math.log(growth.DRIFT_LEAK)
+                ):
                     boxes[position] = boxes[position].joined(along_the_drift(self.network, step, parameters))
                 del spaces[position:]
             else:
                 filtered.append(step)
+
+    def _reaches_further(self, index: int, step: Filtered, leaks: np.ndarray, parameters: dict[str, float]) -> bool:
+        """Stretch a stationary box, if the drift beyond it asks for that."""
+        space = step.space
+        values = parameters | dict(zip(self.network.context, step.interval.covariates))
+        if not self._tried[index] and not leaks.any():
+            probe_for_other_laws(self.builder, self.problem.groups[index], space)
+        box = space.box.joined(far_reach(self.network, space, step.solve.log_end[: len(space.states)], values, leaks))
+        if box != space.box:
+            self.boxes[index][0] = box
+            del self.spaces[index][:]
+        return box != space.box
 
     def _cover_entries(
         self, index: int, position: int, entering: np.ndarray | None, parameters: dict[str, float]
@@ -250,8 +326,11 @@ class Projection:
             likely = entries[entering >= entering.max() + math.log(self.tolerance)]
         boxes.append(first_box(self.network, group.intervals[position], likely))
 
-    def _leaking(self, step: Filtered, log_factor: float = 0.0) -> np.ndarray:
-        threshold = math.log(self.tolerance) + step.least_log_predictive + log_factor
+    def _leaking(self, step: Filtered, log_slack: float = 0.0, later: float = 0.0) -> np.ndarray:
+        share = growth.STATIONARY_SHARE if step.interval.kind == Kind.STATIONARY else 1.0
+        threshold = math.log(share * self.tolerance) + step.log_future(later) + log_slack
+        if threshold == -np.inf and step.interval.kind != Kind.FLOW:
+            threshold = UNDERFLOW  # a reading that no rate here can give must not make the box grow for ever
         return step.space.open_faces & (step.log_leak > threshold)
 
     def _pressed(self, step: Filtered, visits: np.ndarray) -> np.ndarray:

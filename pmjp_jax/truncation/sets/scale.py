@@ -13,15 +13,15 @@ from . import growth
 from .host_filter import Filtered
 
 
-def check_noisy_moves(problem: Problem, parameters: dict[str, float]) -> None:
+def check_noisy_moves(problem: Problem, theta: np.ndarray) -> None:
     """Following a move of n takes n steps on at least n states, or n^1.5 if the path is free to wander sideways."""
     network, species, limits = problem.network, len(problem.model.species), current_limits()
     for segment in problem.segments:
         group = problem.groups[segment.group]
-        start = [count if isinstance(count, int) else np.nan for count in group.start]
+        parameters = network.parameters(theta, group.intervals[0].series)
+        start = [count if isinstance(count, int) and not problem.model.stationary else np.nan for count in group.start]
         after = np.append(start, np.zeros(len(network.counters)))
-        for interval, row in zip(group.intervals, segment.rows):
-            reading = interval.onward or segment.last
+        for _, reading, row, _ in segment.steps:
             before, after = after, read_off(network, reading, after)
             moves = np.nan_to_num(np.abs(after - before)) * [count is None for count in reading.known]
             axis = int(moves[:species].argmax())

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...model.expressions import TIME
+from ...problem.channels import Channels, Kind, breadth
 from ...problem.network import Network
-from ...problem.segments import Interval, SegmentGroup
+from ...problem.segments import Interval, Problem, SegmentGroup
+from ...solvers.stationary import Classes
 from .box_spaces import BoxSpace, reachable, renumbering
 
 
@@ -17,17 +21,42 @@ class StateSet:
 
     interval: Interval
     states: np.ndarray  # [state, coordinate], in lexical order
-    enabled: np.ndarray  # [reaction, state]
-    target: np.ndarray  # [reaction, state], or -1
+    enabled: np.ndarray  # [block of channels, state]
+    target: np.ndarray  # [channel, state], or -1
     initial: np.ndarray  # the states in which the segment group may start; empty after its first interval
     onward: np.ndarray  # [state]: the state in which the next state set begins, or -1
     factors: dict[int, np.ndarray]  # the states that could give each factor's reading
+    channels: Channels
+    substeps: int
+    classes: Classes | None  # of a stationary start
+
+    @cached_property
+    def load(self) -> float:
+        """The work of one step over it."""
+        return len(self.states) * breadth(self.channels)
+
+    def typical_covariates(self, network: Network) -> tuple[float, ...]:
+        """With the time in the middle of the interval."""
+        pairs = zip(network.context, self.interval.covariates)
+        return tuple(value + (name == TIME) * self.interval.duration / 2 for name, value in pairs)
 
     def largest_exit_rate(self, network: Network, parameters: Mapping[str, Any]) -> float:
         """Times the duration: the expected number of uniformised jumps."""
-        interval = self.interval
-        rates = network.rates(self.states, interval.covariates, self.enabled, parameters)
-        return float(rates.sum(axis=0).max(initial=0.0)) * interval.duration
+        if self.interval.kind != Kind.FLOW:
+            return 0.0
+        rates = network.rates(self.states, self.typical_covariates(network), self.enabled, parameters)
+        return float(rates.sum(axis=0).max(initial=0.0)) * self.interval.duration
+
+    def edge_weight(self, problem: Problem) -> float:
+        """From the mass at the edge of a stationary law to the error: a tail may be as long as the set, in every series."""
+        return float(np.ptp(self.states, axis=0).max() + 1) * len(problem.data.series)
+
+    def solves(self, network: Network, parameters: Mapping[str, Any]) -> int:
+        """With constant rates."""
+        if not (network.model.varies_in_time and self.interval.duration):
+            return 1
+        values = {**parameters, **dict(zip(network.context, self.interval.covariates))}
+        return 2 * self.substeps * (len(network.clock.grid(values, self.interval.duration).edges) - 1)
 
 
 def prune(
@@ -35,6 +64,7 @@ def prune(
 ) -> list[StateSet]:
     """Keep, among the allowed states, those that the start can reach and that can reach a factor."""
     keep = [np.ones(len(space.states), bool) for space in spaces] if allowed is None else list(allowed)
+    keep[0] = keep[0] | (spaces[0].kind == Kind.STATIONARY)
     links = [
         _link(interval, space, after) for interval, space, after in zip(group.intervals, spaces, [*spaces[1:], None])
     ]
@@ -54,15 +84,16 @@ def prune(
         for reading in interval.factors:
             useful[space.compatible[reading]] = True
         mask = keep[index] & reachable(targets[index], np.flatnonzero(useful & keep[index]), backwards=True)
+        mask |= space.kind == Kind.STATIONARY
         renumber = renumbering(mask)
         factors = {
             factor: _present(renumber[space.compatible[reading]]) for reading, factor in interval.factors.items()
         }
         initial = _present(renumber[space.entry]) if index == 0 else np.zeros(0, np.int32)
         target = renumber[space.target[:, mask]]
-        state_sets.append(
-            StateSet(interval, space.states[mask], space.enabled[:, mask], target, initial, onward[mask], factors)
-        )
+        classes = space.classes if space.kind == Kind.STATIONARY and len(space.states) else None
+        own = space.states[mask], space.enabled[:, mask], target, initial, onward[mask], factors
+        state_sets.append(StateSet(interval, *own, space.channels, space.box.substeps, classes))
     return state_sets[::-1]
 
 

@@ -1,0 +1,150 @@
+"""An unbiased estimator of the likelihood of the shared parameters. Its auxiliary variable is the key of its shifts.
+
+A node that is picked by its weight from an accepted estimate is an exact draw of that series' own parameters.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..cache import Store
+from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, Estimates
+from ..particles.batches import KEY_RANGE, new_keys
+from ..problem.segments import Problem
+from ..simulation.streams import uniforms_of
+from ..solvers.batching import differentiable, from_lanes
+from ..solvers.host import log_sum
+from .given import FixedFilters, FixedSets, Found
+from .nodes import Nodes
+
+_FLOATS = 2e6  # in the values of one batch
+_REMEMBERED = 2e7  # floats of picked nodes, which spare solving the accepted estimates again
+_AVERAGED = 128
+_TRIES = 4  # of an independence sampler for each series, where no accepted estimate is known
+
+
+def node_keys(keys: Any, count: int, xp: ModuleType = np) -> Any:
+    """[row * node, word], for particle filters."""
+    return xp.floor(uniforms_of(keys[:, ::-1], 2 * count, xp) * KEY_RANGE).astype(np.int32).reshape(-1, 2)
+
+
+def batches_of(problem: Problem, nodes: Nodes, rows: int) -> Iterator[slice]:
+    size = max(int(_FLOATS / (nodes.count * (problem.factor_count + problem.separate_series))), 1)
+    return (slice(first, first + size) for first in range(0, rows, size))
+
+
+def status_of(log_terms: Any, found: Found, xp: ModuleType = np) -> Any:
+    """A row is rejected only where a series has no usable node."""
+    status, is_lost = found.status.reshape(log_terms.shape), (log_terms == -xp.inf).all(axis=1, keepdims=True)
+    is_invalid, is_costly = (
+        (is_lost & (status & bits != 0)).any(axis=(1, 2)) for bits in (INVALID, TOO_COSTLY | UNSETTLED)
+    )
+    return xp.where(is_invalid, INVALID, TOO_COSTLY * is_costly).astype(np.int32)
+
+
+class PooledEstimator:
+    shape: tuple[int, ...] = (2,)
+    is_random = True
+
+    def __init__(self, problem: Problem, given: FixedSets | FixedFilters, nodes: Nodes) -> None:
+        self.problem, self.given, self.nodes, self.engine = problem, given, nodes, given.engine
+        self.work = given.work * nodes.count
+        self.has_met_invalid = False  # a node of some weight, at which the model was undefined
+        self._picked = Store(_REMEMBERED / (nodes.members.count * nodes.members.size))
+
+    def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
+        return xp.floor(xp.exp(-exponentials) * (KEY_RANGE - 1)).astype(np.int32)
+
+    def level(self, auxiliary: Any) -> Any:
+        return 0 * auxiliary[..., 0]
+
+    def first_auxiliary(self) -> np.ndarray:
+        return np.zeros(self.shape, np.int32)
+
+    def capacity(self, at_least: int | None = None) -> int:
+        return 0
+
+    def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
+        return self._pure(theta, auxiliary)
+
+    @functools.cached_property
+    def _pure(self) -> Callable[..., tuple[Array, Array]]:
+        def batched(theta: Array, keys: Array) -> tuple[Array, Array]:
+            expanded, log_weights, _ = self.nodes.drawn(theta, keys, jnp)
+            found = self.given.pure(expanded.reshape(-1, expanded.shape[-1]), node_keys(keys, self.nodes.count, jnp))
+            log_terms = log_weights + found.values.reshape(log_weights.shape)
+            return jax.nn.logsumexp(log_terms, axis=1).sum(axis=1), status_of(log_terms, found, jnp)
+
+        lanes = max(2 * self.given.lanes // self.nodes.count, 2)
+        return (from_lanes if self.given.is_noisy else differentiable)(batched, lanes)
+
+    def prepare(self, estimates: float) -> int:
+        self.given.prepare(estimates * self.nodes.count)
+        return 16
+
+    def by_series(self, theta: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Log estimates [row, series], statuses, and the picked parameters [row, parameter, series]."""
+        parts, members = [], self.nodes.members
+        for rows in batches_of(self.problem, self.nodes, len(theta)):
+            expanded, log_weights, levels = self.nodes.drawn(theta[rows], keys[rows])
+            found = self.given.evaluate(np.concatenate(expanded), node_keys(keys[rows], self.nodes.count))
+            log_terms = log_weights + found.values.reshape(log_weights.shape)
+            totals = log_sum(log_terms, axis=1)
+            self.has_met_invalid |= bool((found.status & INVALID != 0).any())
+            with np.errstate(invalid="ignore"):
+                cumulative = np.exp(log_terms - totals[:, None]).cumsum(axis=1)
+            picked = (cumulative[:, :-1] <= levels[:, None] * cumulative[:, -1:]).sum(axis=1)
+            own = expanded[..., theta.shape[1] :].reshape(*expanded.shape[:2], members.size, members.count)
+            parts.append(
+                (totals, status_of(log_terms, found), np.take_along_axis(own, picked[:, None, None], axis=1)[:, 0])
+            )
+        totals, status, picked = map(np.concatenate, zip(*parts))
+        return totals, status, picked
+
+    def _estimate(self, theta: np.ndarray, keys: np.ndarray) -> Estimates:
+        totals, status, picked = self.by_series(theta, keys)
+        for point, key, own in zip(theta, keys, picked):
+            self._picked.get(key.astype(np.int32).tobytes(), lambda point=point, own=own: (point, own))  # type: ignore[misc]
+        return totals.sum(axis=1), status
+
+    def log_attained(self, theta: np.ndarray) -> np.ndarray:
+        return self.by_series(theta, new_keys(np.random.default_rng(0), len(theta)))[0].sum(axis=1)
+
+    def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
+        return lambda index: self._estimate(theta[index], auxiliary[index])
+
+    def mean_estimate(self, theta: np.ndarray, generator: np.random.Generator) -> tuple[float, float]:
+        """The log-likelihood at one theta, and its standard error. Each series is averaged by itself."""
+        values = self.by_series(np.tile(theta, (_AVERAGED, 1)), new_keys(generator, _AVERAGED))[0]
+        means = log_sum(values, axis=0) - np.log(_AVERAGED)
+        return float(means.sum()), float(np.sqrt(np.exp(values - means).var(axis=0, ddof=1).sum() / _AVERAGED))
+
+    def replayed(self, theta: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The series' own parameters [row, parameter, series], from the estimates that a chain held."""
+        members, keys = self.nodes.members, keys.astype(np.int32)
+        picked, waiting = np.empty((len(theta), members.size, members.count)), []
+        for row, key in enumerate(keys):
+            point, own = self._picked.get(key.tobytes(), lambda: (np.nan, None))
+            if np.allclose(point, theta[row], rtol=1e-12, atol=0):
+                picked[row] = own
+            else:
+                waiting.append(row)
+        if waiting:
+            distinct, which = np.unique(np.hstack([theta, keys])[waiting], axis=0, return_inverse=True)
+            picked[waiting] = self.by_series(distinct[:, :-2], distinct[:, -2:].astype(np.int32))[2][which.ravel()]
+        return picked
+
+    def drawn_afresh(self, theta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The same from new estimates. Each try multiplies a series' error by about its estimate's relative sd."""
+        held, _, picked = self.by_series(theta, new_keys(generator, len(theta)))
+        for _ in range(_TRIES - 1):
+            totals, _, others = self.by_series(theta, new_keys(generator, len(theta)))
+            is_taken = totals + generator.standard_exponential(totals.shape) > held
+            held, picked = np.where(is_taken, totals, held), np.where(is_taken[:, None], others, picked)
+        return picked

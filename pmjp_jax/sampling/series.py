@@ -1,0 +1,54 @@
+"""The draws of series parameters, which the chains integrate out."""
+
+from typing import Any
+
+import numpy as np
+
+from ..data import Data
+from ..errors import PmjpError, warn
+from ..estimator import Estimator
+from ..likelihood.choice import PARTICLES
+from ..likelihood.engine import pooled_alone
+from ..model import Model
+from ..pooling.estimator import PooledEstimator
+from ..results import KEY_STATS, build_result
+from .runners import Trace
+
+INVALID_NOTE = (
+    "At some values of the series parameters a rate was negative or not finite, or a law's argument was out of range. "
+    "The posterior leaves those values out; use a prior that excludes them."
+)
+
+
+def series_draws(estimator: Estimator | None, trace: Trace, can_replay: bool, seed: int) -> dict[str, np.ndarray]:
+    """[chain, draw, series] by name. With `can_replay`, the trace's keys are those of this estimator."""
+    assert isinstance(estimator, PooledEstimator)
+    model = estimator.problem.model
+    theta = np.stack([trace.params[name] for name in model.unknowns], axis=-1)
+    flat = estimator.problem.scores.evaluable(np.concatenate(theta))
+    if can_replay and KEY_STATS[0] in trace.stats:
+        own = estimator.replayed(flat, np.column_stack([trace.stats[name].ravel() for name in KEY_STATS]))
+    else:
+        own = estimator.drawn_afresh(flat, np.random.default_rng(seed))
+    return {name: own[:, index].reshape(*theta.shape[:2], -1) for index, name in enumerate(model.series_unknowns)}
+
+
+def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draws: int, seed: int) -> Any:
+    """With nothing shared to infer, the series are independent and so are the draws."""
+    if method not in ("auto", "particles"):
+        raise PmjpError("Only series parameters are unknown, so they need no chain. Use method 'auto' or 'particles'.")
+    estimator = pooled_alone(model, data, PARTICLES if method == "particles" else None)
+    own = estimator.drawn_afresh(np.zeros((chains * draws, 0)), np.random.default_rng(seed))
+    notes = INVALID_NOTE * estimator.has_met_invalid
+    if notes:
+        warn(notes)
+    attrs: dict[str, Any] = {
+        "method": method,
+        "seed": seed,
+        "exact": 1,
+        "interrupted": 0,
+        "notes": notes,
+        "engine": estimator.engine,
+    }
+    posterior = {name: own[:, index].reshape(chains, draws, -1) for index, name in enumerate(model.series_unknowns)}
+    return build_result(model, data, posterior, {}, attrs)
