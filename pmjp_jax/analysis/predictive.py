@@ -88,7 +88,8 @@ def replicate_data(
     if blank:
         warn(
             f"{blank} of {len(theta)} {kind} predictive draws were left blank: their paths took too many jumps, or "
-            "met a rate or a law that was out of range, an impossible pulse or start, or no stationary law. The others understate the spread. Tighter priors help. "
+            "met a rate or a law that was out of range, an impossible pulse or start, or no stationary law. The "
+            "others understate the spread. Tighter priors help. "
             f"The effort spent follows the limit on jumps. {how_to_raise('jumps')}"
         )
     names = variable_names(data.columns)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,8 @@ def settle(
 
 def _unread_cell(model: Model, counts: np.ndarray, series: Series) -> Problem:
     """Its one reading, that a count is at least 0, says nothing."""
-    bare = Model(**model.tables | {"species": dict(zip(model.species, counts.tolist())), "observations": {}})
+    tables: dict[str, Any] = {"species": dict(zip(model.species, counts.tolist())), "observations": {}}
+    bare = Model(**model.tables | tables)
     cell = replace(
         series, times=np.full(1, series.start), readings=np.zeros((1, 1)), covariates=series.covariates[:1],
         censoring=np.full((1, 1), CENSORING[">="]),

@@ -115,7 +115,8 @@ def _with_timed_rows(
     variables = len(model.species) + len(model.observations) + len(model.inputs)
     if 8.0 * runs * is_timed.sum() * variables > _TIMED_SHARE * current_limits().memory:
         warn(
-            f"{', '.join(model.timed)} is left out: each of its {is_timed.sum():,} firings would add a time to every series. "
+            f"{', '.join(model.timed)} is left out: each of its {is_timed.sum():,} firings would add a time to every "
+            "series. "
             f"Simulate fewer replicates at once, or allow more memory. {how_to_raise('memory')}"
         )
         return None
@@ -193,7 +194,9 @@ def _plan_without_data(model: Model, times: np.ndarray) -> Plan:
         raise ModelError(f"The initial count of '{missing[0]}' is \"data\". {remedy}")
     # A start that is a date is day 0.
     start = times[0] if model.start is None else model.start if isinstance(model.start, float) else 0.0
-    series = Series("1", float(start), times, *np.zeros((2, len(times), 0)), np.arange(len(times)))
+    series = Series(
+        "1", float(start), times, np.zeros((len(times), 0)), np.zeros((len(times), 0)), np.arange(len(times))
+    )
     initial = initial_counts(model, Data((), (), (series,)), series)
     return Plan(series, initial, schedule_of(model, series, times, series.start), series.covariates, {})
 

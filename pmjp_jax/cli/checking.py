@@ -89,7 +89,7 @@ def _show_data(model: Model, data: Data) -> None:
             if name in model.interval_covariates
             else "pulse"
         )
-        extent = f"after {counted(np.count_nonzero(values), 'row')}" if kind == "pulse" else _span(values)
+        extent = f"after {counted(int(np.count_nonzero(values)), 'row')}" if kind == "pulse" else _span(values)
         rows.append([name, kind, ", ".join(data.labels[name][:12]) if name in data.labels else extent])
     _section(how_read(data), rows)
 

@@ -41,7 +41,8 @@ def run_fit(options: Namespace) -> None:
     if found.monte_carlo_error:
         heading.append("monte_carlo_error")
         rows = [[*row, f"{found.params_monte_carlo_error[row[0]]:.2g}"] for row in rows]
-        value = f"{found.log_likelihood:.2f} ({'series parameters integrated out' if model.series_unknowns else 'by particles'}, standard error {found.monte_carlo_error:.2g})"
+        how = "series parameters integrated out" if model.series_unknowns else "by particles"
+        value = f"{found.log_likelihood:.2f} ({how}, standard error {found.monte_carlo_error:.2g})"
     print_table([heading, *rows])
     print(f"\nlog-likelihood: {value}\nconverged: {'yes' if found.converged else 'no'}")
 

@@ -101,7 +101,7 @@ def _check_counts(data: Data, index: int) -> None:
 
 def _check_categories(data: Data, index: int, count: int) -> None:
     for series in data.series:
-        for row in np.flatnonzero((series.readings[:, index] < 1) | (series.readings[:, index] > count)):
+        for row in np.flatnonzero((series.readings[:, index] < 1) | (series.readings[:, index] > count)).tolist():
             if not series.code(row, index):
                 raise DataError(
                     f"{data.locate(series, row)}: '{data.columns[index]}' is {series.readings[row, index]:g}, but its "

@@ -38,7 +38,7 @@ def enclose(expression: Expression, values: Values, begin: Any, end: Any, xp: Mo
         if operator in ("ifelse", "min", "max"):
             return _either(operator, parts, xp)
         if operator == "^":
-            found = _power(*parts, expression.operands[1], xp)
+            found = _power(parts[0], parts[1], expression.operands[1], xp)
         else:
             found = _of_one(operator, parts[0], xp) if len(parts) == 1 else _of_two(operator, parts[0], parts[1], xp)
     return found._replace(is_calm=functools.reduce(xp.logical_and, [x.is_calm for x in (found, *parts)]))

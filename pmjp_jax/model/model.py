@@ -103,7 +103,8 @@ class Model:
                 self._check(count, f"The initial count of '{name}'", "poisson")
             if self.stationary and isinstance(count, str):
                 raise ModelError(
-                    f"The initial count of '{name}' is \"data\", but the start is stationary, so the first reading is a "
+                    f"The initial count of '{name}' is \"data\", but the start is stationary, so the first reading is "
+                    "a "
                     "draw like any other. Give a count from which the process begins, such as 0."
                 )
 

@@ -1,4 +1,4 @@
-"""The probability that a count lies at or below a cut, or above it, with relative accuracy and a slope in every argument.
+"""The chance that a count lies below or above a cut, with relative accuracy and a slope in every argument.
 
 JAX has no derivative of the incomplete beta function in its shapes, so the terms are summed.
 """

@@ -73,7 +73,7 @@ def _smooth_rates(network: Network, values: Values, state: Array) -> list[Array]
 
 def size_moments(network: Network, values: Values, state: Array) -> list[tuple[int, Array, Array]]:
     """For each move that has a size: its number, and the size's mean and variance."""
-    found = []
+    found: list[Any] = []
     for index, move in enumerate(network.model.moves):
         if move.size:
             mean, variance = move.size.moments(_with_counts(network, values, state), jnp)

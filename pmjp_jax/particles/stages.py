@@ -49,7 +49,7 @@ def room_for(count: float, least: int = _LEAST_ROOM) -> int:
 def lay_out(problem: Problem) -> tuple[Stages, Places]:
     species, counters = len(problem.model.species), len(problem.network.counters)
     moves = np.arange(len(problem.model.moves))
-    blank, rows, places = [np.nan] * len(problem.network.columns), [], []
+    blank, rows, places = [np.nan] * len(problem.network.columns), list[tuple](), []
     for index, segment in enumerate(problem.segments):
         group = problem.groups[segment.group]
         start = [np.nan if isinstance(count, Law) else count for count in group.start] + [0] * counters

@@ -47,7 +47,7 @@ def _spans_decades(draws: np.ndarray) -> bool:
 
 
 def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
-    """A histogram of each unknown under the curve of its prior, and of each derived quantity, both as densities on the axis shown."""
+    """A histogram of each unknown under its prior, and of each derived quantity, as densities on the axis shown."""
     by_name = _draws_by_name(model, idata, parameters)
     figure, all_axes = panels(len(by_name), height=2.1)
     for axes, (name, draws) in zip(all_axes, by_name.items()):

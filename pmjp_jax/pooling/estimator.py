@@ -35,7 +35,7 @@ def node_keys(keys: Any, count: int, xp: ModuleType = np) -> Any:
 
 
 def batches_of(problem: Problem, nodes: Nodes, rows: int) -> Iterator[slice]:
-    size = max(int(_FLOATS / (nodes.count * (problem.factor_count + problem.separate_series))), 1)
+    size = max(int(_FLOATS / (nodes.number * (problem.factor_count + problem.separate_series))), 1)
     return (slice(first, first + size) for first in range(0, rows, size))
 
 
@@ -54,7 +54,7 @@ class PooledEstimator:
 
     def __init__(self, problem: Problem, given: FixedSets | FixedFilters, nodes: Nodes) -> None:
         self.problem, self.given, self.nodes, self.engine = problem, given, nodes, given.engine
-        self.work = given.work * nodes.count
+        self.work = given.work * nodes.number
         self.has_met_invalid = False  # a node of some weight, at which the model was undefined
         self._picked = Store(_REMEMBERED / (nodes.members.count * nodes.members.size))
 
@@ -77,15 +77,15 @@ class PooledEstimator:
     def _pure(self) -> Callable[..., tuple[Array, Array]]:
         def batched(theta: Array, keys: Array) -> tuple[Array, Array]:
             expanded, log_weights, _ = self.nodes.drawn(theta, keys, jnp)
-            found = self.given.pure(expanded.reshape(-1, expanded.shape[-1]), node_keys(keys, self.nodes.count, jnp))
+            found = self.given.pure(expanded.reshape(-1, expanded.shape[-1]), node_keys(keys, self.nodes.number, jnp))
             log_terms = log_weights + found.values.reshape(log_weights.shape)
             return jax.nn.logsumexp(log_terms, axis=1).sum(axis=1), status_of(log_terms, found, jnp)
 
-        lanes = max(2 * self.given.lanes // self.nodes.count, 2)
+        lanes = max(2 * self.given.lanes // self.nodes.number, 2)
         return (from_lanes if self.given.is_noisy else differentiable)(batched, lanes)
 
     def prepare(self, estimates: float) -> int:
-        self.given.prepare(estimates * self.nodes.count)
+        self.given.prepare(estimates * self.nodes.number)
         return 16
 
     def by_series(self, theta: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,7 +93,7 @@ class PooledEstimator:
         parts, members = [], self.nodes.members
         for rows in batches_of(self.problem, self.nodes, len(theta)):
             expanded, log_weights, levels = self.nodes.drawn(theta[rows], keys[rows])
-            found = self.given.evaluate(np.concatenate(expanded), node_keys(keys[rows], self.nodes.count))
+            found = self.given.evaluate(np.concatenate(expanded), node_keys(keys[rows], self.nodes.number))
             log_terms = log_weights + found.values.reshape(log_weights.shape)
             totals = log_sum(log_terms, axis=1)
             self.has_met_invalid |= bool((found.status & INVALID != 0).any())

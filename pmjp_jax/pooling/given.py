@@ -173,10 +173,10 @@ class FixedFilters:
 
     def pure(self, theta: Array, keys: Array) -> Found:
         filters = self.filters
-        shared = tuple(type(x)(*map(jnp.asarray, x)) for x in (filters.stages, filters.padded(self.effort)))
+        shared: Any = tuple(type(x)(*map(jnp.asarray, x)) for x in (filters.stages, filters.padded(self.effort)))
         outcome = filter_program(
             filters.network, filters.shape(self.effort)[0], shared, (theta, jnp.hstack([keys, keys]))
-        )  # type: ignore[arg-type]
+        )
         return self._by_series(outcome.filtered.record, jnp)
 
 

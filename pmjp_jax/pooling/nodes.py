@@ -1,4 +1,4 @@
-"""Where each series' integral is evaluated: a randomly shifted lattice (Cranley and Patterson, 1976), laid over a Gaussian.
+"""The nodes of each series' integral: a randomly shifted lattice (Cranley and Patterson, 1976) over a Gaussian.
 
 The shift makes the sum unbiased wherever the lattice lies. The Gaussian only lowers its variance. It is the prior
 times a *site*, which stands for the series' likelihood at the nearest of some parameter sets, the *anchors*.
@@ -66,7 +66,7 @@ class Nodes(NamedTuple):
     scores: NormalScores
     relevance: np.ndarray  # [unknown]: the weight of each in the distance to an anchor
     sites: Sites | None
-    count: int
+    number: int
 
     def gaussians(self, theta: Any, xp: ModuleType = np) -> Gaussians:
         (mean, sd), identity = self.members.rough(theta, xp), np.eye(self.members.size)
@@ -101,15 +101,15 @@ class Nodes(NamedTuple):
     def sizing_points(self, theta: np.ndarray, reach: float, fitted: Gaussians | None = None) -> np.ndarray:
         """Expanded thetas: for each row the centres, and so many sds along each axis and the diagonal."""
         size = self.members.size
-        directions = np.vstack([np.eye(size), np.ones((size > 1, size)) / math.sqrt(size)])
+        directions = np.vstack([np.eye(size), np.ones((int(size > 1), size)) / math.sqrt(size)])
         positions = (fitted or self.gaussians(theta)).at(
             reach * np.vstack([np.zeros(size), directions, -directions])[:, None]
         )
         return np.concatenate(self.members.at(theta[:, None], positions)[0])
 
     def drawn(self, theta: Any, keys: Any, xp: ModuleType = np) -> tuple[Any, Any, Any]:
-        """Expanded thetas [row, node, unknown], their log weights [row, node, series], and a spare uniform for each series."""
-        members, count, gaussians = self.members, self.count, self.gaussians(theta, xp)
+        """Expanded thetas [row, node, unknown], log weights [row, node, series], and a spare uniform a series."""
+        members, count, gaussians = self.members, self.number, self.gaussians(theta, xp)
         uniforms = uniforms_of(keys, members.count * (members.size + 2), xp).reshape(len(theta), 1, members.count, -1)
         lattice = np.arange(count)[:, None, None] * _generator(count, members.size) % count / count
         # Along the first axis a shift of one spacing is as good as any, and keeps nodes of like cost together.

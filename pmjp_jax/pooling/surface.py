@@ -1,4 +1,4 @@
-"""The likelihood of the shared parameters as warm-up sees it: Laplace's method to search on, and estimates to correct it."""
+"""The likelihood of the shared parameters for warm-up: Laplace's method to search on, estimates to correct it."""
 
 import contextlib
 import zlib
@@ -32,10 +32,9 @@ class LaplaceSurface:
     def __init__(self, given: OnSets | ByParticles) -> None:
         self.given, self.problem, model = given, given.problem, given.problem.model
         self.members, self.is_complete = Members(model, self.problem.data.series), isinstance(given, ByParticles)
-        used = self.problem.network.initial_names.union(
-            *(part.names for part in (*model.moves, *self.problem.network.laws))
+        self.relevance = np.array(
+            [1.0 if name in self.problem.network.used_names else _IRRELEVANT for name in model.unknowns]
         )
-        self.relevance = np.array([1.0 if name in used else _IRRELEVANT for name in model.unknowns])
         self.nodes = Nodes(self.members, self.problem.scores, self.relevance, None, _COUNTS[0])
 
     @property
@@ -101,7 +100,7 @@ class PooledSurface:
 
     @property
     def work(self) -> float:
-        return self.given.current.work * self.approximation.nodes.count
+        return self.given.current.work * self.approximation.nodes.number
 
     def is_doubted(self) -> bool:
         return self.given.is_doubted
@@ -128,7 +127,7 @@ class PooledSurface:
         for count in (
             count for count in _COUNTS if count >= _COUNTS[0] * 2 ** (laplace.members.size - 1) or count == _COUNTS[-1]
         ):
-            laplace.nodes = laplace.nodes._replace(count=count)
+            laplace.nodes = laplace.nodes._replace(number=count)
             values = self.estimator().by_series(pilots, new_keys(generator, len(pilots)))[0]
             with np.errstate(invalid="ignore"):
                 gaps = np.where(values[::2] == values[1::2], 0.0, np.minimum(np.abs(values[::2] - values[1::2]), 2.0))
@@ -142,7 +141,7 @@ class PooledSurface:
         keys = np.array([(zlib.crc32(row.tobytes()) % KEY_RANGE, self._salt) for row in theta], np.int32)
         for rows in batches_of(self.problem, nodes, len(theta)):
             expanded, log_weights, _ = nodes.drawn(theta[rows], keys[rows])
-            found, outer, leaks_anew = self.given.checked(np.concatenate(expanded), node_keys(keys[rows], nodes.count))
+            found, outer, leaks_anew = self.given.checked(np.concatenate(expanded), node_keys(keys[rows], nodes.number))
             inner, outer, leaks_anew = (x.reshape(log_weights.shape) for x in (found.values, outer, leaks_anew))
             totals, wider = (log_sum(log_weights + x, axis=1) for x in (inner, outer))
             # A node that is out of reach may be as likely as the least likely of those that are not.

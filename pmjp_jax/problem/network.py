@@ -45,9 +45,9 @@ class Network:
         if len(self.timed) == 1:  # its firings need a counter only to be told from those of another column
             self.laws = tuple(Law("exact", (Number(0.0),)) if i in self.timed else x for i, x in enumerate(self.laws))
         self.initial_names = frozenset().union(*(x.names for x in model.initial.values() if isinstance(x, Law)))
-        used = self.initial_names.union(*(part.names for part in (*self.laws, *model.moves)))
+        self.used_names = self.initial_names.union(*(x.names for x in self.laws), *(x.names for x in model.moves))
         # All that a rate or a law may take from a row, besides its readings.
-        self.context = (*model.inputs, *[TIME] * (TIME in used), *codes.values())
+        self.context = (*model.inputs, *[TIME] * (TIME in self.used_names), *codes.values())
         self.counters: list[Counter] = []
         # For each column, the coordinate behind each name in its law.
         self.coordinates_of: list[dict[str, int]] = []

@@ -73,7 +73,7 @@ class Stepper:
                 names | (self.network.initial_names if is_first else frozenset())
             )
         used = np.where(self._uses[action, is_first], context, 0.0)
-        return Conditions(duration, *(tuple(x.tolist()) for x in (used, counting, carried)), action)
+        return Conditions(duration, tuple(used.tolist()), tuple(counting.tolist()), tuple(carried.tolist()), action)
 
     def steps(self, series: Series) -> Iterator[Step]:
         """Up to the last reading. A blank row that changes nothing ends none."""

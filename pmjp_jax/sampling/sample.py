@@ -252,7 +252,8 @@ def _notes(kernel: Kernel, trace: Trace, options: dict[str, Any]) -> list[str]:
     if counts["invalid"]:
         notes.append(
             f"{counts['invalid']} proposals were rejected because a rate was negative or not finite there, a law's "
-            "argument was out of range, or there was no stationary law. The posterior leaves those values out; use priors that exclude them."
+            "argument was out of range, or there was no stationary law. The posterior leaves those values out; use "
+            "priors that exclude them."
         )
     if counts["at_limit"]:
         notes.append(

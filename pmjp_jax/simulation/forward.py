@@ -112,7 +112,8 @@ class _Runs:
         for run, at, size in zip(runs[~is_possible], stop[~is_possible], sizes[~is_possible]):
             cause = move.size.fault(self._values(run, at)) or f"it cannot fire {size:g} times"
             self.faults[run] = ModelError(
-                f"The {move.title} at time {self.time[run]:.6g} met the state {self.model.describe_state(self.counts[run])}, "
+                f"The {move.title} at time {self.time[run]:.6g} met the state "
+                f"{self.model.describe_state(self.counts[run])}, "
                 f"and {cause}. A law such as binomial(N, p) or exact(min(cull, N)) never takes more than there are."
             )
         self.stalled[runs[~is_possible]], self.passed[runs[~is_possible]] = True, stop[~is_possible]

@@ -53,7 +53,8 @@ def first_counts(
             is_count = (drawn > -0.5) & (np.abs(drawn - np.round(drawn)) < 1e-9)
             for count in drawn[~is_count][: 1 - lenient]:
                 raise ModelError(
-                    f"The initial count of '{name}' came to {count:g}, but a count is a whole number, 0 or more. Give the "
+                    f"The initial count of '{name}' came to {count:g}, but a count is a whole number, 0 or more. Give "
+                    "the "
                     "species above it a law that cannot exceed the total, such as binomial."
                 )
             first[..., index] = np.where(is_count, np.round(drawn), np.nan)

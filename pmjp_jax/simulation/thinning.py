@@ -50,7 +50,7 @@ def draw_size(law: Law, values: Mapping[str, Any], level: Array, is_due: Array) 
     def goes_on(size: Array, chance: Array, left: Array) -> Array:
         return is_due & (left > chance) & ((chance * ratio(size) > 0) | (size < mean))
 
-    def one_more(carry: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+    def one_more(carry: Any) -> Any:
         size, chance, left = carry
         return tuple(
             jnp.where(goes_on(*carry), new, old)

@@ -1,4 +1,4 @@
-"""Paths with bursts, kicks, a stationary start or rates that vary in time: forward filtering, backward sampling in NumPy.
+"""Paths with bursts, kicks, a stationary start or rates that vary in time, by FFBS in NumPy.
 
 A stretch of time is uniformised with bounds on the rates. A path that is drawn back through it under the bounds is
 kept with the chance that the true rates give it, so its jumps have their exact times. Arrays end in [lane].

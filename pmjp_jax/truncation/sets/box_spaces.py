@@ -43,7 +43,7 @@ class BoxSpace:
 
     @cached_property
     def classes(self) -> Classes:
-        return find_classes(self.states, self.target, (self.escape >= 0).any(axis=0))
+        return find_classes(self.states, self.target, self.escape.max(axis=0) >= 0)
 
     @property
     def growing_faces(self) -> np.ndarray:

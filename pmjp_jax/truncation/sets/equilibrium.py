@@ -138,7 +138,8 @@ def far_reach(
         if is_upper and is_outward[-1]:
             if leaks[face] and box.high[axis] - box.low[axis] > growth.RUNAWAY_WIDTH:
                 raise ModelError(
-                    f"stationary = true, but at these parameters the process has no stationary law: {network.names[axis]} "
+                    "stationary = true, but at these parameters the process has no stationary law: "
+                    f"{network.names[axis]} "
                     f"grows without end. Add a reaction that removes it faster than it is made. {_REMEDY}"
                 )
         elif is_outward.any():

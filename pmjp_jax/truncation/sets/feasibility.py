@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _closing_margin(network: Network, interval: Interval, low: np.ndarray, high:
 def initial_guess(network: Network, group: SegmentGroup, parameters: dict[str, float]) -> np.ndarray:
     """Two states that span the likely initial counts."""
     span = np.zeros((2, len(network.names)), np.int64)
-    values = parameters | dict(zip(network.context, group.intervals[0].covariates))
+    values: dict[str, Any] = parameters | dict(zip(network.context, group.intervals[0].covariates))
     for axis, count in enumerate(group.start):
         draws = np.full(64, count if isinstance(count, int) else 0.0)
         if isinstance(count, Law) and count.names <= values.keys():

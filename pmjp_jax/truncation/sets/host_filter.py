@@ -225,7 +225,8 @@ class _Solver(NamedTuple):
         count = min(space.box.substeps, growth.SIZING_SUBSTEPS) if precision.is_sizing else space.box.substeps
         if count * (len(edges) - 1) > growth.MOST_SUBSTEPS:
             raise LimitError(
-                f"Between times {edges[0]:g} and {edges[-1]:g} a grid of {growth.MOST_SUBSTEPS:,} steps does not follow the "
+                f"Between times {edges[0]:g} and {edges[-1]:g} a grid of {growth.MOST_SUBSTEPS:,} steps does not "
+                "follow the "
                 "rates closely enough for state sets. That happens where a rate compares time with a count."
             )
         (begins, lengths), solves = substeps_of(edges, count), list[host.Solve]()

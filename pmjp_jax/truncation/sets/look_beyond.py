@@ -7,7 +7,7 @@ where mass left, so they find such a route however seldom it is taken.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def _unlisted_starts(
     """Draws of the initial laws that fall outside the first box."""
     if not any(isinstance(count, Law) for count in group.start):
         return []
-    values = parameters | dict(zip(network.context, first.interval.covariates))
+    values: dict[str, Any] = parameters | dict(zip(network.context, first.interval.covariates))
     states = np.zeros((growth.PARTICLES, len(network.names)))
     for axis, count in enumerate(group.start):
         states[:, axis] = count.draw(generator, values, (len(states),)) if isinstance(count, Law) else count
@@ -145,7 +145,7 @@ def _moved(
         rates += [0 * rates[0]] * len(model.pulses)
         return (np.mean(rates, axis=1) if model.varies_in_time else np.array(rates)).T
 
-    moved = Leaped(*[particles.states] * 3, np.zeros(len(particles.left), bool), 0)
+    moved = Leaped(particles.states, particles.states, particles.states, np.zeros(len(particles.left), bool), 0)
     log_gains, begins = np.zeros(len(particles.left)), (1 - particles.left) * interval.duration
     for begin, end in itertools.pairwise(edges):
         left = np.maximum(end - np.maximum(begins, begin), 0.0)
@@ -187,7 +187,7 @@ def _kicked(
         if move.size:
             shift += move.size.draw(generator, values, chosen.shape)[:, None] * change[model.unit_effect(index)]
         after += np.where(((chosen == place) & (particles.left > 0))[:, None], shift, 0.0)
-    is_possible = (after >= 0).all(axis=1)
+    is_possible = after.min(axis=1) >= 0
     with np.errstate(divide="ignore"):
         log_gains = np.where(particles.left > 0, np.log(levels[-1] * is_possible), 0.0)
     after = np.where(is_possible[:, None], after, states)
