@@ -56,6 +56,7 @@ LAWS = {
     ),
     "grade": ("categorical(1 - p * A / 3, p * A / 3)", lambda v: stats.bernoulli(v["p"] * A / 3, loc=1), lambda v: 0),
 }
+LINKED = {"A": "binomial(3, p)", "B": "3 - A", "C": "binomial(B, 0.3)"}
 TIMED = ({}, {}, {"flips": ["flip"]}, {"either": ["flip", "flop"]}, {"flips": ["flip"], "makes": ["make"]})
 
 
@@ -94,7 +95,7 @@ class Case:
     def build(self):
         observations = {column: LAWS[column][0] for column in self.columns if LAWS[column][0]}
         model = pmjp.Model(
-            species={"A": "binomial(3, p)", "B": "3 - A", "C": "binomial(B, 0.3)"} if self.linked else {"A": 2, "B": 1, "C": 1},
+            species=LINKED if self.linked else {"A": 2, "B": 1, "C": 1},
             parameters=dict.fromkeys("abs", "gamma(2, 2)") | {"p": "beta(2, 2)"},
             series_parameters={"own": "lognormal(log(a), s)"} if self.by_series else {},
             derived={"season": self.season},

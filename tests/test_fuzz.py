@@ -2,6 +2,7 @@
 
 import io
 import math
+import tomllib
 from contextlib import suppress
 
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from pmjp_jax import Model, PmjpError, load_data, load_model
 from pmjp_jax.model.expressions import Name, Number, Operation, evaluate, names_in
+from pmjp_jax.model.model import SETTINGS, TABLES
 from pmjp_jax.model.parser import parse_expression
 from pmjp_jax.model.reactions import parse_reaction
 
@@ -39,7 +41,21 @@ def mutations(text, words):
 
 
 EXPRESSION = [*"Xk+-*/^(),. 019e²", "**", "exp(", "log(", "max(", "count(", "1e308", "1e-999", "9^9", "٣"]
-REACTION = [*EXPRESSION, "->", "<->", "→", "∅", " @ ", "2 X", " + X", "99999999999"]
+EXPRESSION += [*"<>=!'", "<=", "==", "'a'", "time", "pi", "ifelse(", "floor(", "sin("]
+REACTION = [
+    *EXPRESSION,
+    "->",
+    "<->",
+    "→",
+    "∅",
+    " @ ",
+    "2 X",
+    " + X",
+    "99999999999",
+    "geometric(2) ",
+    "binomial(X, ",
+    "exact(",
+]
 TOML = [*REACTION, *"\"'[]{}=#\n\\", "nan", "inf", "true", "1979-05-27", "07:32:00", "[[species]]", "sbml", "9" * 400]
 CELLS = [
     *'0123-,;\t"# ',
@@ -63,6 +79,10 @@ CELLS = [
     "9999-12-31T23:00-11:00",
     "20200301",
     "1 Mar 20",
+    "<5",
+    ">=",
+    "≤1,5",
+    "On",
 ]
 MODEL_FILE = """start = 0
 covariates = ["u"]
@@ -77,13 +97,41 @@ r = "X + Y -> 2 Y @ k * u * X * Y"
 [observations]
 y = "binomial(count(r), p)"
 """
+FULL_MODEL_FILE = """time_unit = "week"
+stationary = true
+covariates = ["arm"]
+interval_covariates = ["u"]
+[species]
+On = "binomial(1, p)"
+Off = "1 - On"
+X = 2
+[parameters]
+p = 0.5
+q = "2 * p"
+k = "gamma(1, q)"
+s = "uniform(0, k)"
+[series_parameters]
+own = "lognormal(log(k), s)"
+[derived]
+ratio = "k / s"
+wave = "ifelse(time < s, 1, 1 + sin(pi * time)) * (arm == 'a')"
+[reactions]
+r = "On -> Off + geometric(own) X @ wave * u"
+[pulses]
+cull = "X -> 0 @ exact(cull)"
+[observations]
+y = "zero_inflated(p, beta_binomial(X, k, s))"
+state = "one_of(On, Off)"
+fired = "timed(r)"
+"""
+FULL_TABLE = "series,time,y,state,fired,arm,u,cull\na,0,<3,On,,a,,1\na,1.5,4,2,1,,2,\nb,0,>=2,Off,0,b,1,0\n"
 TABLE = "series,time,X,y,u\na,0,5,,1\na,1.5,4,2.5,\nb,0,7,1,2\n"
 MODEL = Model({"X": "data"}, {}, {"r": "X -> 0 @ u * X"}, {"y": "normal(X, 1)"}, covariates=["u"])
 TREES = st.recursive(
     st.sampled_from([Name("X"), Name("k")]) | st.sampled_from([-2.0, 0.0, 0.5, 3.0, 1e-7]).map(Number),
     lambda inner: (
         st.builds(Operation, st.sampled_from(["negate", "exp", "abs"]), st.tuples(inner))
-        | st.builds(Operation, st.sampled_from([*"+-*/^", "min"]), st.tuples(inner, inner))
+        | st.builds(Operation, st.sampled_from([*"+-*/^<", "min", "=="]), st.tuples(inner, inner))
     ),
     max_leaves=8,
 )
@@ -122,7 +170,7 @@ def test_reactions(text):
 
 
 @fuzz
-@given(mutations(MODEL_FILE, TOML).map(str.encode) | st.binary(max_size=30))
+@given((mutations(MODEL_FILE, TOML) | mutations(FULL_MODEL_FILE, TOML)).map(str.encode) | st.binary(max_size=30))
 def test_model_files(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "fuzzed.toml"
     path.write_bytes(content)
@@ -133,7 +181,7 @@ def test_model_files(tmp_path_factory, content):
 
 @fuzz
 @given(
-    st.sampled_from(["species", "parameters", "reactions", "observations", "start", "covariates"]),
+    st.sampled_from(TABLES + SETTINGS),
     st.one_of(
         st.floats(),
         st.integers(),
@@ -145,10 +193,19 @@ def test_model_files(tmp_path_factory, content):
     ),
 )
 def test_entries_of_any_type(part, entry):
-    tables = {"species": {"X": 1}, "parameters": {}, "reactions": {"r": "X -> 0 @ X"}, "observations": {}}
+    tables = {name: {} for name in TABLES} | {"species": {"X": 1}, "reactions": {"r": "X -> 0 @ X"}}
     with suppress(PmjpError):
         model = Model(**tables | {part: tables[part] | {"z": entry} if part in tables else entry})
         assert all(map(math.isfinite, model.constants.values())) and model.fingerprint
+
+
+@fuzz
+@given(mutations(FULL_TABLE, CELLS))
+def test_damaged_tables_with_labels_and_censoring(text):
+    model = Model(**tomllib.loads(FULL_MODEL_FILE))
+    with suppress(PmjpError):
+        data = load_data(io.BytesIO(text.encode("utf-8", "replace")), model)
+        assert all(np.isfinite(series.covariates).all() for series in data.series) and data.fingerprint
 
 
 def check_table(content):

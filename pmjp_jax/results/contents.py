@@ -84,7 +84,7 @@ def build_result(
     sample_stats: Mapping[str, Any],
     attrs: Mapping[str, str | int | float],
 ) -> InferenceData:
-    """Inference data from [chain, draw] arrays, or [chain, draw, series]. `attrs` go on the result and on its posterior."""
+    """From arrays over [chain, draw], or [chain, draw, series]. `attrs` go on the result and on its posterior."""
     is_format_1 = len(model.description) == _PARTS_OF_FORMAT_1 and not (data.censored or data.labels)
     shared = {name: int(value) if isinstance(value, bool | np.bool_) else value for name, value in attrs.items()} | {
         FORMAT_ATTRIBUTE: 1 if is_format_1 else FORMAT,
@@ -132,7 +132,10 @@ def build_result(
 
 
 def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
-    """[chain, draw, unknown], with those of every series. A result that names no model, such as NumPyro's, is judged by its variables."""
+    """[chain, draw, unknown], with those of every series.
+
+    A result that names no model, such as NumPyro's, is judged by its variables.
+    """
     posterior = group_of(idata, "posterior")
     if not model.has_fingerprint(posterior.attrs.get("model_fingerprint", model.fingerprint)):
         raise PmjpError(

@@ -131,7 +131,7 @@ def start(model: Model, duration: Array) -> Progress:
 
 
 def run(model: Model, stretch: Stretch, progress: Progress, allowance: Any, step: Callable = step) -> Progress:
-    """From a start to the end of its duration. A run is given up soon after it has made more jumps than its `allowance`."""
+    """To the end of the duration. A run is given up soon after it has made more jumps than its `allowance`."""
 
     def block(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, done = carry

@@ -30,6 +30,9 @@ LAWS = {
     "binomial(X, k)": stats.binom(6, 0.25),
     "negative_binomial(X, 8 * k)": stats.nbinom(2, 2 / 8),
     "normal(X, 8 * k)": stats.norm(6, 2),
+    "lognormal(log(X), k)": stats.lognorm(0.25, scale=6),
+    "beta_binomial(X, k, 2)": stats.betabinom(6, 0.25, 2),
+    "categorical(k, 0, 1 - k)": stats.rv_discrete(values=([1, 3], [0.25, 0.75]))(),
 }
 STATE = {"X": 6.0, "k": 0.25}
 
@@ -62,6 +65,10 @@ def build(**changes):
         ("max(1, X, 2) + min(X, 0.5)", 3.5),
         ("exp(log(X)) * sqrt(abs(-4))", 6),
         ("X² − 2×X", 3),
+        ("X - 1 < 1 + 2", 1),
+        ("(X >= 3) + 2 * (X > 3) + 4 * (X != 2) + 8 * (X == 3) + 16 * (X ≤ 2)", 13),
+        ("ifelse(X > 5, log(-X), floor(X / 2) + ceil(X / 2))", 3),
+        ("logistic(log(X)) + sin(pi / 2) * cos(0) + tan(0) + tanh(0)", 1.75),
     ],
 )
 def test_precedence_and_functions(text, value):
@@ -70,7 +77,9 @@ def test_precedence_and_functions(text, value):
     assert float(evaluate(expression, {"X": jnp.asarray(3.0)}, jnp)) == pytest.approx(value)
 
 
-@pytest.mark.parametrize("name", ["lambda", "gamma", "beta", "I", "E", "N", "e", "exp", "count", "β", "_k2"])
+@pytest.mark.parametrize(
+    "name", ["lambda", "gamma", "beta", "I", "E", "N", "e", "exp", "count", "pi", "cos", "β", "_k2"]
+)
 def test_any_identifier_is_a_name(name):
     model = build(parameters={name: 2}, reactions={"r": f"X -> 0 @ {name} * X"})
     assert model.rates({"X": 3.0} | model.constants) == [6]
@@ -83,7 +92,7 @@ def test_a_rate_is_the_whole_propensity_while_reactants_last():
     assert rates.tolist() == [[0, 4, 0], [0.25] * 3]
 
 
-@pytest.mark.parametrize("text", ["X^k", "sqrt(k * X)"])
+@pytest.mark.parametrize("text", ["X^k", "sqrt(k * X)", "ifelse(X > 0, k * log(X) / X, 0)"])
 def test_slopes_are_finite_in_an_empty_state(text):
     expression = parse_expression(text, "Here", ["X", "k"])
     assert jax.grad(lambda k: evaluate(expression, {"X": jnp.asarray(0.0), "k": k}, jnp))(0.5) == 0
@@ -91,7 +100,9 @@ def test_slopes_are_finite_in_an_empty_state(text):
 
 def test_every_family_has_a_reference():
     assert {text.partition("(")[0] for text in PRIORS} == set(priors.FAMILIES)
-    assert {text.partition("(")[0] for text in LAWS} == set(laws.FAMILIES)
+    assert {text.partition("(")[0] for text in LAWS} == set(laws.FAMILIES) - {
+        "one_of"
+    }  # that one is in test_tables_with_labels
 
 
 @pytest.mark.parametrize("text", PRIORS)
@@ -119,7 +130,7 @@ def test_prior_transform_carries_its_jacobian(text):
 def test_law_matches_scipy(text):
     law, reference = build(observations={"y": text}).observations["y"], LAWS[text]
     y = np.arange(9.0)
-    expected = reference.logpdf(y) if text.startswith("normal") else reference.logpmf(y)
+    expected = reference.logpdf(y) if "normal" in text else reference.logpmf(y)
     np.testing.assert_allclose(law.log_density(y, STATE), expected, rtol=1e-10)
     np.testing.assert_allclose(jax.jit(lambda state: law.log_density(y, state, jnp))(STATE), expected, rtol=1e-10)
     assert (np.broadcast_to(law.rules_out(y, STATE), y.shape) == np.isinf(expected)).all()

@@ -139,7 +139,7 @@ class _Set:
         return log_start
 
     def backward(self, state: np.ndarray, lane: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
-        """From each path's last state to its first. Also its jumps: path, time since the interval began, and channel."""
+        """From each path's last state to its first. Also its jumps: path, time within the interval, and channel."""
         found: list[tuple[np.ndarray, ...]] = []
         if self.interval.kind == Kind.KICK:
             sources, channels = self.source[:, state], np.arange(len(self.source))[:, None]
@@ -170,7 +170,7 @@ class _Set:
         return np.concatenate(highs) * length, exits * length
 
     def chance_bounds(self, law: Any, sizes: np.ndarray, span: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """Of each size. Its chance is greatest at the argument in range that is nearest to what suits that size best."""
+        """Of each size: its chance at the argument in range that is nearest to the size's own best."""
         if TIME not in law.names:
             return np.exp(law.log_density(sizes, self.values))
         ranges = [enclose(argument, self.values, *span)[:2] for argument in law.arguments]

@@ -48,7 +48,7 @@ class StateSet:
         return float(rates.sum(axis=0).max(initial=0.0)) * self.interval.duration
 
     def edge_weight(self, problem: Problem) -> float:
-        """From the mass at the edge of a stationary law to the error: a tail may be as long as the set, in every series."""
+        """From the mass at a stationary law's edge to the error: in each series, a tail as long as the set."""
         return float(np.ptp(self.states, axis=0).max() + 1) * len(problem.data.series)
 
     def solves(self, network: Network, parameters: Mapping[str, Any]) -> int:

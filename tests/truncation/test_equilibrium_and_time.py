@@ -1,0 +1,88 @@
+import jax
+import numpy as np
+import pytest
+from problems import problem
+from scipy import special, stats
+
+import pmjp_jax as pmjp
+from pmjp_jax.problem.segments import Problem
+
+
+def cells(counts, reactions, species=None, **parts):
+    return problem({"X": counts}, species=species or {"X": 0}, reactions=reactions, stationary=True, **parts)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "message"),
+    [
+        ({"make": "0 -> X @ 2"}, "no stationary law: X grows without end"),
+        ({"make": "0 -> X @ 1 + 1.1 * X", "lose": "X -> 0 @ X"}, "no stationary law"),
+        ({"up": "X -> 2 X @ X * (90 - X)", "down": "X -> 0 @ X * (90 - X)"}, "several stationary laws.*X = 90"),
+    ],
+)
+def test_a_process_needs_exactly_one_law(reactions, message):
+    with pytest.raises(pmjp.ModelError, match=message):
+        pmjp.log_likelihood(*cells([0], reactions, {"X": 2}))
+
+
+def test_a_second_mode_behind_a_deep_valley_is_found():
+    counts = np.arange(3000)
+    births, deaths = np.where(counts < 200, 5.0, 900.0), 1.0 * counts
+    log_law = np.append(0, np.cumsum(np.log(births[:-1] / deaths[1:])))
+    value = pmjp.log_likelihood(*cells([4], {"make": "0 -> X @ ifelse(X < 200, 5, 900)", "lose": "X -> 0 @ X"}))
+    assert value < -50 and value == pytest.approx(log_law[4] - special.logsumexp(log_law), abs=1e-6)
+
+
+def test_random_initial_counts_give_a_mixture():
+    reactions = {"open": "Y -> X @ 0.7 * Y", "shut": "X -> Y @ 0.3 * X"}
+    value = pmjp.log_likelihood(*cells([2, 9], reactions, {"Y": "poisson(6)", "X": 0}))
+    assert value == pytest.approx(stats.poisson.logpmf([2, 9], 6 * 0.7).sum(), abs=1e-6)
+
+
+def test_bursts_settle_to_a_negative_binomial_with_its_gradient(x64):
+    parameters = {"size": "gamma(2, 1)"}
+    inputs = cells([0, 7, 31], {"burst": "0 -> geometric(size) X @ 2", "lose": "X -> 0 @ X"}, parameters=parameters)
+    value, slope = jax.value_and_grad(pmjp.build_likelihood(*inputs, at={"size": 3.0}))({"size": 3.0})
+    assert value == pytest.approx(stats.nbinom.logpmf([0, 7, 31], 2, 1 / 4).sum(), abs=1e-6)
+    assert slope["size"] == pytest.approx(38 / 3 - (38 + 6) / 4, abs=1e-6)
+
+
+def test_cells_that_are_read_at_several_times_share_their_solves():
+    table = {"series": range(6), "time": [0, 0, 1, 1, 2.5, 4], "X": [1, 3, 2, 6, 9, 14]}
+    reactions = {"make": "0 -> X @ 2 + 3 * time", "lose": "X -> 0 @ X"}
+    model, data = problem(table, species={"X": 0}, reactions=reactions, stationary=True, start=0)
+    times = np.array(table["time"])
+    truth = stats.poisson.logpmf(table["X"], 2 + 3 * (times - 1 + np.exp(-times))).sum()
+    assert pmjp.log_likelihood(model, data) == pytest.approx(truth, abs=1e-6)
+    assert len(Problem(model, data).groups) == 1
+
+
+def arrivals(rate, **parts):
+    return problem(
+        {"time": [10], "X": [4]}, species={"X": 0}, reactions={"arrive": f"0 -> X @ {rate}"}, start=0, **parts
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        ("1 + sin(time) + 300 * exp(-((time - 6.1) / 1e-4)^2)", 11 - np.cos(10) + 0.03 * np.sqrt(np.pi)),
+        ("0.1 * sqrt(time)", 10**1.5 / 15),
+        ("2 * (sin(pi * time) > 0.5)", 20 / 3),
+        ("logistic(1e4 * (time - 7))", 3),
+    ],
+)
+def test_no_feature_in_time_is_stepped_over(rate, total):
+    assert pmjp.log_likelihood(*arrivals(rate)) == pytest.approx(stats.poisson.logpmf(4, total), abs=1e-6)
+
+
+@pytest.mark.parametrize("rate", ["time^-0.5", "1 / (time - 3)^2"])
+def test_an_unbounded_rate_is_named(rate):
+    with pytest.raises(pmjp.ModelError, match=r"'arrive' is unbounded near time.*min\("):
+        pmjp.log_likelihood(*arrivals(rate))
+
+
+@pytest.mark.parametrize("method", ["gibbs", "roulette_gibbs"])
+def test_the_gibbs_samplers_refuse_by_name(method):
+    with pytest.raises(pmjp.ModelError, match=r"time in a rate.*'auto'"):
+        pmjp.sample(*arrivals("k * time", parameters={"k": "gamma(1, 1)"}), method=method)
