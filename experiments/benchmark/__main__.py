@@ -29,6 +29,7 @@ SECTIONS = {
     "gradient": ("engine", 1),
     "inner_loop": ("engine", 1),
     "rows_and_series": ("engine", 1),
+    "series_parameters": ("whole_runs", 1),
     "growth": ("engine", 1),
 }
 

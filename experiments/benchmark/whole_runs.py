@@ -111,3 +111,27 @@ def influenza(shared: Path) -> None:
     daily = count_states(roulette.truncations.state_sets(0)) / 14
     sizes = f"{daily:,.0f} states a day against {len(state_sets[0][5].states):,}"
     print_row(f"likelihood estimates/s, against a plain box ({sizes})", "influenza", ours, theirs, ours / theirs)
+
+
+def series_parameters(_: Path) -> None:
+    """Sites with their own rates of arrival, each counted seven times."""
+    model = pmjp.Model(
+        species={"N": "data"},
+        parameters={"typical": "lognormal(1, 1)", "spread": "halfnormal(0.7)"},
+        series_parameters={"rate": "lognormal(log(typical), spread)"},
+        reactions={"arrive": "0 -> N @ rate", "leave": "N -> 0 @ 0.5 * N"},
+    )
+    design = pmjp.load_data({"time": range(7), "N": [8] + [None] * 6}, model)
+    first, later = [], []
+    for count in (200, 20):
+        table = pmjp.simulate(model, {"typical": 4, "spread": 0.5}, n=count, data=design).to_dataframe()
+        data = pmjp.load_data(table[["N"]], model)
+        seconds, result = timed(lambda data=data: pmjp.sample(model, data, progress=False))  # type: ignore[misc]
+        first.append(1000 * seconds / pmjp.summary(result)["ess_bulk"].min())
+        later.append(ess_per_second(model, data))
+    print_row("seconds for 1,000 effective draws, first run", "200 series against 20", *first, first[0] / first[1])
+    print_row(
+        "seconds for 1,000 effective draws, after warm-up",
+        "200 series against 20",
+        *interleaved(*(lambda x=x: 1000 / x() for x in later)),
+    )  # type: ignore[misc]

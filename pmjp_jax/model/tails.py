@@ -79,11 +79,12 @@ def _with_slopes(total: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[A
 
     @function.defjvp
     def tangent(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        change = jnp.zeros_like(primals[0])
-        for index in range(3, len(primals)):
-            direction = tuple(jnp.full_like(x, other == index) for other, x in enumerate(primals))
-            result, (slope, _) = jax.jvp(total, primals, direction)
-            change += jnp.where(jnp.isfinite(slope), slope, 0.0) * tangents[index]
+        def along(direction: Any) -> tuple[Any, Any]:
+            result, slopes = jax.jvp(total, primals, tuple(jnp.full_like(x, own) for x, own in zip(primals, direction)))
+            return result, slopes[0]
+
+        result, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(primals))[3:])
+        change = sum(jnp.where(jnp.isfinite(slope), slope, 0.0) * own for slope, own in zip(slopes, tangents[3:]))
         return result, (change, jnp.zeros_like(result[1]))
 
     return function

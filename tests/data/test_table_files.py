@@ -139,7 +139,7 @@ def test_formula_without_a_result_is_not_a_blank(load):
         ("time,X,in_bed\n0,5,1\n1,4,1,5\n", "row 3: 4 cells stand under 3"),
         ('time,X,in_bed,note\n0,5,1,"tall\n1,4,1,\n', "row 2: a quoted cell"),
         ("time X in_bed\n0 5 1\n1 4\n", "row 3: there are fewer cells"),
-        ("time,X,in_bed\n0,5,<0.1\n", "row 2, column 'in_bed': '<0.1' is not a number"),
+        ("time,X,in_bed\n0,5,~0.1\n", "row 2, column 'in_bed': '~0.1' is not a number"),
         ("time,X,in_bed\n0,5,10²\n", "is not a number"),
         ("time,X,in_bed\n0,5,1e999\n", "not a finite number"),
         ("time,X,in_bed\n0,5,1\n,4,1\n", "row 3, column 'time': the time is blank"),

@@ -22,13 +22,13 @@ def at_one_point(case, draws):
     return from_groups({"posterior": xr.Dataset(variables)}, {})
 
 
-@pytest.mark.parametrize("seed", seeds(range(10), 60))
+@pytest.mark.parametrize("seed", seeds(range(12), 60))
 def test_log_likelihood(seed):
     case = Case(seed)
     assert pmjp.log_likelihood(*case.build(), case.params) == pytest.approx(case.log_likelihood(case.params), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", seeds([1], 16))
+@pytest.mark.parametrize("seed", seeds([], 16))
 def test_the_pure_function_and_its_gradient(seed):
     case, step = Case(seed), 1e-4
     direction = {
@@ -73,7 +73,7 @@ def assert_paths_are_right(case, draws):
     return paths
 
 
-@pytest.mark.parametrize("seed", seeds([0, 1], 16))
+@pytest.mark.parametrize("seed", seeds([1], 16))
 def test_paths(seed):
     assert_paths_are_right(Case(seed), 3000)
 

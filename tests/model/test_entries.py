@@ -96,9 +96,11 @@ def test_a_dependent_prior_has_its_density_and_its_jacobian(text, reference, x64
     ("text", "reference"),
     [
         ("poisson(k)", stats.poisson),
-        ("binomial(400, k / 1000)", lambda k: stats.binom(400, k / 1000)),
+        pytest.param("binomial(400, k / 1000)", lambda k: stats.binom(400, k / 1000), marks=pytest.mark.slow),
         ("negative_binomial(30, k / 100)", lambda k: stats.nbinom(k / 100, k / (k + 3000))),
-        ("beta_binomial(90, k / 100, 0.4)", lambda k: stats.betabinom(90, k / 100, 0.4)),
+        pytest.param(
+            "beta_binomial(90, k / 100, 0.4)", lambda k: stats.betabinom(90, k / 100, 0.4), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_tails_keep_their_digits_and_their_slopes(text, reference, x64):

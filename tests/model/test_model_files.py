@@ -63,7 +63,7 @@ def test_assumed_code_page_is_announced_where_it_shows(load):
         (CLEAN.replace("[reactions]", "[reaction]"), "Did you mean 'reactions'"),
         (CLEAN.replace("[species]", "[Species]"), "Did you mean 'species'"),
         ("covariate = []\n" + CLEAN, "Did you mean 'covariates'"),
-        ("[species]\nX = 1\n", r"at least one entry under \[reactions\]"),
+        ("[parameters]\nk = 1\n", r"at least one entry under \[species\]"),
         ("species = 3\n", r"\[species\] must be a table"),
         (CLEAN.replace("X = 10", "X = 10\nstart = 0"), r"'start' stands under \[species\]. Move it"),
         (CLEAN.replace('"gamma(1, 10)"', "gamma(1, 10)"), "Line 5.*in quotes"),

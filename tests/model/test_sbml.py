@@ -166,9 +166,8 @@ DOUBLING = {f"f{n}": f"lambda(x, f{n - 1}(f{n - 1}(x)))" for n in range(1, 5)} |
         (document("kf", extra=EVENT), "event 'reset'"),
         (document("kf", extra=rule("free", "1", "rateRule")), "rate rule for 'free'"),
         (document("kf", fast="true"), "'r' is marked fast"),
-        (document("kf * time"), "reaction 'r' depends on time"),
         (document("delay(A, 1)"), "uses 'delay'"),
-        (document("piecewise(1, A > 2, 0)"), "uses 'piecewise'"),
+        (document("arcsin(A)"), "uses 'arcsin'"),
         (document("kf * ln(A / B)", reversible=True), "'r' is reversible.*cannot be split"),
         (document("kf * A - kr * A", reversible=True), "cannot be split"),
         (document("kf * A * (1 - B / A)", reversible=True), "cannot be split"),
@@ -263,3 +262,19 @@ def test_discrete_stochastic_model_test_suite(path):
         y = np.sqrt(n / 2) * ((standardised**2).mean(axis=0) - 1)
         # The suite's own ranges. Neighbouring times are correlated, so chance excursions come a few together.
         assert (np.abs(z) >= 3).sum() <= 3 and (np.abs(y) >= 5).sum() <= 3, (name, z, y)
+
+
+@pytest.mark.parametrize(
+    ("law", "rates"),
+    [
+        ("kf * (1 + sin(pi * time))", [6, 0, 6]),
+        ("piecewise(kf, time < 1, kr, 1 <= time < 2, 7)", [3, 5, 7]),
+        ("piecewise(A, (time > 1 && A != 3) || !(A >= 2), floor(time))", [0, 10, 10]),
+        ("piecewise(kf, xor(time > 1, time > 2))", [np.nan, 3, np.nan]),
+    ],
+)
+def test_time_and_conditions(law, rates, tmp_path):
+    (tmp_path / "net.xml").write_text(document(law))
+    model = pmjp.load_model(tmp_path / "net.xml")
+    found = model.rates(model.constants | {"A": 10.0, "B": 0.0, "time": np.array([0.5, 1.5, 2.5])})
+    np.testing.assert_allclose(found[0], rates, atol=1e-12)

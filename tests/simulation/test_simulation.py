@@ -126,7 +126,7 @@ def test_events_rebuild_the_counts_at_the_stops(runs):
     arguments = queue(), theta, np.full((runs, 1), 10), start, stops, np.zeros((runs, 4, 0)), 1
     result = run_forward(*arguments)
     with jax.enable_x64(True):
-        run, _, time, reaction = map(np.concatenate, zip(*stream_jumps(*arguments)))
+        run, _, time, reaction, _ = map(np.concatenate, zip(*stream_jumps(*arguments)))
     np.testing.assert_array_equal(np.lexsort((time, run)), np.argsort(run, kind="stable"))
     for index in (0, runs // 2, runs - 1):
         for place, stop in enumerate(stops[index]):

@@ -27,9 +27,9 @@ def test_a_process_needs_exactly_one_law(reactions, message):
 
 def test_a_second_mode_behind_a_deep_valley_is_found():
     counts = np.arange(3000)
-    births, deaths = np.where(counts < 200, 5.0, 900.0), 1.0 * counts
+    births, deaths = np.where(counts < 200, 5.0, 1500.0), 1.0 * counts
     log_law = np.append(0, np.cumsum(np.log(births[:-1] / deaths[1:])))
-    value = pmjp.log_likelihood(*cells([4], {"make": "0 -> X @ ifelse(X < 200, 5, 900)", "lose": "X -> 0 @ X"}))
+    value = pmjp.log_likelihood(*cells([4], {"make": "0 -> X @ ifelse(X < 200, 5, 1500)", "lose": "X -> 0 @ X"}))
     assert value < -50 and value == pytest.approx(log_law[4] - special.logsumexp(log_law), abs=1e-6)
 
 
@@ -86,3 +86,11 @@ def test_an_unbounded_rate_is_named(rate):
 def test_the_gibbs_samplers_refuse_by_name(method):
     with pytest.raises(pmjp.ModelError, match=r"time in a rate.*'auto'"):
         pmjp.sample(*arrivals("k * time", parameters={"k": "gamma(1, 1)"}), method=method)
+
+
+def test_the_slope_in_an_unknown_change_point(x64):
+    loglik = pmjp.build_likelihood(
+        *arrivals("ifelse(time < tau, 0.1, 0.9)", parameters={"tau": "uniform(0, 10)"}), at={"tau": 6}
+    )
+    value, slope = jax.value_and_grad(loglik)({"tau": 7.5})
+    assert (value, slope["tau"]) == pytest.approx((stats.poisson.logpmf(4, 3), -0.8 * (4 / 3 - 1)), abs=1e-6)

@@ -264,12 +264,9 @@ class Projection:
             self._cover_entries(index, position, entering, parameters)
             if position == len(spaces):
                 spaces.append(self.builder.interval(group, position, boxes[position], spaces[-1] if spaces else None))
-                try:
-                    if connect(self.builder, group, boxes, spaces):
-                        filtered[:] = [step for step, space in zip(filtered, spaces) if step.space is space]
-                        continue
-                except NoPath as proof:
-                    raise impossible_data(self.problem, index, position, proof.reading) from None
+                # A process with no stationary law has no path to any reading, and must be told that first.
+                if spaces[-1].kind != Kind.STATIONARY and self._connects(index, filtered):
+                    continue
             step = filter_interval(self.network, group, position, spaces[position], entering, parameters, precision)
             faces = self._leaking(step)
             size = len(step.space.states)
@@ -278,7 +275,9 @@ class Projection:
             is_small = isinstance(step.solve, SquaringSolve) and size <= growth.SMALL_DENSE
             is_bounding = step.work <= self.accuracy.bounding_work or is_small
             if step.interval.kind == Kind.STATIONARY:
-                if self._reaches_further(index, step, faces, parameters):
+                if self._reaches_further(index, step, faces, parameters) or (
+                    not faces.any() and self._connects(index, filtered)
+                ):
                     continue
             elif step.underflows:
                 # A box that loses all its mass is too small, which is found far sooner without logarithms.
@@ -300,6 +299,16 @@ class Projection:
                 del spaces[position:]
             else:
                 filtered.append(step)
+
+    def _connects(self, index: int, filtered: list[Filtered]) -> bool:
+        """Whether boxes had to grow to hold a path to the last space's readings."""
+        spaces = self.spaces[index]
+        try:
+            has_grown = connect(self.builder, self.problem.groups[index], self.boxes[index], spaces)
+        except NoPath as proof:
+            raise impossible_data(self.problem, index, len(spaces) - 1, proof.reading) from None
+        filtered[:] = [step for step, space in zip(filtered, spaces) if step.space is space] if has_grown else filtered
+        return has_grown
 
     def _reaches_further(self, index: int, step: Filtered, leaks: np.ndarray, parameters: dict[str, float]) -> bool:
         """Stretch a stationary box, if the drift beyond it asks for that."""
