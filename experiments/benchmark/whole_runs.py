@@ -19,7 +19,7 @@ from pmjp_jax.truncation.regions import common_roulette
 from pmjp_jax.truncation.sets.nested import NestedTruncations, count_states
 
 from ..tables import print_row
-from .harness import case, interleaved, peak_gigabytes, timed, yardstick
+from .harness import case, ess_per_second, interleaved, peak_gigabytes, timed, yardstick
 
 
 def _pmjp(folder: str, *arguments: object, cores: int | None = None) -> float:

@@ -141,7 +141,7 @@ def _law_of(call: Call, where: str) -> Law:
 def parse_initial(name: str, entry: Any, scope: Scope) -> int | Literal["data"] | Law:
     """A count that follows from other things is an exact law."""
     where = f"The initial count of '{name}'"
-    if isinstance(entry, str) and entry.strip().casefold() == FROM_DATA and entry.strip() not in scope.names:
+    if isinstance(entry, str) and entry.strip().casefold() == FROM_DATA:
         return FROM_DATA
     if isinstance(entry, str) and "(" in entry and _opens_with_a_law(entry, [*scope.names, *scope.derived]):
         return _law_of(parse_call(entry, where, _INITIAL_LAWS, scope), where)
