@@ -27,6 +27,7 @@ from ..model.expressions import (
     evaluate_where,
     names_in,
     replaced,
+    split_factors,
 )
 from ..model.special import loop_while
 
@@ -77,6 +78,11 @@ class Clock:
             )
             for move in model.reactions
         )
+        # Most rates are a factor without counts times one without time or unknowns. Then lanes share the second.
+        others = {*self.signals, *model.own_unknowns, *model.constants, *model.inputs}
+        self.factors = tuple(split_factors(move.rate, others) for move in self.reactions)
+        is_mixed = any(names_in(rest) & {*self.signals, *model.own_unknowns} for _, rest in self.factors)
+        self.is_separable = not (is_mixed or model.has_bursts)
         # A switch whose time depends on the counts cannot be an edge for all states.
         self.has_moving_switch = any(
             node.operator in (*_JUMPS, "min", "max", "abs") and names_in(node) & species

@@ -62,6 +62,8 @@ def test_particles(seed):
 def assert_paths_are_right(case, draws):
     model, data = case.build()
     times = [0.27, 0.61, 0.83, 1.15]
+    if "push" in case.pulses:  # a forecast could be pushed out of the states that exist
+        times = [time for time in times if time < min(rows[-1]["time"] for rows in case.rows)]
     paths = pmjp.sample_paths(model, data, at_one_point(case, draws), times)
     for series, rows in enumerate(case.rows):
         for time in (time for time in times if time < rows[-1]["time"]):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...estimator import INVALID, TOO_COSTLY, UNSETTLED
-from ...model.expressions import TIME, evaluate
+from ...model.expressions import TIME, evaluate, evaluate_where
 from ...problem.channels import Block, Channels, Kind, channel_rates, rows_of
 from ...problem.clock import GAUSS_NODES, halves
 from ...problem.network import Network
@@ -204,11 +204,31 @@ class Acting(NamedTuple):
         )
         return log_end, status | own
 
+    def _shared_generator(self) -> tuple[Generator, Array]:
+        """From the factor of each rate that all lanes and times share, with its sign taken out; and those signs."""
+        network, enabled = self.shapes.network, self.tile.links[Kind.FLOW].enabled
+        values = self._by_set | dict(zip(network.model.species, self.tile.counts[..., None]))
+        rests = [network.clock.factors[block.move][1] for block in dict(self.shapes.channels)[Kind.FLOW]]
+        rates = jnp.stack(
+            [jnp.where(on[:, None], evaluate(rest, values, jnp), 0.0) for rest, on in zip(rests, enabled)]
+        )
+        signs = jnp.where((rates > 0).any(axis=1), 1.0, jnp.where((rates == 0).all(axis=1), 0.0, -1.0))
+        return self._generator(rates * signs[:, None]), signs
+
+    def _scales(self, values: dict[str, Any], signs: Any, lanes: int) -> Array:
+        """The other factor, [node, reaction, lane]. It does not matter where no state can react."""
+        factors, scales = self.shapes.network.clock.factors, []
+        for block, sign in zip(dict(self.shapes.channels)[Kind.FLOW], signs):
+            scale = evaluate_where(factors[block.move][0], values, sign != 0, jnp)
+            scales.append(jnp.broadcast_to(jnp.where(sign != 0, sign * scale, 0.0), (len(GAUSS_NODES), 1, lanes)))
+        return jnp.concatenate(scales, axis=1)
+
     def _in_time(self, log_start: Array) -> tuple[Array, Array]:
         shapes, lanes, count = self.shapes, log_start.shape[1], self.tile.substeps
         clock, values, sets = shapes.network.clock, self._by_set, jnp.arange(len(count))
         grid = clock.traced_grid(values, self.tile.duration[:, None], shapes.pieces)
         steps = ((grid.edges[1:] > grid.edges[:-1]).sum(axis=0).max(axis=-1) * count).max()
+        shared, signs = self._shared_generator() if clock.is_separable and len(count) == 1 else (None, None)
 
         @jax.checkpoint
         def substep(log_start: Array, index: Array) -> tuple[Array, Array]:
@@ -221,12 +241,19 @@ class Acting(NamedTuple):
                 length > 0, begin + ((index % count)[:, None] + GAUSS_NODES[:, None, None]) * length, middle
             )
             signals = {name: evaluate(signal, values | {TIME: times}, jnp) for name, signal in clock.signals.items()}
-            at_nodes, status = self._rates(
-                Kind.FLOW, lanes, {name: x[:, self.state_set] for name, x in signals.items()}
-            )
-            both = jnp.stack(halves(at_nodes.swapaxes(0, 1), take(length, self.state_set), jnp))
+            if shared is None:
+                by_slot = {name: x[:, self.state_set] for name, x in signals.items()}
+                at_nodes, status = self._rates(Kind.FLOW, lanes, by_slot)
+                both = jnp.stack(halves(at_nodes.swapaxes(0, 1), take(length, self.state_set), jnp))
+            else:
+                at_nodes, status = self._scales(values | signals, signs, lanes), jnp.zeros(lanes, jnp.int32)
+                both = jnp.stack(halves(at_nodes, length, jnp))
             log_end, statuses = lax.scan(
-                lambda start, rates: self.flow(self._generator(rates), start, shapes.substeps * shapes.pieces),
+                lambda start, rates: self.flow(
+                    self._generator(rates) if shared is None else shared._replace(scales=rates),
+                    start,
+                    shapes.substeps * shapes.pieces,
+                ),
                 log_start,
                 both,
             )

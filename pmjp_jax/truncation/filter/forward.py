@@ -167,7 +167,8 @@ def _advance(
             series = dataclasses.replace(
                 series, tolerance=series.tolerance / solves, lower_bound=series.lower_bound | (solves > 1)
             )
-            log_end = uniformise(series, generator, rate, log_start, every)
+            solver = dataclasses.replace(stack, series=series)
+            log_end = _solve(solver, tile._replace(wanted=every), generator, rate, log_start)
         return jnp.where(is_real[:, None] & (status == 0), log_end, -jnp.inf), status
 
     def general(kind: Kind, log_start: Array) -> tuple[Array, Array]:
