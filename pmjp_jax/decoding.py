@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .errors import PmjpError, suggest
 from .limits import current_limits, refusal
@@ -44,11 +44,7 @@ def read_bytes(path: str | os.PathLike[str], error: type[PmjpError]) -> bytes:
     try:
         with open(os.path.expanduser(name), "rb") as file:
             check_size(name, os.fstat(file.fileno()).st_size)
-            content = bytearray()
-            while chunk := file.read(1 << 20):
-                content += chunk
-                check_size(name, len(content), "holds at least")
-            return bytes(content)
+            return read_stream(file, name)
     except FileNotFoundError:
         raise error(f"There is no file '{name}'.{_nearest_file(Path(name))}") from None
     except IsADirectoryError:
@@ -57,6 +53,14 @@ def read_bytes(path: str | os.PathLike[str], error: type[PmjpError]) -> bytes:
         raise
     except (OSError, ValueError) as cause:
         raise error(f"{name!r} cannot be read: {getattr(cause, 'strerror', None) or cause}.") from None
+
+
+def read_stream(file: Any, name: str, verb: str = "holds at least") -> bytes:
+    content = bytearray()
+    while chunk := file.read(1 << 20):
+        content += chunk
+        check_size(name, len(content), verb)
+    return bytes(content)
 
 
 def check_size(name: str, size: int, verb: str = "holds") -> None:

@@ -1,6 +1,7 @@
 """The errors and the warning that a user can meet."""
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -50,6 +51,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f" Did you mean '{nearest[0]}'?"
     return f" Known names: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}." if names else ""
+
+
+def require_path(name: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike) or "\0" in str(value):
+        raise PmjpError(f"{name} must be a path, not {type(value).__name__}. Check the order of the arguments.")
+    return os.fsdecode(value)
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> int:

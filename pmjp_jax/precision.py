@@ -11,13 +11,13 @@ Result = TypeVar("Result")
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a host function with JAX in float64, leaving the caller's setting as it was."""
+    """Run a host function with JAX in float64 and its default random streams, leaving the caller's settings alone."""
 
     @functools.wraps(function)
     def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         import jax
 
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.threefry_partitionable(True):
             return function(*args, **kwargs)
 
     return scoped

@@ -20,7 +20,7 @@ _LIMITS = {
     "expression_depth": "levels of nesting in an expression",
 }
 _MODEL = "a model file: TOML or SBML"
-_DATA = "a data table: CSV, TSV or xlsx"
+_DATA = "a data table: CSV, TSV, xlsx or Parquet; - for standard input"
 _RESULT = "a file written by 'pmjp sample -o'"
 _TIMES = "FIRST:LAST:STEP with LAST included, or a list such as 0,1,2.5"
 
@@ -78,7 +78,10 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
 def _add_shared(command: argparse.ArgumentParser, reads_table: bool) -> None:
     if reads_table:
         table = command.add_argument_group("reading the table, where it is ambiguous")
-        table.add_argument("--time-column", metavar="NAME", help="the column that holds the times")
+        table.add_argument("--time-column", metavar="NAME", help="the column of times, or a date's parts: year,week")
+        table.add_argument("--series-column", action="append", metavar="NAME", help="the column that labels replicates")
+        table.add_argument("--cumulative", action="append", metavar="NAME", help="a column of running totals")
+        table.add_argument("--long", metavar="NAMES,VALUES", help="the two columns of a row per time and variable")
         table.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
         table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         table.add_argument("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
@@ -88,6 +91,11 @@ def _add_shared(command: argparse.ArgumentParser, reads_table: bool) -> None:
         flag = f"--max-{name.replace('_', '-')}"
         resources.add_argument(flag, type=_positive, metavar="N", help=f"{_LIMITS[name]} (default: {default:g})")
     resources.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")
+
+
+def _check(command: argparse.ArgumentParser) -> None:
+    _add_problem(command)
+    command.add_argument("--table", action="store_true", help="only print the table as it was understood, as CSV")
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
@@ -170,7 +178,7 @@ def _compare(command: argparse.ArgumentParser) -> None:
 # Name, the module that holds run_NAME, its arguments, and what it does.
 _COMMANDS = (
     ("demo", "sampling", _demo, "run a built-in example from start to finish"),
-    ("check", "checking", _add_problem, "say how the model and data were read, and how large the problem is"),
+    ("check", "checking", _check, "say how the model and data were read, and how large the problem is"),
     ("sample", "sampling", _sample, "draw from the posterior"),
     ("summary", "sampling", _summary, "print the posterior table of a saved result"),
     ("paths", "drawing", _paths, "draw hidden counts and forecasts from a saved result"),

@@ -17,6 +17,11 @@ _ENGINES = {"truncation": "truncation (state sets)", "particles": "particles"}
 def run_check(options: Namespace) -> None:
     """Each part is printed as soon as it is known, so that a refusal still shows how the files were read."""
     model = load_model(options.model)
+    if options.table:
+        from .csv_output import write_csv
+
+        write_csv(read_table(options, model).to_frame(), None)
+        return
     _show_model(model, options.model)
     data = read_table(options, model)
     _show_data(model, data)

@@ -1,5 +1,6 @@
 """Results go to standard output and all else to standard error, always as plain text."""
 
+import contextlib
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,14 +12,15 @@ INTERRUPTED = 130
 
 
 def tell(message: str) -> None:
-    print(printable(message, keep="\n"), file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # a log that is full or closed must not stop the work
+        print(printable(message, keep="\n"), file=sys.stderr, flush=True)
 
 
 def show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
     tell(f"warning: {str(message).strip()}")
 
 
-def print_table(rows: Iterable[Sequence[object]], numbers: bool = True, indent: str = "") -> None:
+def print_table(rows: Iterable[Sequence[object]], numbers: bool = True, indent: str = "", file: Any = None) -> None:
     """Aligned columns that are never cut to the terminal's width. With `numbers`, all but the first align right."""
     from rich.cells import cell_len
 
@@ -27,5 +29,5 @@ def print_table(rows: Iterable[Sequence[object]], numbers: bool = True, indent: 
     for row in cells:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths)]
         padded = [gap + cell if numbers and place else cell + gap for place, (cell, gap) in enumerate(zip(row, gaps))]
-        print(indent + "  ".join(padded).rstrip())
+        print(indent + "  ".join(padded).rstrip(), file=file)
     sys.stdout.flush()

@@ -44,6 +44,6 @@ def write_csv(
     if path is None:
         pd.DataFrame(columns).to_csv(sys.stdout, index=False, lineterminator="\n")
         return
-    with replacing(path) as temporary:
+    with replacing(path, "CSV") as temporary:
         pd.DataFrame(columns).to_csv(temporary, index=False, lineterminator="\n")
     tell(f"Wrote {counted(len(table), 'row')} to {path}")

@@ -1,5 +1,7 @@
 """Runs one command, and turns whatever stops it into a short message and an exit status."""
 
+import contextlib
+import errno
 import io
 import os
 import sys
@@ -16,6 +18,16 @@ _CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    status = _run(argv)
+    if status == INTERRUPTED and argv is None:
+        # An interrupted compilation goes on in a thread of XLA's, and would crash while Python takes itself apart.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -41,7 +53,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         tell("Interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
         # Python flushes once more as it exits, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _CLOSED_PIPE
+        if isinstance(error, BrokenPipeError):
+            tell("The output was cut short: the program that was reading it has closed the pipe.")
+            return _CLOSED_PIPE
+        tell(f"error: The output could not be written: {error.strerror}. Free some space, or send it elsewhere.")
+        return MISTAKE

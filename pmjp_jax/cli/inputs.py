@@ -14,7 +14,7 @@ from ..errors import PmjpError
 from ..model import Model, load_model
 from .console import tell
 
-_TABLE_OPTIONS = ("time_column", "sheet", "encoding", "decimal", "date_format")
+_TABLE_OPTIONS = ("time_column", "series_column", "cumulative", "long", "sheet", "encoding", "decimal", "date_format")
 _MOST_TIMES = 10**7
 
 
@@ -96,12 +96,13 @@ def parse_times(text: str, data: Data | None) -> np.ndarray:
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Find out before any work whether each output can be written, without overwriting an input or another."""
     from ..results import check_writable
+    from ..results.files import descriptor_of
 
     taken = {os.path.realpath(os.path.expanduser(path)) for path in inputs if path is not None}
     for path in outputs:
         if path is not None:
             real = os.path.realpath(os.path.expanduser(path))
-            if real in taken:
+            if real in taken and (descriptor_of(path) is None or os.path.isfile(real)):
                 raise PmjpError(f"Cannot write {path}: this command already reads or writes it. Choose another path.")
             check_writable(path)
             taken.add(real)

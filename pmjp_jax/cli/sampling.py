@@ -1,6 +1,8 @@
 """The commands `sample`, `demo` and `summary`."""
 
+import contextlib
 import os
+import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
@@ -12,6 +14,7 @@ from ..examples import EXAMPLES, example_files
 from ..model import Model, load_model
 from ..results import convergence_problems, group_of, load_result, save_result, stored_problem, summary
 from ..results.adapter import InferenceData
+from ..results.files import descriptor_of
 from .cache import use_cache
 from .cluster import Cluster, joined
 from .console import INTERRUPTED, print_table, tell
@@ -22,6 +25,8 @@ from .inputs import check_outputs, how_read, parse_assignments, read_problem
 def run_sample(options: Namespace) -> int:
     if (options.log_likelihood or options.predictive) and options.output is None:
         raise PmjpError("--log-likelihood and --predictive add to the saved result. Name its file with -o.")
+    if (options.log_likelihood or options.predictive) and descriptor_of(options.output) is not None:
+        raise PmjpError("--log-likelihood and --predictive write the result again, so -o must name an ordinary file.")
     limits = parse_assignments("--limit", options.limit)
     if not all(value >= 0 and value.is_integer() for value in limits.values()):
         raise PmjpError("--limit takes SPECIES=N, where N is a whole number, 0 or more.")
@@ -133,14 +138,28 @@ def _was_interrupted(idata: InferenceData) -> bool:
 
 
 def _show_and_save(idata: InferenceData, output: str | None) -> None:
-    table = summary(idata)
-    rows = [[name, *summary_cells(row)] for name, row in table.to_dict("index").items()]
+    """Saving comes first, so that nothing else can cost the draws."""
     try:
-        print_table([["parameter", *table.columns], *rows])
-    finally:  # a closed pipe must not cost the draws
         if output is not None:
-            save_result(idata, output)
-            tell(f"Saved the result to {output}")
+            _save_somewhere(idata, output)
+    finally:
+        table = summary(idata)
+        rows = [[name, *summary_cells(row)] for name, row in table.to_dict("index").items()]
+        print_table(
+            [["parameter", *table.columns], *rows], file=sys.stderr if output and descriptor_of(output) == 1 else None
+        )
+
+
+def _save_somewhere(idata: InferenceData, output: str) -> None:
+    try:
+        save_result(idata, output)
+    except PmjpError as error:
+        with contextlib.suppress(OSError, PmjpError):
+            rescued = os.path.join(tempfile.mkdtemp(prefix="pmjp-"), "result.nc")
+            save_result(idata, rescued)
+            error = PmjpError(f"{error} The result was saved to {rescued} instead.")
+        raise error from None
+    tell(f"Saved the result to {output}")
 
 
 def _report(

@@ -23,9 +23,12 @@ def run_loglik(options: Namespace) -> None:
         wanted = {"error": options.error} if options.error else {}
         print(*(f"{x:.4f}" for x in estimate_log_likelihood(model, data, params, seed=options.seed, **wanted)))
         return
-    from ..likelihood.exact import log_likelihood
+    from ..likelihood.exact import log_likelihood, why_impossible
 
-    print(round(log_likelihood(model, data, params), 8) + 0.0)
+    value = log_likelihood(model, data, params)
+    print(round(value, 8) + 0.0)
+    if value == -np.inf:
+        tell(why_impossible(model, data, params))
 
 
 def run_fit(options: Namespace) -> None:

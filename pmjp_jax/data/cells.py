@@ -12,7 +12,7 @@ from ..model.expressions import label_code
 from ..model.laws import CENSORING, FUNCTION
 from .columns import Columns
 from .numbers import is_blank, is_number
-from .table import Table
+from .table import Table, as_text
 
 _CENSORED = re.compile(r"([<>]=?|[≤≥]|=[<>])\s*(.+)")
 _SPELLINGS = {"≤": "<=", "≥": ">=", "=<": "<=", "=>": ">="}
@@ -25,17 +25,11 @@ def as_numbers(table: Table, columns: Columns, model: Model) -> tuple[Table, Tab
         if cells[index].dtype != float:
             cells[index], codes[index] = _readings(table, index, model, name)
     for name in model.labels:
-        texts = [_text(cell) for cell in cells[columns.covariates[name]]]
+        texts = [as_text(cell) for cell in cells[columns.covariates[name]]]
         labels[name] = tuple(sorted(set(texts) - {""}))
         by_text = {"": np.nan} | {label: label_code(label) for label in labels[name]}
         cells[columns.covariates[name]] = np.array([by_text[text] for text in texts])
     return replace(table, columns=tuple(cells)), replace(table, columns=tuple(codes)), labels
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return "" if np.isnan(cell) else f"{cell:.15g}"
-    return str(cell)
 
 
 def _readings(table: Table, index: int, model: Model, name: str) -> tuple[np.ndarray, np.ndarray]:

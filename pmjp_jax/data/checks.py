@@ -45,7 +45,7 @@ def check_data(model: Model, data: Data) -> None:
             _check_counts(data, index)
         if model.start is None and any(name.startswith(_FIRINGS) for name in law.names):
             _check_firings_have_a_start(data, index)
-        if any(name.startswith("count(") for name in law.names):
+        if column not in data.since_report and any(name.startswith("count(") for name in law.names):
             _warn_of_regular_blanks(data, index)
         if law.family in FAMILIES and FAMILIES[law.family].is_open_ended:
             _check_categories(data, index, len(law.arguments))

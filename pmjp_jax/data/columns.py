@@ -16,6 +16,32 @@ SERIES = "series"
 _UNIT = re.compile(r"(?<=\S)\s?[(\[][^()\[\]]{0,30}[)\]]$")
 _TIME_LIKE = re.compile(r"time|date|(?<![a-z])(sec(ond)?|min(ute)?|h(ou)?r|day|week|month|year)s?(?![a-z])")
 _SERIES_LIKE = re.compile(r"(rep|replicate|run|id|subject|patient|cell|individual|trial|experiment|serie)s?(_?id)?")
+# The first that fits a name gives its role, so that `week_of_year` is a week and `time_of_day` a time.
+_ROLES = {
+    "date": "date",
+    "hour": "hour|(?<![a-z])(hr|h)(?![a-z])",
+    "time": "time|clock|hhmm",
+    "day": "day|(?<![a-z])dd?(?![a-z])",
+    "week": "week|wk",
+    "month": "month|(?<![a-z])(mo|mon|mm|m)(?![a-z])",
+    "year": "year|yr|yyyy|(?<![a-z])y(?![a-z])",
+}
+_DAYS = ({"year", "month", "day"}, {"date"})
+_DATES_IN_PARTS = (
+    {"year", "week"},
+    {"year", "month"},
+    _DAYS[0],
+    *(day | {x} for day in _DAYS for x in ("time", "hour")),
+)
+
+
+class Named(NamedTuple):
+    """The columns that the user has named. Each entry may be several names with commas between."""
+
+    time: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    long: tuple[str, ...] = ()
+    cumulative: tuple[str, ...] = ()
 
 
 class Columns(NamedTuple):
@@ -25,6 +51,8 @@ class Columns(NamedTuple):
     series: int | None
     observed: dict[str, int]
     covariates: dict[str, int]
+    time_parts: dict[str, int]  # by role, for a date in several columns. `time` is the year or the date.
+    series_parts: tuple[int, ...]  # all that make up a label. `series` is the first.
 
     @property
     def values(self) -> list[int]:
@@ -36,7 +64,7 @@ class Columns(NamedTuple):
 
     @property
     def used(self) -> list[int]:
-        return sorted({*self.numeric, *([] if self.series is None else [self.series])})
+        return sorted({*self.numeric, *self.time_parts.values(), *self.series_parts})
 
 
 def fold(name: str) -> str:
@@ -51,9 +79,10 @@ def observable(model: Model) -> list[str]:
 class Vocabulary:
     """The names by which a header row is told from a title."""
 
-    def __init__(self, model: Model, time_column: str | None) -> None:
-        self.times = {fold(name) for name in ([time_column] if time_column else TIME_NAMES)}
-        self.others = {fold(name) for name in [*observable(model), *model.inputs, SERIES]}
+    def __init__(self, model: Model, named: Named) -> None:
+        self.times = {fold(part) for name in named.time or TIME_NAMES for part in (name, *name.split(","))}
+        others = [part for name in (*named.series, *named.long) for part in (name, *name.split(","))]
+        self.others = {fold(name) for name in [*observable(model), *model.inputs, SERIES, *others]}
 
     def score(self, row: Sequence[Any]) -> tuple[bool, int]:
         """Whether the row names a time column, and how many other known columns."""
@@ -63,15 +92,51 @@ class Vocabulary:
         return bool((names | bare) & self.times), len(names & self.others)
 
 
-def find_columns(table: Table, model: Model, time_column: str | None, require_observations: bool) -> Columns:
-    wanted = [*observable(model), *model.inputs]
-    time = _find_time(table, model, time_column)
-    found = _match(table, [*wanted, SERIES], time, parameters=[*model.constants, *model.own_unknowns])
-    columns = Columns(
-        time,
-        found.get(SERIES),
-        {name: found[name] for name in observable(model) if name in found},
-        {name: found[name] for name in model.inputs if name in found},
+def role_of(name: str) -> str | None:
+    """The part of a date that a column of this name holds."""
+    return next((role for role, pattern in _ROLES.items() if re.search(pattern, fold(_UNIT.sub("", name)))), None)
+
+
+def positions(table: Table, names: Sequence[str]) -> list[int]:
+    found = []
+    for name in names:
+        hits = [index for index, header in enumerate(table.header) if header == name.strip()]
+        hits = hits or [index for index, header in enumerate(table.header) if fold(header) == fold(name)]
+        if not hits and "," in name:
+            found += positions(table, name.split(","))
+            continue
+        if not hits:
+            raise DataError(f"{table.source} has no column '{name}'.{suggest(name, table.header)}")
+        if len(hits) > 1:
+            raise DataError(f"{table.source}: columns {hits[0] + 1} and {hits[1] + 1} could be '{name}'. Rename one.")
+        found += hits
+    return list(dict.fromkeys(found))
+
+
+def find_keys(table: Table, model: Model, named: Named) -> Columns:
+    """The columns of time and of series alone."""
+    given, parts = positions(table, named.time), {}
+    if len(given) > 1:
+        parts = {role_of(table.header[index]) or "": index for index in given}
+        if len(parts) < len(given) or set(parts) not in _DATES_IN_PARTS:
+            raise DataError(
+                f"{table.source}: {', '.join(quoted(table.header[index]) for index in given)} do not name the parts of "
+                "a date. Call them year and week; year and month; year, month and day; or date and time."
+            )
+        given = [parts["date" if "date" in parts else "year"]]
+    time = given[0] if given else _find_time(table, model, named)
+    series = positions(table, named.series) or [*_match(table, [SERIES], time, []).values()]
+    return Columns(time, series[0] if series else None, {}, {}, parts, tuple(series))
+
+
+def find_columns(table: Table, model: Model, named: Named, require_observations: bool) -> Columns:
+    keys = find_keys(table, model, named)
+    if keys.time is None:
+        _warn_of_unused_times(table, model, keys)
+    found = _match(table, [*observable(model), *model.inputs], keys.time, [*model.constants, *model.own_unknowns])
+    columns = keys._replace(
+        observed={name: found[name] for name in observable(model) if name in found},
+        covariates={name: found[name] for name in model.inputs if name in found},
     )
     ignored = ignored_names(table, columns)
     required = dict.fromkeys(model.inputs, "a covariate")
@@ -106,8 +171,8 @@ def ignored_names(table: Table, columns: Columns) -> tuple[str, ...]:
     return tuple(name for index, name in enumerate(table.header) if name and index not in used)
 
 
-def likely_series_column(ignored: Sequence[str]) -> str | None:
-    return next((name for name in ignored if _SERIES_LIKE.fullmatch(fold(name)) or _resembles(name, SERIES)), None)
+def looks_like_series(name: str) -> bool:
+    return bool(_SERIES_LIKE.fullmatch(fold(name))) or _resembles(name, SERIES)
 
 
 def _listing(table: Table) -> str:
@@ -118,28 +183,25 @@ def _listing(table: Table) -> str:
     return listed if names else "It has no column names."
 
 
-def _find_time(table: Table, model: Model, time_column: str | None) -> int | None:
-    header = dict(enumerate(table.header))
-    if time_column is not None:
-        hits = [index for index, name in header.items() if name == time_column.strip()]
-        hits = hits or [index for index, name in header.items() if fold(name) == fold(time_column)]
-        if not hits:
-            raise DataError(f"{table.source} has no column '{time_column}'.{suggest(time_column, table.header)}")
-    else:
-        names = {index: fold(_UNIT.sub("", name)) for index, name in header.items() if name not in observable(model)}
-        hits = [index for index, name in names.items() if name == "time"]
-        hits = hits or [index for index, name in names.items() if name in TIME_NAMES]
-        # A column that can serve the model otherwise, as `t` can the species `T`, is the time only if no other is.
-        spoken_for = {fold(name) for name in observable(model) if name not in table.header}
-        spoken_for |= {fold(name) for name in model.inputs}
-        hits = [index for index in hits if names[index] not in spoken_for] or hits
+def _warn_of_unused_times(table: Table, model: Model, keys: Columns) -> None:
+    for name in ignored_names(table, keys):
+        if _TIME_LIKE.search(fold(name)) and name not in (*observable(model), *model.inputs):
+            warn(
+                f"{table.source}: the column {quoted(name)} is ignored, and every row is read as a cell in the "
+                "stationary state. If it holds times, name it with time_column= (--time-column)."
+            )
+
+
+def _find_time(table: Table, model: Model, named: Named) -> int | None:
+    header, labels = dict(enumerate(table.header)), positions(table, named.series)
+    taken = observable(model)
+    names = {i: fold(_UNIT.sub("", name)) for i, name in header.items() if name not in taken and i not in labels}
+    hits = [index for index, name in names.items() if name == "time"]
+    hits = hits or [index for index, name in names.items() if name in TIME_NAMES]
+    # A column that can serve the model otherwise, as `t` can the species `T`, is the time only if no other is.
+    spoken_for = {fold(name) for name in taken if name not in table.header} | {fold(name) for name in model.inputs}
+    hits = [index for index in hits if names[index] not in spoken_for] or hits
     if not hits and model.stationary:
-        for name in (name for name in table.header if _TIME_LIKE.search(fold(name))):
-            if name not in (*observable(model), *model.inputs):
-                warn(
-                    f"{table.source}: the column {quoted(name)} is ignored, and every row is read as a cell in the "
-                    "stationary state. If it holds times, name it with time_column= (--time-column)."
-                )
         return None
     if not hits:
         raise DataError(
@@ -149,7 +211,7 @@ def _find_time(table: Table, model: Model, time_column: str | None) -> int | Non
     if len(hits) > 1:
         raise DataError(
             f"{table.source}: the time could be {' or '.join(quoted(header[index]) for index in hits[:5])}. "
-            "Rename one, or choose with time_column= (--time-column)."
+            "Rename one, or choose with time_column= (--time-column), which also takes a list of the parts of a date."
         )
     return hits[0]
 

@@ -12,6 +12,8 @@ import numpy as np
 from ..decoding import quoted
 from ..errors import DataError
 from ..model import Model
+from ..model.expressions import label_code
+from ..model.laws import CENSORING
 from .dates import compact_date, read_dates, time_since, unit_length
 from .numbers import to_number
 
@@ -59,6 +61,7 @@ class Data:
     date_format: str | None = None
     time_unit: str | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # in each text covariate
+    since_report: tuple[str, ...] = ()  # running totals with blanks, whose count(...) reaches back to the last report
 
     @property
     def unit(self) -> datetime.timedelta:
@@ -83,6 +86,30 @@ class Data:
         rows = sum(len(series.times) for series in self.series)
         ignored = f"; ignored {', '.join(self.ignored)}" if self.ignored else ""
         return f"<Data: {rows} rows in {len(self.series)} series; observed {', '.join(self.columns)}{ignored}>"
+
+    def to_frame(self) -> Any:
+        """The table as it was understood, as a pandas DataFrame: `series`, `time` as a number, and each used column.
+
+        Rows are sorted, running totals differenced, and blank covariates filled. A censored reading is text, as `<5`.
+        """
+        import pandas as pd
+
+        def joined(part: str) -> np.ndarray:
+            return np.concatenate([getattr(series, part) for series in self.series])
+
+        labels = np.repeat(self.series_labels, [len(series.times) for series in self.series])
+        frame = {"series": labels, "time": joined("times")}
+        frame |= dict(zip(self.columns, joined("readings").T)) | dict(zip(self.covariates, joined("covariates").T))
+        signs = {code: sign for sign, code in CENSORING.items()}
+        for index in self.censored:
+            cells = zip(frame[self.columns[index]].tolist(), joined("censoring")[:, index])
+            frame[self.columns[index]] = np.array(
+                [f"{signs[code]}{x:.15g}" if code else x for x, code in cells], object
+            )
+        for name, own in self.labels.items():
+            by_code = {label_code(label): label for label in own}
+            frame[name] = np.array([by_code.get(code) for code in frame[name]], object)
+        return pd.DataFrame(frame)
 
     def locate(self, series: Series, row: int) -> str:
         """Where a row is, in words that open a message."""
@@ -116,7 +143,7 @@ class Data:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for tables with the same content, however they were saved."""
-        digest = hashlib.sha256(repr((self.columns, self.covariates)).encode())
+        digest = hashlib.sha256(repr((self.columns, self.covariates, *self.since_report)).encode())
         for series in self.series:
             digest.update(repr((series.label, float(series.start), len(series.times))).encode())
             codes = [] if series.censoring is None else [series.censoring]

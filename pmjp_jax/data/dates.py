@@ -33,7 +33,12 @@ def read_dates(cells: Sequence[Any], date_format: str | None, fault: Fault) -> l
         if date_format:
             problem = f"does not fit the date format {date_format!r}."
         elif _CLOCK.fullmatch(f" {distinct[at]}"):
-            problem = "is a time of day. Write elapsed time as a number, or put the date before it: 2020-03-01 14:30."
+            problem = (
+                "is a time of day. Write elapsed time as a number, put the date before it (2020-03-01 14:30), or name "
+                "the date's column too: time_column=['date', 'time'] (--time-column date,time)."
+            )
+        elif spans_two_years(distinct[at]):
+            problem = "is a season that spans two years. Write its first year alone."
         elif any(dates[at] for dates in readings.values()):
             problem = "has its day and month in another order than the dates before it. Write them all as 2020-03-01."
         else:
@@ -51,6 +56,33 @@ def read_dates(cells: Sequence[Any], date_format: str | None, fault: Fault) -> l
     moments = {cell: date for cell, date in zip(distinct, dates) if date}
     _check_agreement(moments, lambda cell, problem: fault(firsts[cell], f"{quoted(cell)} {problem}"))
     return [moments[cell] for cell in cells]
+
+
+def month_number(text: str) -> int | None:
+    name = _MONTH.fullmatch(text.casefold().removesuffix("."))
+    return _MONTHS.index(name[1]) + 1 if name else None
+
+
+def read_time_of_day(cell: Any) -> datetime.timedelta | None:
+    """Since midnight. A number is hours and minutes run together, which a spreadsheet strips of leading zeros."""
+    if isinstance(cell, datetime.timedelta):
+        return cell
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    if re.fullmatch(r"[0-9]{1,4}", text):
+        text = f"{int(text) // 100}:{int(text) % 100:02}"
+    clock = _CLOCK.fullmatch(f" {text}")
+    if not clock or clock[4]:
+        return None
+    hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
+    minutes, seconds = [*map(float, clock[2].split(":")[1:]), 0.0][:2]
+    since = datetime.timedelta(hours=hour, minutes=minutes, seconds=seconds)
+    return since if max(minutes, seconds) < 60 and since <= datetime.timedelta(days=1) else None
+
+
+def spans_two_years(cell: Any) -> bool:
+    """As the winter 2008-09 does."""
+    years = re.fullmatch(r"([0-9]{4}) ?[-/–] ?(?:[0-9]{2})?([0-9]{2})", str(cell))
+    return years is not None and (int(years[1]) + 1) % 100 == int(years[2])
 
 
 def compact_date(number: float) -> datetime.datetime | None:
@@ -109,7 +141,7 @@ def _read_date(cell: Any, order: str, date_format: str | None) -> datetime.datet
     text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
     if date_format:
         with suppress(ValueError, re.error):
-            return datetime.datetime.strptime(text, date_format)
+            return _read_formatted(text, date_format)
         if not re.match(r"\d{4}-\d\d-\d\d", text):
             return None
     with suppress(ValueError):
@@ -119,6 +151,17 @@ def _read_date(cell: Any, order: str, date_format: str | None) -> datetime.datet
     with suppress(ValueError):
         return _read_spelled(text, order) if len(text) < 80 else None
     return None
+
+
+def _read_formatted(text: str, date_format: str) -> datetime.datetime | None:
+    """`strptime` drops a week that has no weekday, and rolls a week 53 that does not exist into the next year."""
+    fields = set(re.findall("%(.)", date_format))
+    if fields & set("UWV") and not fields & set("aAwudj"):
+        text, date_format = f"{text} 1", f"{date_format} %u"
+    if "V" not in fields or fields & set("dj"):
+        return datetime.datetime.strptime(text, date_format)
+    moment = datetime.datetime.strptime(text, date_format.replace("%Y", "%G"))
+    return moment if str(moment.isocalendar().year) in text else None
 
 
 def _read_spelled(text: str, order: str) -> datetime.datetime | None:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from ..decoding import Text
 from ..errors import DataError
 from .columns import SERIES, Vocabulary, fold
+from .numbers import is_number
 from .table import Table
 
 HEADER_SEARCH = 200  # rows
@@ -20,6 +21,7 @@ _ALIGNED = {
 }
 _RULE = re.compile(r"[\s|+:]*[-=]{2}[-=\s|+:]*")
 _COMMENT = re.compile(r"\s*#(?:#| |$)")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/?A|NAME\?|[A-Z/0]+!)$")
 
 Rows = list[tuple[int, list[str]]]  # with their line numbers
 
@@ -59,6 +61,11 @@ def _without_comments(lines: list[str], separator: str) -> list[str]:
             is_label = header[:1] == [SERIES] and len(_split(line, separator)) == len(header)
             closes_a_quote = line.count('"') % 2
             lines[index] = line if is_label or closes_a_quote else ""
+        elif index and line.lstrip().startswith("#") and not line.count('"') % 2:
+            # With a number in a later cell it is a row, whose first cell is a label or a spreadsheet's #N/A.
+            first, *others = _split(line, separator) or [""]
+            if not (_SPREADSHEET_ERROR.match(first) or (len(others) < len(header) and any(map(is_number, others)))):
+                lines[index] = ""
         elif index and _RULE.fullmatch(line):
             lines[index] = ""
     return lines

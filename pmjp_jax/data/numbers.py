@@ -12,8 +12,7 @@ import numpy as np
 
 from ..decoding import quoted
 from ..errors import DataError, warn
-from .table import Table
-from .workbook import NO_RESULT
+from .table import NO_RESULT, Table
 
 _DASHES = ("-", "--", "---", "–", "—")
 _BLANKS = frozenset(

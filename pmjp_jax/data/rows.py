@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 
 from ..decoding import quoted
-from ..errors import warn
+from ..errors import DataError, warn
 from .columns import Columns
 from .numbers import blanks, is_blank, is_number
 from .table import Table
 
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
+SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _PROSE = re.compile(r"[^\W\d]{2}.*(?:: |[^\W\d]{2} [^\W\d]{2,} [^\W\d]{2})", re.DOTALL)
 
 
-def data_rows(table: Table, columns: Columns) -> Table:
-    """The table without its empty rows, repeated headers, row of units, totals and footnotes."""
+def data_rows(table: Table, columns: Columns) -> np.ndarray:
+    """A mask without the empty rows, repeated headers, row of units, totals and footnotes."""
     keep = ~np.all([blanks(table.columns[column]) for column in columns.numeric], axis=0)
     if columns.time is None:
-        return table.select(keep)
+        return keep
     time = table.columns[columns.time]
     if time.dtype != float:
         for row, cell in enumerate(time):
             if cell == table.header[columns.time]:
                 keep[row] = any(str(table.columns[column][row]) != table.header[column] for column in columns.used)
-            elif isinstance(cell, str) and re.match(r"#\s*[0-9]", cell):  # a row put out of use
+            elif isinstance(cell, str) and re.match(r"#\s*[0-9]|#\s*\w*[a-z]{2}", cell):  # a comment, or out of use
                 keep[row] = False
     filled = np.flatnonzero(keep)
     if len(filled) > 1 and _is_note(table, columns, filled[0]):
@@ -36,33 +36,41 @@ def data_rows(table: Table, columns: Columns) -> Table:
         elif not _is_note(table, columns, row):
             break
         keep[row] = False
-    return table.select(keep)
+    return keep
 
 
-def series_labels(table: Table, column: int | None) -> tuple[list[str], np.ndarray]:
+def series_labels(table: Table, parts: tuple[int, ...]) -> tuple[list[str], np.ndarray]:
     """The labels in natural order, so that the order of the rows changes nothing, and each row's index in them."""
-    if column is None:
+    if not parts:
         return ["1"], np.zeros(len(table.rows), int)
-    # The label NA is a label; in a DataFrame a missing value is not.
-    texts = [cell if isinstance(cell, str) else "" if is_blank(cell) else str(cell) for cell in table.columns[column]]
-    if "" in texts:
-        raise table.error(texts.index(""), column, "the label is blank. Repeat a series' label in each of its rows.")
-    if all(re.fullmatch(r"-?[0-9]+(?:\.0+)?", text) for text in set(texts)):
-        texts = [text.partition(".")[0] for text in texts]
+    pieces = list(zip(*(_label_texts(table, column) for column in parts)))
+    texts = ["/".join(piece) for piece in pieces]
+    if len(set(texts)) < len(set(pieces)):
+        raise DataError(f"{table.source}: two series get one label when its parts are joined with '/'. Rename one.")
     labels = sorted(set(texts), key=_natural_order)
     indices = {label: index for index, label in enumerate(labels)}
     return labels, np.array([indices[text] for text in texts], int)
 
 
-def cell_labels(table: Table, column: int | None) -> tuple[list[str], np.ndarray]:
+def _label_texts(table: Table, column: int) -> list[str]:
+    # The label NA is a label; in a DataFrame a missing value is not.
+    texts = [cell if isinstance(cell, str) else "" if is_blank(cell) else str(cell) for cell in table.columns[column]]
+    if "" in texts:
+        raise table.error(texts.index(""), column, "the label is blank. Repeat a series' label in each of its rows.")
+    if all(re.fullmatch(r"-?[0-9]+(?:\.0+)?", text) for text in set(texts)):
+        return [text.partition(".")[0] for text in texts]
+    return texts
+
+
+def cell_labels(table: Table, parts: tuple[int, ...]) -> tuple[list[str], np.ndarray]:
     """As `series_labels`, where each row is a cell of its own."""
-    if column is None:
+    if not parts:
         return list(map(str, range(len(table.rows)))), np.arange(len(table.rows))
-    labels, owners = series_labels(table, column)
+    labels, owners = series_labels(table, parts)
     for row in np.flatnonzero(np.bincount(owners)[owners] > 1)[-1:]:
         raise table.error(
             row,
-            column,
+            parts[0],
             f"the label {quoted(labels[owners[row]])} is repeated, but with no time column each row is a cell of its "
             "own. Rename the column, or add a time column if these are readings of one cell.",
         )
@@ -88,7 +96,7 @@ def _summary_label(table: Table, columns: Columns, row: int) -> str | None:
         candidates = list(range(len(table.columns)))
     elif columns.series is not None:
         labels = table.columns[columns.series]
-        if isinstance(labels[row], str) and _SUMMARY.fullmatch(labels[row]) and (labels == labels[row]).sum() == 1:
+        if isinstance(labels[row], str) and SUMMARY.fullmatch(labels[row]) and (labels == labels[row]).sum() == 1:
             return str(labels[row])
     cells = (table.columns[column][row] for column in candidates)
-    return next((cell for cell in cells if isinstance(cell, str) and _SUMMARY.fullmatch(cell)), None)
+    return next((cell for cell in cells if isinstance(cell, str) and SUMMARY.fullmatch(cell)), None)

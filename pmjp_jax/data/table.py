@@ -1,7 +1,7 @@
 """A table of cells under a header, whatever it was read from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ..decoding import check_size, tidy
 from ..errors import DataError
 
+NO_RESULT = "=(a formula with no saved result)"
 _BYTES_PER_CELL = 8
 
 
@@ -22,6 +23,8 @@ class Table:
     rows: np.ndarray  # the numbers that messages give
     separator: str | None = None
     code_page_assumed: bool = False
+    is_workbook: bool = False
+    own_rows: Mapping[int, np.ndarray] = field(default_factory=dict)  # of the columns that a long table was spread into
 
     @classmethod
     def from_rows(
@@ -37,10 +40,15 @@ class Table:
         return cls(source, tuple(names), tuple(cells.T), np.array(rows, int))
 
     def select(self, keep: np.ndarray) -> "Table":
-        return replace(self, columns=tuple(column[keep] for column in self.columns), rows=self.rows[keep])
+        own_rows = {column: rows[keep] for column, rows in self.own_rows.items()}
+        columns = tuple(column[keep] for column in self.columns)
+        return replace(self, columns=columns, rows=self.rows[keep], own_rows=own_rows)
 
     def error(self, row: int, column: int, problem: str) -> DataError:
-        return DataError(f"{self.source}, row {self.rows[row]}, column '{self.header[column]}': {problem}")
+        return DataError(f"{self.locate(row, column)}: {problem}")
+
+    def locate(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.own_rows.get(column, self.rows)[row]}, column '{self.header[column]}'"
 
 
 def check_extent(source: str, cells: int) -> None:
@@ -78,6 +86,12 @@ def as_cell(value: Any) -> Any:
     if isinstance(value, str):
         return tidy(value).strip()
     return value if getattr(value, "__hash__", None) and not isinstance(value, tuple) else str(value)
+
+
+def as_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else f"{cell:.0f}" if cell.is_integer() else f"{cell:.15g}"
+    return str(cell)
 
 
 def _frame_column(values: Any) -> np.ndarray:

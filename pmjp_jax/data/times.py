@@ -7,9 +7,11 @@ import numpy as np
 
 from ..decoding import quoted
 from ..model import Model
+from .columns import Columns
 from .dates import compact_date, on_clock, read_dates, time_since, unit_length
 from .numbers import blanks, is_number, read_numbers, to_number
 from .table import Table
+from .time_parts import read_parts
 
 
 class Times(NamedTuple):
@@ -19,16 +21,18 @@ class Times(NamedTuple):
     zone: datetime.tzinfo | None = None
 
 
-def read_times(table: Table, column: int | None, model: Model, decimal: str, date_format: str | None) -> Times:
+def read_times(table: Table, columns: Columns, model: Model, decimal: str, date_format: str | None) -> Times:
     """With no column, every row is at the start."""
-    start = model.start
+    start, column = model.start, columns.time
     if column is None:
         at = start if isinstance(start, float) else 0.0
         return Times(np.full(len(table.rows), at), at, start if isinstance(start, datetime.datetime) else None)
     cells = table.columns[column]
     for row in np.flatnonzero(blanks(cells))[:1]:
         raise table.error(row, column, "the time is blank. Fill it in, or remove the row.")
-    if all(isinstance(cell, datetime.timedelta) for cell in cells):
+    if columns.time_parts:
+        times = _dated(table, column, read_parts(table, columns.time_parts, date_format), model)
+    elif all(isinstance(cell, datetime.timedelta) for cell in cells):
         times = _numeric(table, column, np.array([cell / unit_length(model.time_unit) for cell in cells], float), model)
     elif date_format is None and 2 * sum(map(is_number, cells[:100])) >= len(cells[:100]):
         times = _numeric(table, column, _plain_numbers(table, column, decimal), model)

@@ -1,18 +1,20 @@
 """Tables saved as .xlsx."""
 
+import datetime
 import io
+import re
 import warnings
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 from ..decoding import check_size, quoted
 from ..errors import DataError, PmjpError, suggest
 from .columns import Vocabulary
 from .delimited import HEADER_SEARCH
-from .table import Table, as_cell, check_extent
+from .table import NO_RESULT, Table, as_cell, check_extent
 
 SIGNATURE = b"PK\x03\x04"
-NO_RESULT = "=(a formula with no saved result)"
 
 Rows = list[tuple[int, list[Any]]]
 
@@ -57,7 +59,8 @@ def _read(content: bytes, source: str, vocabulary: Vocabulary, sheet: str | None
         raise DataError(f"{source} is empty.")
     top = max(range(len(rows[:HEADER_SEARCH])), key=lambda index: _rank(rows[index][1], vocabulary))
     body = rows[top + 1 :]
-    return Table.from_rows(source, rows[top][1], [row for _, row in body], [number for number, _ in body])
+    table = Table.from_rows(source, rows[top][1], [row for _, row in body], [number for number, _ in body])
+    return replace(table, is_workbook=True)
 
 
 def _rank(row: list[Any], vocabulary: Vocabulary) -> int:
@@ -80,6 +83,17 @@ def _choose_sheet(book: Any, source: str, vocabulary: Vocabulary) -> str:
     return str(best[0])
 
 
+def _value(cell: Any) -> Any:
+    """A duration is stored as days, and only its format, such as [h]:mm, tells it from a date or a time of day."""
+    if isinstance(cell.value, datetime.time | datetime.datetime) and re.search(
+        r"\[[hms]+\]", cell.number_format.lower()
+    ):
+        from openpyxl.utils.datetime import to_excel
+
+        return datetime.timedelta(milliseconds=round(86_400_000 * to_excel(cell.value, cell.parent.parent.epoch)))
+    return as_cell(cell.value)
+
+
 def _rows(values: Any, formulas: Any, source: str) -> Rows:
     rows: Rows = []
     visited = 0
@@ -89,7 +103,7 @@ def _rows(values: Any, formulas: Any, source: str) -> Rows:
         visited += len(cells) + 1
         check_extent(source, visited)
         row = [
-            NO_RESULT if cell.value is None and cell.data_type == "n" and raw.data_type == "f" else as_cell(cell.value)
+            NO_RESULT if cell.value is None and cell.data_type == "n" and raw.data_type == "f" else _value(cell)
             for cell, raw in zip(cells, written)
         ]
         while row and row[-1] == "":

@@ -21,9 +21,8 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
     check_pair(model, data)
     model, theta = model.bind(params, data.series_labels)
     # With every parameter known, zeros that hold only at these values prune states too.
-    problem = Problem(
-        model, data, known={name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
-    )
+    known = {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
+    problem = Problem(model, data, known=known)
     try:
         solution = Projection(problem, EXACT).solve(theta)
     except ImpossibleDataError:
@@ -43,3 +42,20 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
             f"are worth solving. It {checked}. The value may be too low, and its error is not proved to be below 1e-6."
         )
     return solution.log_likelihood(problem)
+
+
+def why_impossible(model: Model, data: Data, params: Mapping[str, Any] | None) -> str:
+    """The first row that makes the log-likelihood minus infinity."""
+    model, theta = model.bind(params, data.series_labels)
+    known = {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
+    try:
+        problem = Problem(model, data, known=known, every_row=True)
+        log_factors = Projection(problem, EXACT).solve(theta).log_factors
+    except ImpossibleDataError as error:
+        return str(error)
+    for segment in problem.segments:
+        for index, row in enumerate(segment.rows):
+            if log_factors[problem.factor_of(segment, index)] == -np.inf:
+                where = data.locate(data.series[segment.series], row)
+                return f"{where}: at these values the model cannot produce this row after the rows before it."
+    return "At these values the model cannot produce the data."

@@ -11,6 +11,7 @@ from typing import Any
 from ..decoding import Text, decode, quoted, read_bytes
 from ..errors import ModelError, PmjpError, suggest, warn
 from .entries import check_table, is_number
+from .imported import Imported
 from .model import SETTINGS, TABLES, Model
 
 _SETTINGS = (*SETTINGS, "sbml")
@@ -27,8 +28,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     text = _read(name)
     with _naming(name):
         if text.content.lstrip().startswith("<"):
-            return Model(**_from_sbml(text.content, None))
-        tables = _parse_toml(text.content)
+            return _built(*_from_sbml(text.content, None))
+        tables, imported = _parse_toml(text.content), Imported()
         _check_keys(tables)
         if text.code_page_assumed and not repr(tables).isascii():
             warn(f"{name} is not UTF-8, and was read as Windows-1252. If its names look wrong, save it as UTF-8.")
@@ -38,8 +39,14 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 raise ModelError('sbml must be the path of a file, such as sbml = "net.xml".')
             content = _read(os.fspath(Path(name).parent / os.path.expanduser(network))).content
             with _naming(network):
-                tables = _from_sbml(content, tables)
-        return Model(tables.pop("species", {}), **tables)
+                tables, imported = _from_sbml(content, tables)
+        return _built(tables, imported)
+
+
+def _built(tables: dict[str, Any], imported: Imported) -> Model:
+    model = Model(tables.pop("species", {}), **tables)
+    model.imported = imported
+    return model
 
 
 @contextmanager
@@ -56,7 +63,7 @@ def _read(name: str) -> Text:
     return decode(content, name, ModelError, declared[1].decode() if declared else None)
 
 
-def _from_sbml(content: str, additions: dict[str, Any] | None) -> dict[str, Any]:
+def _from_sbml(content: str, additions: dict[str, Any] | None) -> tuple[dict[str, Any], Imported]:
     from .sbml import import_sbml
 
     return import_sbml(content, additions)

@@ -21,6 +21,7 @@ from .dependent_priors import DependentDistribution
 from .entries import check_table
 from .expressions import TIME, Expression, Name, Values, evaluate, names_in
 from .functions import UserFunction
+from .imported import Imported
 from .laws import Law
 from .parser import Scope
 from .priors import Distribution, FunctionDistribution
@@ -38,6 +39,8 @@ class Model:
     Here a reaction may also be a pair `("X -> 0", rate)`, a prior a `Prior(log_prior, support)`, and an
     observation law a function `log_density(y, values)`, all written with JAX.
     """
+
+    imported = Imported()
 
     def __init__(
         self,
@@ -257,7 +260,14 @@ class Model:
             raise ModelError(f"No value was given for {', '.join(missing)}. Every unknown parameter needs one.")
         changed = {name: value for name, value in given.items() if value != self.constants.get(name, value)}
         tables: dict[str, Any] = self.tables | {"parameters": self._tables["parameters"] | changed}
-        model = Model(**tables) if changed else self
+        for name in sorted(changed.keys() & self.imported.built_in.keys()):
+            raise ModelError(
+                f"'{name}' gives {self.imported.built_in[name]}. Set it under [parameters] in a TOML file."
+            )
+        following = {
+            name: f"exact({text})" for name, (text, used) in self.imported.formulas.items() if used & {*changed}
+        }
+        model = Model(**tables | {"species": tables["species"] | following}) if changed else self
         own = [value for name in self.series_unknowns for value in by_series.get(name, ())]
         return model, np.array([*(given[name] for name in self.unknowns), *own], float)
 

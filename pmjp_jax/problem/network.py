@@ -34,9 +34,15 @@ class Network:
     """`known` holds the parameters that never vary. Only zeros that follow from them may prune a state."""
 
     def __init__(
-        self, model: Model, columns: Sequence[str], known: Mapping[str, float], censored: Sequence[int] = ()
+        self,
+        model: Model,
+        columns: Sequence[str],
+        known: Mapping[str, float],
+        censored: Sequence[int] = (),
+        since_report: Sequence[str] = (),
     ) -> None:
         self.model, self.columns, self.known, self.censored = model, tuple(columns), dict(known), tuple(censored)
+        self.since_report = tuple(since_report)
         codes = {column: f"(censoring {column})" for column in censored}
         self.laws: tuple[Law, ...] = tuple(
             replace(model.law_of(name), censoring=codes.get(column)) for column, name in enumerate(columns)
@@ -56,7 +62,7 @@ class Network:
             counters = [
                 Counter(f"{spelling}({move.name})", (model.firing_effect(index),), owner)
                 for index, move in enumerate(model.moves)
-                for spelling, owner in zip(COUNTS, (None, column))
+                for spelling, owner in zip(COUNTS, (column if columns[column] in since_report else None, column))
             ]
             counters += [Counter(f"timed({name})", own, None) for name, own in model.timed.items()]
             for counter in (counter for counter in counters if counter.name in law.names):
@@ -75,7 +81,7 @@ class Network:
         self.reach = np.maximum(np.abs(self.change((True,) * len(self.counters))).max(axis=0), 1)
 
     def _identity(self) -> tuple:
-        return self.model.fingerprint, self.columns, tuple(self.known.items()), self.censored
+        return self.model.fingerprint, self.columns, tuple(self.known.items()), self.censored, self.since_report
 
     def __eq__(self, other: object) -> bool:
         """Equal networks share compiled programs."""

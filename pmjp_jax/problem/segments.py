@@ -94,7 +94,9 @@ class Problem:
     ) -> None:
         check_pair(model, data)
         self.model, self.data = model, data
-        self.network = Network(model, data.columns, model.constants if known is None else known, data.censored)
+        self.network = Network(
+            model, data.columns, model.constants if known is None else known, data.censored, data.since_report
+        )
         self._stepper = Stepper(self.network)
         self._conserved = monotone_sums(self.network.species_change[self.network.can_fire]).conserved
         self.groups: list[SegmentGroup] = []

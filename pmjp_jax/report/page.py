@@ -79,7 +79,7 @@ def write_report(
         *_model_tables(model, data),
         element("p", f"Written by pmjp_jax {__version__}.", "aside"),
     ]
-    with replacing(path) as temporary:
+    with replacing(path, "HTML") as temporary:
         temporary.write_text(document(title or f"Posterior for {PurePath(data.source).name}", parts), encoding="utf-8")
 
 

@@ -1,8 +1,11 @@
 """All that differs between ArviZ 0.x (`InferenceData`) and 1.x (`xarray.DataTree`). Nothing else imports ArviZ."""
 
 import functools
+import os
+import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any
@@ -25,7 +28,32 @@ def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         # Under 1.x the statistics are a package of their own, which spares the import of the plots.
-        return import_module("arviz_stats" if _uses_trees() else "arviz")
+        name = "arviz_stats" if _uses_trees() else "arviz"
+        try:
+            return import_module(name)
+        except OSError:  # 0.x leaves a daily stamp in the user's cache, which may be read-only
+            with _temporary_home():
+                return import_module(name)
+
+
+@contextmanager
+def _temporary_home() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    with tempfile.TemporaryDirectory(prefix="pmjp-") as folder:
+        os.environ.update(dict.fromkeys(before, folder))
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                os.environ.pop(name) if value is None else os.environ.update({name: value})
+
+
+def require_arviz() -> None:
+    """So that a broken installation shows before a run, and not after it."""
+    try:
+        _arviz()
+    except (ImportError, OSError) as error:
+        raise PmjpError(f"ArviZ, which holds the result, cannot be imported: {error}. Install it again.") from None
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> InferenceData:

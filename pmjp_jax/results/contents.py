@@ -16,7 +16,9 @@ from ..model import Model
 from ..model.expressions import Name, evaluate, names_in
 from .adapter import InferenceData, from_groups, group_of
 
-FORMAT = 2  # adds censoring, labels, a unit of time, and the parts of a model that format 1 could not hold
+FORMAT = (
+    2  # adds censoring, labels, running totals, a unit of time, and the parts of a model that format 1 could not hold
+)
 _PARTS_OF_FORMAT_1 = 6  # in a model's description. What needs no more is stamped 1, and opens in the first release
 FORMAT_ATTRIBUTE = "pmjp_format"
 # What runs a draw's particle filter again: its key, in `sample_stats`, and an attribute of the posterior.
@@ -85,7 +87,9 @@ def build_result(
     attrs: Mapping[str, str | int | float],
 ) -> InferenceData:
     """From arrays over [chain, draw], or [chain, draw, series]. `attrs` go on the result and on its posterior."""
-    is_format_1 = len(model.description) == _PARTS_OF_FORMAT_1 and not (data.censored or data.labels)
+    is_format_1 = len(model.description) == _PARTS_OF_FORMAT_1 and not (
+        data.censored or data.labels or data.since_report
+    )
     shared = {name: int(value) if isinstance(value, bool | np.bool_) else value for name, value in attrs.items()} | {
         FORMAT_ATTRIBUTE: 1 if is_format_1 else FORMAT,
         "inference_library": "pmjp_jax",
@@ -107,6 +111,7 @@ def build_result(
         "ignored": data.ignored,
         "time_unit": data.time_unit,
         "labels": dict(data.labels),
+        "since_report": data.since_report,
     }
     constant = _by_row(data, data.covariates, [series.covariates for series in data.series])
     constant[_FILE_ROW] = ("row", np.concatenate([series.rows for series in data.series]))
@@ -213,6 +218,7 @@ def _stored_data(idata: InferenceData) -> Data:
         used=tuple(layout["used"]),
         zone=None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset)),
         date_format=layout["date_format"],
+        since_report=tuple(layout.get("since_report", ())),
         time_unit=layout.get("time_unit"),
         labels={name: tuple(own) for name, own in layout.get("labels", {}).items()},
     )

@@ -2,8 +2,11 @@
 
 import io
 import os
+import re
 import secrets
 import shutil
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +16,32 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..errors import PmjpError
+from ..errors import PmjpError, require_path, warn
 from .adapter import InferenceData, from_groups, groups_of
 from .contents import FORMAT, FORMAT_ATTRIBUTE
+
+_EXTENSIONS = {
+    "netCDF (HDF5)": ".nc .nc4 .h5 .hdf5 .hdf .netcdf",
+    "CSV": ".csv .txt .dat",
+    "HTML": ".html .htm",
+    "": ".tsv .xlsx .xls .ods .json .parquet .feather .pdf .png .svg .md .docx .gz .zip .npz .npy .pkl .rds .mat .toml",
+}
+_STREAM = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/(?:self|\d+))/fd/(\d+)")
+_MOST_LINKS = 40
+# A block of zeros has a valid Fletcher checksum, but does not unpack.
+_CHECKED = {"fletcher32": True, "zlib": True, "complevel": 1}
+
+
+def descriptor_of(path: str | PathLike[str]) -> int | None:
+    """The open file behind a path such as /dev/stdout. It may lead to a log, which must not be replaced."""
+    name = os.path.abspath(os.path.expanduser(require_path("path", path)))
+    for _ in range(_MOST_LINKS):
+        if stream := _STREAM.fullmatch(name):
+            return int(stream[2]) if stream[2] else 1 if stream[1] == "stdout" else 2
+        if not os.path.islink(name):
+            break
+        name = os.path.normpath(os.path.join(os.path.dirname(name), os.readlink(name)))
+    return None
 
 
 def _cannot_write(path: str | PathLike[str], cause: object) -> PmjpError:
@@ -44,12 +70,34 @@ def _reserve_beside(path: str | PathLike[str]) -> tuple[Path, Path]:
 
 def check_writable(path: str | PathLike[str]) -> None:
     """Raise now the error that a later write would meet. Any file already there is left as it is."""
-    _reserve_beside(path)[1].unlink()
+    if descriptor_of(path) is None:
+        _reserve_beside(path)[1].unlink()
 
 
 @contextmanager
-def replacing(path: str | PathLike[str]) -> Iterator[Path]:
-    """A temporary file to write, which takes the place of `path` only once it is complete."""
+def replacing(path: str | PathLike[str], kind: str) -> Iterator[Path]:
+    """A temporary file to write, which takes the place of `path` only once it is complete. A stream is appended to."""
+    descriptor, suffix = descriptor_of(path), Path(path).suffix.lower()
+    with _swapping(path) if descriptor is None else _appending(path, descriptor) as temporary:
+        yield temporary
+    if any(suffix in others.split() for name, others in _EXTENSIONS.items() if name != kind):
+        warn(f"{os.fspath(path)} is written as {kind}, whatever its name says. Call it {_EXTENSIONS[kind].split()[0]}.")
+
+
+@contextmanager
+def _appending(path: str | PathLike[str], descriptor: int) -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="pmjp-") as folder:
+            yield Path(folder, "output")
+            sys.stdout.flush()
+            with open(Path(folder, "output"), "rb") as source, open(descriptor, "wb", closefd=False) as stream:
+                shutil.copyfileobj(source, stream)
+    except OSError as error:
+        raise _cannot_write(path, error.strerror or error) from None
+
+
+@contextmanager
+def _swapping(path: str | PathLike[str]) -> Iterator[Path]:
     target, temporary = _reserve_beside(path)
     try:
         yield temporary
@@ -69,19 +117,21 @@ def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
     groups = groups_of(idata)
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(idata.attrs)), **groups})
     encoding = {
-        f"/{name}": {variable: {"zlib": True, "complevel": 1} for variable in group if group[variable].size > 100_000}
+        f"/{name}": {
+            key: dict(_CHECKED) for key, x in group.variables.items() if x.ndim and x.size and x.dtype.kind in "biuf"
+        }
         for name, group in groups.items()
     }
     # Built in memory, because HDF5 does not survive a full disk gracefully.
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    with replacing(path) as temporary:
+    with replacing(path, "netCDF (HDF5)") as temporary:
         temporary.write_bytes(content.getvalue())
 
 
 def load_result(path: str | PathLike[str]) -> InferenceData:
     """Read a saved result into memory, whichever line of ArviZ wrote it."""
-    name, file = os.fspath(path), Path(path).expanduser()
+    name, file = require_path("path", path), Path(path).expanduser()
     try:
         file.open("rb").close()
     except OSError as error:

@@ -4,10 +4,13 @@ import json
 import os
 import time
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 import numpy as np
 
@@ -20,10 +23,34 @@ from .driver import Run, enlarged, runner_for
 from .runners import Trace, params_of
 
 FORMAT_VERSION = 1
-_FILE = "checkpoint.npz"
+_FILE, _LOCK = "checkpoint.npz", ".lock"
 _SECONDS = 3.0
 _NAMES = {"model": "model", "data": "data set", "seed": "seed", "chains": "number of chains", "method": "method",
           "options": "set of options", "warmup": "length of warm-up"}  # fmt: skip
+
+
+@contextmanager
+def sole_use(folder: str | PathLike[str] | None) -> Iterator[None]:
+    """Keep a second run out of the folder. The system releases the lock however this process ends."""
+    lock = None
+    if folder is not None and jax.process_index() == 0:
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(Path(folder) / _LOCK)
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise PmjpError(
+                f"Another run is using the checkpoint folder {folder}. Wait for it to end, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise PmjpError(f"Cannot write checkpoints to {folder}: {error.strerror}. Choose another folder.") from None
+        except NotImplementedError:
+            warn(f"The file system of {folder} has no locks, so see to it that no other run uses this folder.")
+    try:
+        yield
+    finally:
+        if lock:
+            lock.release()
 
 
 class Checkpoint:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..data import Data
-from ..errors import LimitError, PmjpError, require_count, suggest, warn
+from ..errors import LimitError, PmjpError, require_count, require_path, suggest, warn
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.hamiltonian import build_nuts
 from ..kernels.independence import build_auto, build_particle_mh
@@ -24,10 +24,11 @@ from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
 from ..problem.segments import check_pair
 from ..results import EFFORT_ATTRIBUTE, KEY_STATS, build_result, convergence_problems
+from ..results.adapter import require_arviz
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.tuning import Tuning
 from . import driver
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, sole_use
 from .progress import Progress
 from .runners import Trace
 from .series import INVALID_NOTE, sample_series_alone, series_draws
@@ -74,23 +75,18 @@ def sample(
     warmup = None if warmup is None else require_count("warmup", warmup, 0)
     options = {name: value for name, value in options.items() if value is not None}
     _check_method(model, data, method, options)
+    checkpoint = None if checkpoint is None else require_path("checkpoint", checkpoint)
     if model.series_unknowns and not model.unknowns:
         return sample_series_alone(model, data, method, chains, draws, seed)
     starts = None if init is None else _given_starts(model, init, chains)
     name = method if isinstance(method, str) else as_kernel(method).name
-    saved = None
-    if checkpoint is not None:
-        identity = {
-            "model": model.fingerprint,
-            "data": data.fingerprint,
-            "seed": seed,
-            "chains": chains,
-            "method": name,
-        }
-        settings = json.dumps([options, starts], sort_keys=True, default=lambda x: np.asarray(x).tolist())
-        saved = Checkpoint(checkpoint, model, identity | {"warmup": warmup, "options": settings})
-
-    with Progress(progress and jax.process_index() == 0) as shown:
+    require_arviz()
+    with sole_use(checkpoint), Progress(progress and jax.process_index() == 0) as shown:
+        saved = None
+        if checkpoint is not None:
+            identity = {"model": model.fingerprint, "data": data.fingerprint, "seed": seed, "chains": chains}
+            settings = json.dumps([options, starts], sort_keys=True, default=lambda x: np.asarray(x).tolist())
+            saved = Checkpoint(checkpoint, model, identity | {"method": name, "warmup": warmup, "options": settings})
         job = _Job(model, data, method, options, chains, draws, warmup, seed, starts, saved, shown)
         # A restart would discard what a checkpoint holds, and could not change what the user has fixed.
         is_fixed = not isinstance(method, str) or "limits" in options or options.get("stopping") == "paper"
@@ -107,9 +103,14 @@ def sample(
         posterior, notes = {key: trace.params[key] for key in model.unknowns}, _notes(kernel, trace, options)
         if model.series_unknowns:
             shown.announce("drawing the series parameters")
-            estimator = kernel.estimator or (tuning or job.tune()[0]).estimator
-            posterior |= series_draws(estimator, trace, not (saved and saved.is_retuned), seed)
-            notes += [INVALID_NOTE] * getattr(estimator, "has_met_invalid", False)
+            try:
+                estimator = kernel.estimator or (tuning or job.tune()[0]).estimator
+                posterior |= series_draws(estimator, trace, not (saved and saved.is_retuned), seed)
+                notes += [INVALID_NOTE] * getattr(estimator, "has_met_invalid", False)
+            except (Exception, KeyboardInterrupt) as error:
+                blank = np.full((chains, trace.length, len(data.series)), np.nan)
+                posterior |= dict.fromkeys(model.series_unknowns, blank)
+                notes.append(f"The series parameters could not be drawn, and are blank: {error!r}.")
 
     notes = [*(verdict.warnings if verdict else []), *notes]
     if verdict is None:
@@ -130,7 +131,11 @@ def sample(
     result = build_result(
         model, data, posterior, {key: x for key, x in trace.stats.items() if key not in dropped}, attrs
     )
-    for message in [*notes, *convergence_problems(result)]:
+    try:
+        notes += convergence_problems(result)
+    except (Exception, KeyboardInterrupt) as error:  # nothing that fails now may cost the draws
+        notes.append(f"Convergence could not be judged: {error!r}. Look at pmjp.summary before you trust the draws.")
+    for message in notes:
         warn(message)
     return result
 
@@ -207,11 +212,12 @@ class _Job(NamedTuple):
     def _audit(self, tuning: Tuning | None, kernel: Kernel, theta: np.ndarray) -> Audit:
         try:
             return audit(tuning or self.tune()[0], kernel.estimator, theta, self.shown.announce)
-        except PmjpError as error:  # the draws are worth more than the error
+        except Exception as error:  # the draws are worth more than any error
+            cause = error if isinstance(error, PmjpError) else f"It met {error!r}."
             return Audit(
                 math.nan,
                 math.nan,
-                [f"The run could not be audited, so it may have missed part of the posterior. {error}"],
+                [f"The run could not be audited, so it may have missed part of the posterior. {cause}"],
             )
 
 

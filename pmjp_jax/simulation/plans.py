@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     schedule: Schedule
     covariates: np.ndarray  # [row, input]
     reported: Mapping[str, np.ndarray]  # [row], for the columns that may have blanks
+    since_report: tuple[str, ...] = ()
 
     @property
     def times(self) -> np.ndarray:
@@ -61,7 +62,12 @@ def plan_like(model: Model, data: Data, series: Series, times: np.ndarray | None
     if times is None:
         reported = {column: ~np.isnan(values) for column, values in zip(data.columns, series.readings.T)}
         return Plan(
-            series, initial, schedule_of(model, series, series.times, series.start), series.covariates, reported
+            series,
+            initial,
+            schedule_of(model, series, series.times, series.start),
+            series.covariates,
+            reported,
+            data.since_report,
         )
     return Plan(
         series, initial, schedule_of(model, series, times, series.start), covariates_at(model, series, times), {}

@@ -113,10 +113,12 @@ def draw_readings(
             if name in law.names:
                 values[name] = counts[:, reported, index].astype(float)
         for index, move in enumerate(model.moves):
-            if (name := f"count({move.name})") in law.names:
-                values[name] = _increments(firings[..., model.firing_effect(index)], owner)[:, reported]
-            if (name := f"count_since_report({move.name})") in law.names:
-                values[name] = _increments(firings[:, reported, model.firing_effect(index)], owner[reported])
+            fired = firings[..., model.firing_effect(index)]
+            for name in law.names & {f"count({move.name})", f"count_since_report({move.name})"}:
+                if name.startswith("count(") and column not in plans[0].since_report:
+                    values[name] = _increments(fired, owner)[:, reported]
+                else:
+                    values[name] = _increments(fired[:, reported], owner[reported])
         if column in model.timed:
             values[f"timed({column})"] = _increments(firings[..., list(model.timed[column])].sum(axis=2), owner)[
                 :, reported

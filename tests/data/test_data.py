@@ -73,6 +73,7 @@ def test_first_count_may_come_from_a_renamed_column():
     assert initial_counts(model, data, data.series[0]) == {"X": 12}
 
 
+DRIVEN = {"covariates": ["u"], "reactions": {"die": "X -> 0 @ u * X"}}
 FIRINGS = {"species": {"X": 99}, "observations": {"new": "exact(count(die))"}}
 
 
@@ -94,7 +95,7 @@ FIRINGS = {"species": {"X": 99}, "observations": {"new": "exact(count(die))"}}
         ("time,X 1,4 -1,5", {"start": 0}, "row 3.*before the model's start, 0"),
         ("time,new 1,3", FIRINGS, "row 2.*no start to count from"),
         ("series,time,X a,0,5 ,1,4", {}, "row 3, column 'series': the label is blank"),
-        ("series,time,X,u a,0,5,1 b,0,5, b,1,4,2", {"covariates": ["u"]}, "row 3, column 'u'.*series 'b' is blank"),
+        ("series,time,X,u a,0,5,1 b,0,5, b,1,4,2", DRIVEN, "row 3, column 'u'.*series 'b' is blank"),
     ],
 )
 def test_mistakes_name_their_place(text, tables, message):

@@ -149,7 +149,7 @@ def test_formula_without_a_result_is_not_a_blank(load):
         ('time,X,in_bed\n0,5,"1,5"\n1,4,2.125\n', "could be 2.125 or 2125"),
         ("time\tX\tin_bed\n0\t2.000\t1\n1\t980\t1\n", "could be 2 or 2000"),
         ("time,X,in_bed\n12:30,5,1\n", "is a time of day"),
-        (b"\x1f\x8b\x08\x00", "compressed"),
+        (b"\x1f\x8b\x08\x00", "gzip"),
         (b"\xd0\xcf\x11\xe0\xa1", r"Save it as \.xlsx"),
         (b"PK\x03\x04 cut short", "damaged workbook"),
     ],

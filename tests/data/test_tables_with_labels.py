@@ -25,7 +25,11 @@ def load(text, parts):
     ("text", "parts", "message"),
     [
         ("time,X\n1,3\n", DEATHS | {"pulses": {"cull": "X -> 0 @ exact(cull)"}}, "no column 'cull'.*a pulse. Add it"),
-        ("time,X,u\n0,5,\n1,3,\n", DEATHS | {"interval_covariates": ["u"]}, "row 3, column 'u'.*cannot be blank"),
+        (
+            "time,X,u\n0,5,\n1,3,\n",
+            DEATHS | {"interval_covariates": ["u"], "reactions": {"die": "X -> 0 @ u"}},
+            "row 3, column 'u'.*cannot be blank",
+        ),
         ("time,state\n0,On\n1,off\n", STATES, "row 3.*none of the species.*'Off'"),
         ("time,state\n0,1\n1,0\n", STATES, "outcomes 1 to 2"),
         ("time,died\n1,>2\n", TIMED, "must be known"),

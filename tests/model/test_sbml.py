@@ -180,7 +180,12 @@ DOUBLING = {f"f{n}": f"lambda(x, f{n - 1}(f{n - 1}(x)))" for n in range(1, 5)} |
         (document("other"), "uses 'other'"),
         (document("free", extra=rule("free", "free + 1")), "refer to themselves"),
         (document("f4(A)", extra=functions(**DOUBLING)), "expands to more than"),
-        (document("kf").replace(' level="3"', ' xmlns:comp="urn:comp" comp:required="true" level="3"'), "'comp'"),
+        (
+            document("kf", extra="<comp:listOfSubmodels/>").replace(
+                ' level="3"', ' xmlns:comp="urn:comp" comp:required="true" level="3"'
+            ),
+            "'comp'",
+        ),
         (document("kf").replace('value="3"', 'value="three"'), "Line 8 is not valid SBML"),
         (document("kf")[:300], "XML has an error"),
         ("<html></html>", "not SBML"),

@@ -1,5 +1,6 @@
 """Reading an SBML document, and refusing by name what a jump process cannot represent."""
 
+import math
 import re
 from typing import Any
 from xml.parsers import expat
@@ -8,15 +9,17 @@ import libsbml
 
 from ...errors import ModelError, warn
 from ...limits import current_limits, refusal
+from .leniency import mended
 
 _ELEMENTS_AROUND_MATH = 10
 
 
-def read_document(content: str) -> Any:
-    """The libsbml document. Its model lives only as long as it does."""
+def read_document(content: str) -> tuple[Any, set[str]]:
+    """The libsbml document, whose model lives only as long as it does; and the reactions marked as reversible."""
     # The text is decoded already, whatever its declaration says. Blank lines keep libsbml's line numbers true.
     content = re.sub(r"\A\s*<\?xml[^>]*\?>", lambda match: "\n" * match[0].count("\n"), content)
     _check_xml(content)
+    content, marked = mended(content)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{content}')
     for index in range(document.getNumErrors()):
         error = document.getError(index)
@@ -26,15 +29,16 @@ def read_document(content: str) -> Any:
     if document.getModel() is None:
         raise ModelError("The SBML document holds no model.")
     _check_features(document.getModel())
-    _warn_of_moles(document.getModel())
-    return document
+    _warn_of_units(document.getModel())
+    _warn_of_delays(document.getModel())
+    return document, marked
 
 
 def _check_xml(content: str) -> None:
     """libsbml recurses over the elements, so their depth is checked before it sees them."""
     depth = 0
 
-    def enter(name: str, attributes: dict[str, str]) -> None:
+    def enter(name: str, _: dict[str, str]) -> None:
         nonlocal depth
         depth += 1
         if depth > current_limits().expression_depth + _ELEMENTS_AROUND_MATH:
@@ -43,12 +47,6 @@ def _check_xml(content: str) -> None:
             return
         if name.rpartition(":")[2] != "sbml":
             raise ModelError(f"This is XML, but not SBML: it opens with <{name[:40]}>.")
-        for attribute, value in attributes.items():
-            if attribute.endswith(":required") and value in ("true", "1"):
-                raise ModelError(
-                    f"The model needs the SBML package '{attribute.partition(':')[0]}', which is not supported. "
-                    "Export it as flat, core SBML."
-                )
 
     def leave(_: str) -> None:
         nonlocal depth
@@ -81,12 +79,6 @@ def _check_features(model: Any) -> None:
             raise ModelError(
                 f"The algebraic rule on line {rule.getLine()} cannot be represented. Write it as an assignment rule."
             )
-    for element in [model, *model.getListOfSpecies()]:
-        if element.isSetConversionFactor():
-            raise ModelError(
-                f"The conversion factor '{element.getConversionFactor()}' cannot be represented. "
-                "Put it into the stoichiometries."
-            )
     groups = (
         model.getListOfCompartments(),
         model.getListOfSpecies(),
@@ -101,13 +93,36 @@ def _check_features(model: Any) -> None:
         seen.add(element.getId())
 
 
-def _warn_of_moles(model: Any) -> None:
-    for species in model.getListOfSpecies():
-        name = species.getSubstanceUnits() or model.getSubstanceUnits() or "substance"
+def _warn_of_units(model: Any) -> None:
+    named = {
+        x.getId(): x.getSubstanceUnits() or model.getSubstanceUnits() or "substance" for x in model.getListOfSpecies()
+    }
+    for what, name in [*((f"'{key}'", name) for key, name in named.items()), ("its reactions", model.getExtentUnits())]:
         definition = model.getUnitDefinition(name)
-        if name == "mole" or (definition is not None and any(unit.isMole() for unit in definition.getListOfUnits())):
-            warn(
-                f"The SBML model measures '{species.getId()}' in moles or a fraction of them. Units are not "
-                "converted: an amount of 1 is read as one individual, and a kinetic law as firings per unit of time."
-            )
-            return
+        units = [] if definition is None else list(definition.getListOfUnits())
+        kinds = {name, *(libsbml.UnitKind_toString(unit.getKind()) for unit in units)}
+        factor = math.prod(unit.getMultiplier() * 10.0 ** min(unit.getScale(), 300) for unit in units)
+        if "mole" in kinds:
+            measure = "moles or a fraction of them"
+        elif kinds & {"gram", "kilogram", "avogadro"} or not (math.isnan(factor) or math.isclose(factor, 1)):
+            measure = f"the unit '{name}', which is not one individual"
+        else:
+            continue
+        warn(
+            f"The SBML model measures {what} in {measure}. Units are not converted: an amount of 1 is read as one "
+            "individual, and a kinetic law as firings per unit of time."
+        )
+        return
+
+
+def _warn_of_delays(model: Any) -> None:
+    """Some simulators keep a reaction's delay in an annotation, which the standard lets a reader pass over."""
+    for element in [*model.getListOfReactions(), model]:
+        text = element.getAnnotationString() if element is model else element.toSBML()
+        for annotation in re.findall(r"<annotation.*?</annotation>", text, re.DOTALL):
+            if re.search(r"""<[\w:.-]*delay|delay\w*=|=["']\w*delay\w*["']""", annotation, re.IGNORECASE):
+                warn(
+                    f"An annotation of '{element.getId() or 'the model'}' gives a delay, which is left out: every "
+                    "reaction takes effect at once. To model a delay, add a chain of intermediate species."
+                )
+                return

@@ -14,6 +14,7 @@ from ..expressions import COMPARISONS, TIME, Expression, Name, Number, Operation
 Scope = Callable[[str], Expression]  # the meaning of an identifier
 
 _LARGEST_EXPANSION = 50_000  # terms in one formula; nested definitions can double it at each level
+_LONGEST_CHAIN = 90  # terms. More are grouped, to stay within the default limit on nesting.
 _CONSTANTS = {
     libsbml.AST_CONSTANT_PI: math.pi,
     libsbml.AST_CONSTANT_E: math.e,
@@ -72,6 +73,9 @@ class Translator:
             raise self.error(f"expands to more than {_LARGEST_EXPANSION:,} terms. Simplify its functions and rules.")
         kind = node.getType()
         children = [node.getChild(index) for index in range(node.getNumChildren())]
+        # libsbml stores a flat sum or product as pairs within pairs.
+        while kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and children and children[0].getType() == kind:
+            children[:1] = [children[0].getChild(index) for index in range(children[0].getNumChildren())]
         if kind in _CONSTANTS:
             return Number(_CONSTANTS[kind])
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
@@ -136,6 +140,9 @@ class Translator:
 
 
 def combine(operator: str, operands: list[Expression]) -> Expression:
+    if len(operands) > _LONGEST_CHAIN:
+        size = math.isqrt(_LONGEST_CHAIN)
+        return combine(operator, [combine(operator, operands[at : at + size]) for at in range(0, len(operands), size)])
     return functools.reduce(lambda left, right: Operation(operator, (left, right)), operands)
 
 

@@ -8,61 +8,115 @@ import numpy as np
 from ..expressions import Expression, Name, Number, Operation, evaluate, names_in
 from .formulas import combine
 
+_TRIAL_COUNTS = (0, 0, 1, 2, 3, 10, 100, 1e4, 1e7)  # beyond those that the reaction takes
+_TRIALS = 2000
+
 
 class Directions(NamedTuple):
     forward: list[Expression]  # the terms of each rate
     backward: list[Expression]
 
 
-def split_law(
-    law: Expression, reactants: Mapping[str, int], products: Mapping[str, int], constants: Mapping[str, float]
-) -> Directions | None:
-    """None if the law may be negative but is not a forward rate less a backward one."""
-    orders = {name: max(reactants.get(name, 0), products.get(name, 0)) for name in [*reactants, *products]}
-    directions = _split(law, orders)
-    if directions is None or not directions.backward:
+class Splitter:
+    """For one reaction. `sizes` are those of the compartments."""
+
+    def __init__(
+        self,
+        reactants: Mapping[str, int],
+        products: Mapping[str, int],
+        constants: Mapping[str, float],
+        sizes: Mapping[str, float],
+    ) -> None:
+        self.reactants, self.products, self.constants, self.sizes = reactants, products, constants, sizes
+        self.orders = {name: max(reactants.get(name, 0), products.get(name, 0)) for name in [*reactants, *products]}
+
+    def split(self, law: Expression, is_marked: bool) -> tuple[Directions | None, bool]:
+        """None if the law may be negative but is not a forward rate less a backward one; and whether it is a judgement.
+
+        A factor such as `N - I` is taken for the room that is left, unless a reaction that `is_marked` as reversible
+        would then have no backward rate.
+        """
+        if not _keeps_its_sign(law, self.orders) and self._is_never_negative(law, self.reactants):
+            return Directions([law], []), False
+        cautious, full = (self._valid(self._split(law, keeps_room)) for keeps_room in (True, False))
+        if cautious is None or full is None or cautious == full:
+            added, subtracted = _terms(law)
+            outermost = self._valid(Directions(added, subtracted)) if added and subtracted else None
+            return cautious or full or outermost, is_marked and cautious is not None and not (full or cautious.backward)
+        return full if is_marked and not cautious.backward else cautious, True
+
+    def _valid(self, directions: Directions | None) -> Directions | None:
+        """Any law is a difference in many ways. The true backward rate stops when a product runs out, and neither
+        rate may be undefined where the other side has run out."""
+        if directions is None or not directions.backward:
+            return directions
+        for terms, used, made in zip(directions, (self.reactants, self.products), (self.products, self.reactants)):
+            for name in self.orders if terms else ():
+                emptied = self._without(name, terms)
+                if name not in used and not np.isfinite(emptied):
+                    return None
+                is_consumed = used.get(name, 0) > made.get(name, 0)
+                if terms is directions.backward and is_consumed and emptied != 0 and np.isfinite(emptied):
+                    return None
         return directions
-    # Any law is a difference in many ways. The true backward rate stops when a product runs out, and neither
-    # rate may be undefined where the other side has run out.
-    typical = {name: constants.get(name, 7.3) for name in names_in(law)}
-    for terms, used, made in ((directions.forward, reactants, products), (directions.backward, products, reactants)):
-        for name in orders if terms else ():
-            emptied = evaluate(combine("+", terms), typical | {name: 0.0})
-            if name not in used and not np.isfinite(emptied):
-                return None
-            is_consumed = used.get(name, 0) > made.get(name, 0)
-            if terms is directions.backward and is_consumed and emptied != 0 and np.isfinite(emptied):
-                return None
-    return directions
 
+    def _without(self, species: str, terms: list[Expression]) -> float:
+        total = combine("+", terms)
+        return float(
+            evaluate(total, {name: self.constants.get(name, 7.3) for name in names_in(total)} | {species: 0.0})
+        )
 
-def _split(expression: Expression, orders: Mapping[str, int]) -> Directions | None:
-    if _keeps_its_sign(expression, orders):
-        return Directions([expression], [])
-    added, subtracted = _terms(expression)
-    if added and subtracted:
-        return Directions(added, subtracted)
-    if len(added) > 1 or subtracted:
-        parts = [_split(term, orders) for term in added or subtracted]
-        if None in parts:
+    def _is_never_negative(self, expression: Expression, least: Mapping[str, int]) -> bool:
+        """By trial, over counts from `least` and all positive parameters: a true net rate is negative in many."""
+        rng, values = np.random.default_rng(0), {}
+        for name in sorted(names_in(expression)):
+            counts, others = least.get(name, 0) + rng.choice(_TRIAL_COUNTS, _TRIALS), 10 ** rng.uniform(-4, 4, _TRIALS)
+            values[name] = counts if name in self.orders else self.sizes.get(name, others)
+        return bool(names_in(expression) & self.orders.keys()) and not (evaluate(expression, values) < 0).any()
+
+    def _is_room(self, factor: Expression, cofactor: Expression) -> bool:
+        """Whether it has the form of `N - I` or `1 - X / K`."""
+        added, subtracted = _terms(factor)
+        if not (added and subtracted) or any(names_in(term) & self.orders.keys() for term in added):
+            return False
+        if not all(np.isfinite(self._without(name, subtracted)) for name in self.orders):
+            return False
+        if all(isinstance(term, Number) for term in added):
+            return True
+        counted = [names_in(term) - self.sizes.keys() for term in subtracted if names_in(term) & self.orders.keys()]
+        return bool(counted and (names_in(cofactor) & self.orders.keys() or any(len(names) == 1 for names in counted)))
+
+    def _split(self, expression: Expression, keeps_room: bool) -> Directions | None:
+        if _keeps_its_sign(expression, self.orders) or self._is_never_negative(expression, self.orders):
+            return Directions([expression], [])
+        added, subtracted = _terms(expression)
+        if len(added) > 1 or subtracted:
+            total = Directions([], [])
+            for terms, sides in ((added, total), (subtracted, total[::-1])):
+                for term in terms:
+                    part = self._split(term, keeps_room)
+                    if part is None and not (added and subtracted):
+                        return None
+                    for side, own in zip(sides, part or ([term], [])):
+                        side += own
+            return total
+        if not (isinstance(expression, Operation) and expression.operator in ("*", "/")):
             return None
-        forward, backward = ([term for part in parts if part for term in part[side]] for side in (0, 1))
-        return Directions(forward, backward) if added else Directions(backward, forward)
-    match expression:
-        case Operation("*" | "/" as operator, (left, right)) if _keeps_its_sign(right, orders):
-            inner, factor, position = _split(left, orders), right, 1
-        case Operation("*" as operator, (left, right)) if _keeps_its_sign(left, orders):
-            inner, factor, position = _split(right, orders), left, 0
-        case _:
+        operator, operands = expression.operator, expression.operands
+        parts = [
+            Directions([x], []) if keeps_room and self._is_room(x, other) else self._split(x, keeps_room)
+            for x, other in (operands, operands[::-1])
+        ]
+        is_signed = [part is None or bool(part.backward) for part in parts]
+        position = is_signed[1]
+        if all(is_signed) or (position and operator == "/") or (inner := parts[position]) is None:
             return None
-    if inner is None:
-        return None
-    scaled = Directions([], [])
-    for terms, side in zip(inner, scaled):
-        if terms:
-            total = combine("+", terms)
-            side.append(Operation(operator, (total, factor) if position else (factor, total)))
-    return scaled
+        scaled = Directions([], [])
+        for terms, side in zip(inner, scaled):
+            if terms:
+                pair = (operands[0], combine("+", terms)) if position else (combine("+", terms), operands[1])
+                side.append(Operation(operator, pair))
+        return scaled
 
 
 def _terms(expression: Expression) -> tuple[list[Expression], list[Expression]]:

@@ -22,6 +22,10 @@ class Symbols:
         self.functions = {element.getId(): element for element in model.getListOfFunctionDefinitions()}
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.initial = {entry.getSymbol(): entry.getMath() for entry in model.getListOfInitialAssignments()}
+        sides = [side for x in self.reactions.values() for side in (x.getListOfReactants(), x.getListOfProducts())]
+        self.references = {entry.getId(): entry for side in sides for entry in side if entry.getId()}
+        converted = [element for element in [model, *self.species.values()] if element.isSetConversionFactor()]
+        self.conversion_factors = [element.getConversionFactor() for element in converted]
         identifiers = [*self.species, *self.compartments, *self.parameters]
         self._taken = {*identifiers, *RESERVED}
         self.names = {key: self._fresh(key) if key in RESERVED else key for key in identifiers}
@@ -54,6 +58,18 @@ class Symbols:
     def initial_amount(self, key: str) -> Expression:
         return self._expand(f"The initial amount of '{key}'", lambda t: self._amount(t, key, True))
 
+    def stoichiometry(self, reference: Any) -> Expression:
+        return self._expand(
+            f"The stoichiometry of '{reference.getSpecies()}'", lambda t: self._coefficient(t, reference)
+        )
+
+    def _coefficient(self, translator: Translator, reference: Any) -> Expression:
+        if reference.isSetStoichiometryMath():
+            return self._formula(translator, reference.getStoichiometryMath().getMath(), False)
+        if (key := reference.getId()) in self.rules or key in self.initial:
+            return self._formula(translator, (self.initial | self.rules)[key], key not in self.rules)
+        return Number(reference.getStoichiometry() / (reference.getDenominator() or 1))
+
     def _expand(self, where: str, build: Callable[[Translator], Expression]) -> Expression:
         try:
             return build(Translator(self.functions, where))
@@ -82,6 +98,8 @@ class Symbols:
             if not self._is_concentration(key):
                 return amount
             return Operation("/", (amount, self._meaning(translator, self.species[key].getCompartment(), at_start)))
+        if key in self.references and key not in self.names:
+            return self._coefficient(translator, self.references[key])
         if key not in self.names:
             raise translator.error(f"uses '{key}', which is not a species, parameter or compartment.")
         if key in self.initial and self.names[key] not in self.given_parameters:

@@ -5,37 +5,42 @@ import math
 import re
 from typing import Any
 
-from ...errors import ModelError, suggest
+from ...errors import ModelError, suggest, warn
 from ..entries import parse_parameter
 from ..expressions import Expression, evaluate, names_in
+from ..imported import Imported
 from ..model import TABLES
 from ..parser import Scope
 from .document import read_document
 from .formulas import combine, to_text
-from .reversible import split_law
+from .reversible import Splitter
 from .symbols import Symbols
 
 # A name that is neither a function's, nor the exponent of a number, nor a reaction's inside count(...).
 _NAME = re.compile(r"(?:count(?:_since_report)?|timed)\s*\([^()]*\)|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()")
 
 
-def import_sbml(content: str, additions: dict[str, Any] | None) -> dict[str, Any]:
+def import_sbml(content: str, additions: dict[str, Any] | None) -> tuple[dict[str, Any], Imported]:
     """The arguments of `Model`. `additions` are the tables of the TOML file that names the document, if any."""
-    document = read_document(content)
+    document, marked = read_document(content)
     given = {name: dict((additions or {}).get(name, {})) for name in TABLES}
     symbols = Symbols(document.getModel(), given["species"], given["parameters"])
     try:
-        tables = _Network(symbols, given).tables(report_rules=additions is None)
+        network = _Network(symbols, given, marked)
+        tables = network.tables(report_rules=additions is None)
     except RecursionError:
         raise ModelError("A formula is nested more deeply than Python can follow.") from None
-    return (additions or {}) | tables
+    return (additions or {}) | tables, Imported(network.has_amounts, network.formulas, network.built_in)
 
 
 class _Network:
-    def __init__(self, symbols: Symbols, given: dict[str, dict[str, Any]]) -> None:
-        self.symbols, self.given = symbols, given
+    def __init__(self, symbols: Symbols, given: dict[str, dict[str, Any]], marked: set[str]) -> None:
+        self.symbols, self.given, self.marked_reversible = symbols, given, marked
         self.ruled = {symbols.names[key]: key for key in symbols.rules if key in symbols.names}
         self.constants = {name: value for name, value in symbols.values.items() if math.isfinite(value)}
+        self.has_amounts = False
+        self.formulas: dict[str, tuple[str, frozenset[str]]] = {}
+        self.built_in: dict[str, str] = {}
         earlier: dict[str, Any] = {}
         for name in [*given["parameters"], *given["series_parameters"], *given["derived"]]:
             self.constants.pop(name, None)
@@ -48,6 +53,7 @@ class _Network:
     def tables(self, report_rules: bool) -> dict[str, Any]:
         symbols, given = self.symbols, self.given
         self._check_given_names()
+        self._check_conversion_factors()
         parameters: dict[str, Any] = {name: value for name, value in symbols.values.items() if math.isfinite(value)}
         species: dict[str, Any] = {}
         observations: dict[str, Any] = {}
@@ -91,6 +97,26 @@ class _Network:
                     hint = f" The local parameter is called '{local[0]}'." if local else suggest(name, known)
                     raise ModelError(f"'{name}' under [{table}] is not in the SBML model, and nothing uses it.{hint}")
 
+    def _sources(self, expression: Expression) -> frozenset[str]:
+        """Its names, and those in the formulas that the TOML file gives for them."""
+        names = set(names_in(expression))
+        for name, entry in reversed(self.given["parameters"].items()):
+            names |= _names_used({"": {name: entry}}) if name in names else set()
+        return frozenset(names)
+
+    def _constant(self, expression: Expression, what: str) -> float | None:
+        if names_in(expression) - self.constants.keys():
+            return None
+        self.built_in |= dict.fromkeys(self._sources(expression), what)
+        return float(evaluate(expression, self.constants))
+
+    def _check_conversion_factors(self) -> None:
+        for key in self.symbols.conversion_factors:
+            if self._constant(self.symbols.ruled_value(key), "a conversion factor") != 1:
+                raise ModelError(
+                    f"The conversion factor '{key}' cannot be represented. Put it into the stoichiometries."
+                )
+
     def _is_held(self, key: str) -> bool:
         """Whether reactions leave the species unchanged."""
         species = self.symbols.species[key]
@@ -106,8 +132,11 @@ class _Network:
             )
         amount = float(evaluate(expression, self.constants))
         if 0 <= amount < 2**53 and math.isclose(amount, round(amount), rel_tol=1e-9):
+            self.has_amounts = True
+            self.formulas[self.symbols.names[key]] = to_text(expression), self._sources(expression)
             return round(amount)
         if self._is_held(key) and math.isfinite(amount):
+            self.built_in |= dict.fromkeys(self._sources(expression), f"the amount of '{key}'")
             return amount
         raise ModelError(
             f"The initial amount of '{key}' is {amount:.10g}, but a count is a whole number, 0 or more. "
@@ -122,10 +151,9 @@ class _Network:
                 raise ModelError(f"{where} uses '{key}', which is not a species.")
             if self._is_held(key):
                 continue
-            assigned = reference.getId() in self.symbols.rules or reference.getId() in self.symbols.initial
-            if assigned or reference.isSetStoichiometryMath():
+            count = self._constant(self.symbols.stoichiometry(reference), f"a stoichiometry of '{reaction}'")
+            if count is None:
                 raise ModelError(f"{where} has a formula for the stoichiometry of '{key}'. Give a whole number.")
-            count = reference.getStoichiometry() / (reference.getDenominator() or 1)
             if not (count >= 0 and count.is_integer()):
                 shown = "not set" if math.isnan(count) else f"{count:g}"
                 raise ModelError(f"{where}: the stoichiometry of '{key}' is {shown}. Give a whole number, 0 or more.")
@@ -142,7 +170,17 @@ class _Network:
         law = self.symbols.rate(key)
         if not reaction.getReversible():
             return {key: _reaction_text(reactants, products, law)}
-        directions = split_law(law, reactants, products, self.constants)
+        compartments = map(self.symbols.names.__getitem__, self.symbols.compartments)
+        sizes = {name: self.constants[name] for name in compartments if name in self.constants}
+        splitter = Splitter(reactants, products, self.constants, sizes)
+        directions, is_a_judgement = splitter.split(law, key in self.marked_reversible)
+        if directions and is_a_judgement:
+            forward, backward = (to_text(combine("+", terms))[:80] if terms else "0" for terms in directions)
+            warn(
+                f"The law of the reversible reaction '{key}' holds a difference that could be a net rate, or the room "
+                f"that is left, as N - I is. It is read as running forward at {forward} and backward at {backward}. "
+                'To settle it, mark the reaction reversible="false", or write it as two reactions.'
+            )
         if directions is None:
             raise ModelError(
                 f"Reaction '{key}' is reversible, but its law {to_text(law)[:80]} cannot be split into a forward "
