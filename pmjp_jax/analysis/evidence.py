@@ -13,6 +13,7 @@ from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
 from ..precision import in_float64
+from ..problem.segments import check_pair
 from ..results import check_same_data, group_of, posterior_draws
 from ..solvers.host import log_sum
 from ..warm_up.audit import Audit, audit, audited
@@ -35,6 +36,7 @@ class Evidence(NamedTuple):
 @in_float64
 def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evidence:
     """The log marginal likelihood. It is audited like a run, and the draws in `idata` are a further check."""
+    check_pair(model, data)
     generator = np.random.default_rng(require_count("seed", seed, 0))
     draws = None if idata is None else posterior_draws(model, idata)[..., : len(model.unknowns)]
     if idata is not None:

@@ -11,7 +11,7 @@ import xarray as xr
 from ..data import Data, Series, initial_counts
 from ..errors import DataError, ModelError, PmjpError, require_count, warn
 from ..limits import current_limits, how_to_raise
-from ..model import Model
+from ..model import Model, require_model
 from ..model.expressions import label_code
 from ..model.laws import FUNCTION
 from ..model.model import series_values
@@ -44,6 +44,7 @@ def simulate(
     out it is drawn for each replicate, and the result holds it as a coordinate.
     """
     n, seed = require_count("n", n), require_count("seed", seed, minimum=0)
+    require_model(model)
     model, theta = model.bind(params)
     if data is not None and (not isinstance(data, Data) or data.covariates != model.inputs):
         raise DataError("data must be a table read for this model: use pmjp.load_data(table, model).")

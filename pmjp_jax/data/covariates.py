@@ -25,12 +25,13 @@ def filled_covariates(
     """
     values, rows = written.copy(), np.arange(len(written))
     first_row = np.repeat(bounds[:-1], np.diff(bounds))
-    dynamics = [*model.moves, *(law for law in model.initial.values() if isinstance(law, Law))]
+    driving = {name for law in model.initial.values() if isinstance(law, Law) for name in law.names}
+    driving |= {name for move in model.moves for name in move.names}
     for (name, column), own in zip(columns.covariates.items(), values.T):
         readers = [index for index, observed in enumerate(columns.observed) if name in model.law_of(observed).names]
         is_in_a_law, is_blank = any(name in law.names for law in model.observations.values()), np.isnan(own)
         meets_reading = np.full(len(own), is_in_a_law) if is_read is None else is_read[:, readers].any(axis=1)
-        drives = any(name in part.names for part in dynamics)
+        drives = name in driving
         if name in model.covariates:
             last_given = np.maximum.accumulate(np.where(is_blank, -1, rows))
             has_earlier = last_given >= first_row

@@ -149,7 +149,7 @@ def _arrange(
             totals.warn_if_never_falling(table.source, name, own, bounds)
     _fill_timed(table.source, columns, model, readings, written, bounds, table.rows)
     is_read = ~np.isnan(readings)
-    doubts.warn_of_covariates_out_of_step(table.source, model, written, is_read[:, firings].any(axis=1), bounds)
+    doubts.warn_of_covariates_out_of_step(table.source, model, written, is_read[:, firings].sum(axis=1) > 0, bounds)
     is_after_start = clock > starts[owners[order]]
     covariates = filled_covariates(
         table, columns, model, written, is_read if has_readings else None, bounds, is_after_start

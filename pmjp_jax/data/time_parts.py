@@ -23,8 +23,8 @@ def read_parts(table: Table, parts: Mapping[str, int], date_format: str | None) 
         days = read_dates(cells, date_format, lambda row, problem: table.error(row, parts["date"], problem))
     else:
         days = [_day(table, parts, row) for row in range(len(table.rows))]
-    role = next((role for role in ("hour", "time") if role in parts), None)
-    if role is None:
+    role = "hour" if "hour" in parts else "time"
+    if role not in parts:
         return days
     cells = table.columns[parts[role]].tolist()
     if role == "time" and any(map(to_number, cells, "." * len(cells))) and all(map(_could_be_hour, cells)):

@@ -244,8 +244,10 @@ class Model:
 
         With the labels of the `series`, the values of each series parameter follow, in their order.
         """
+        if params is not None and (not hasattr(params, "items") or hasattr(params, "groups")):
+            raise ModelError(f"Give the parameters as a dict such as {{'k': 0.5}}, not as {type(params).__name__}.")
         given, by_series = {}, {}
-        for name, value in (params or {}).items():
+        for name, value in ({} if params is None else params).items():
             if name in self.series_unknowns:
                 by_series[name] = series_values(name, value, series) if series else []
             elif name in self._tables["parameters"]:
@@ -264,9 +266,7 @@ class Model:
             raise ModelError(
                 f"'{name}' gives {self.imported.built_in[name]}. Set it under [parameters] in a TOML file."
             )
-        following = {
-            name: f"exact({text})" for name, (text, used) in self.imported.formulas.items() if used & {*changed}
-        }
+        following = {name: f"({text})" for name, (text, used) in self.imported.formulas.items() if used & {*changed}}
         model = Model(**tables | {"species": tables["species"] | following}) if changed else self
         own = [value for name in self.series_unknowns for value in by_series.get(name, ())]
         return model, np.array([*(given[name] for name in self.unknowns), *own], float)
@@ -342,6 +342,11 @@ class Model:
 
 def _digest_of(description: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(description).replace(" ", "").encode()).hexdigest()
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a model from pmjp.load_model, not {type(model).__name__}.")
 
 
 def _one_number(name: str, value: Any) -> float:

@@ -12,7 +12,7 @@ import xarray as xr
 from .. import __version__
 from ..data import Data, Series
 from ..errors import PmjpError
-from ..model import Model
+from ..model import Model, require_model
 from ..model.expressions import Name, evaluate, names_in
 from .adapter import InferenceData, from_groups, group_of
 
@@ -141,6 +141,7 @@ def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
 
     A result that names no model, such as NumPyro's, is judged by its variables.
     """
+    require_model(model)
     posterior = group_of(idata, "posterior")
     if not model.has_fingerprint(posterior.attrs.get("model_fingerprint", model.fingerprint)):
         raise PmjpError(
@@ -161,6 +162,8 @@ def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
 
 
 def check_same_data(data: Data, idata: InferenceData) -> None:
+    if not isinstance(data, Data):
+        raise PmjpError(f"Give the table from pmjp.load_data after the model, not {type(data).__name__}.")
     if group_of(idata, "posterior").attrs.get("data_fingerprint", data.fingerprint) != data.fingerprint:
         raise PmjpError(f"This result was sampled from other data than {data.source}. Use the same table.")
 

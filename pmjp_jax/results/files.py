@@ -19,6 +19,7 @@ import xarray as xr
 from ..errors import PmjpError, require_path, warn
 from .adapter import InferenceData, from_groups, groups_of
 from .contents import FORMAT, FORMAT_ATTRIBUTE
+from .seal import is_broken, sealed
 
 _EXTENSIONS = {
     "netCDF (HDF5)": ".nc .nc4 .h5 .hdf5 .hdf .netcdf",
@@ -126,14 +127,16 @@ def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path, "netCDF (HDF5)") as temporary:
-        temporary.write_bytes(content.getvalue())
+        temporary.write_bytes(sealed(content.getvalue()))
 
 
 def load_result(path: str | PathLike[str]) -> InferenceData:
     """Read a saved result into memory, whichever line of ArviZ wrote it."""
     name, file = require_path("path", path), Path(path).expanduser()
     try:
-        file.open("rb").close()
+        with file.open("rb") as stream:
+            if is_broken(stream):
+                raise PmjpError(f"{name} is damaged: it does not match its checksum. Copy it again, or sample again.")
     except OSError as error:
         raise PmjpError(f"Cannot read {name}: {error.strerror}.") from None
     try:

@@ -8,13 +8,13 @@ import subprocess
 import sys
 import time
 
+import h5py
 import numpy as np
 import pytest
 
 import pmjp_jax as pmjp
 from pmjp_jax.cli import main, sampling
 from pmjp_jax.results import group_of, stored_problem
-from pmjp_jax.results.adapter import groups_of
 from pmjp_jax.sampling.checkpoint import sole_use
 
 MODEL = '[species]\nX = "data"\n[parameters]\nk = "gamma(2, 2)"\n[reactions]\ndie = "X -> 0 @ k * X"\n'
@@ -82,18 +82,22 @@ def test_the_draws_are_saved_whatever_fails_afterwards(problem, files, tmp_path,
     assert saved["k"].equals(group_of(problem[2], "posterior")["k"]) and "could not be audited" in saved.attrs["notes"]
 
 
-def test_a_damaged_result_is_refused_or_unchanged(problem, tmp_path):
+def test_a_damaged_result_is_refused(problem, tmp_path):
     pmjp.save_result(problem[2], path := tmp_path / "r.nc")
-    content, whole, refused = path.read_bytes(), groups_of(pmjp.load_result(path)), 0
-    for start in np.linspace(0, len(content) - 512, 40).astype(int):
-        path.write_bytes(content[:start] + bytes(512) + content[start + 512 :])
-        try:
-            found = groups_of(pmjp.load_result(path))
-        except pmjp.PmjpError:
-            refused += 1
-        else:
-            assert found.keys() == whole.keys() and all(found[name].identical(whole[name]) for name in whole)
-    assert refused > 10
+    content = path.read_bytes()
+    for start in np.linspace(0, len(content) - 512, 100).astype(int):
+        path.write_bytes(damaged := content[:start] + bytes(512) + content[start + 512 :])
+        if damaged != content:
+            with pytest.raises(pmjp.PmjpError, match="damaged"):
+                pmjp.load_result(path)
+
+
+def test_other_readers_have_checksums_and_may_edit_a_result(problem, tmp_path):
+    pmjp.save_result(problem[2], path := tmp_path / "r.nc")
+    with h5py.File(path, "r+") as file:
+        assert file["posterior/k"].fletcher32
+        file.attrs["remark"] = "edited"
+    assert pmjp.load_result(path).attrs["remark"] == "edited"
 
 
 def test_a_result_keeps_the_gaps_of_a_running_total(tmp_path):
@@ -155,7 +159,7 @@ def test_an_argument_of_the_wrong_kind_gets_our_own_error(name, problem, tmp_pat
     names = [key for key in inspect.signature(getattr(pmjp, name)).parameters if key in right]
     for key in names:
         for wrong in (x for x in (model, data, idata, 1.5, [1.5], "text") if type(x) is not type(right[key])):
-            if not (key in ("path", "source") and wrong == "text" if isinstance(wrong, str) else False):
+            if not (key in ("path", "source") and isinstance(wrong, str)):
                 with pytest.raises(pmjp.PmjpError):
                     getattr(pmjp, name)(**{other: right[other] for other in names} | {key: wrong})
 

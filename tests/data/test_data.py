@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::pmjp_jax.errors.PmjpWarning")
 
 def load(text, species=None, options=None, **tables):
     species = species or {"X": "data"}
-    model = Model(species, reactions={"die": f"{next(iter(species))} -> 0 @ 1"}, **tables)
+    model = Model(species, **{"reactions": {"die": f"{next(iter(species))} -> 0 @ 1"}} | tables)
     return model, load_data(io.StringIO(text.replace(" ", "\n")), model, **options or {})
 
 

@@ -75,12 +75,12 @@ def test_a_long_table_equals_the_wide_one():
     assert wide.to_frame()["A"].tolist()[-1] == "<3"
 
 
-def test_a_running_total_covers_its_gaps(tmp_path):
+def test_a_running_total_covers_its_gaps():
     model, data = pmjp.Model(**ARRIVALS), quietly("time,y 1, 2,3 3,4 4, 5, 6,11", ARRIVALS, cumulative="y")
     assert pmjp.log_likelihood(model, data) == pytest.approx(stats.poisson.logpmf([3, 1, 7], [4, 2, 6]).sum(), abs=1e-6)
     plain = load("time,y 1, 2,3 3,1 4, 5, 6,7", ARRIVALS)
     assert pmjp.log_likelihood(model, plain) == pytest.approx(stats.poisson.logpmf([3, 1, 7], 2).sum(), abs=1e-6)
-    last = pmjp.simulate(model, {}, data=data, n=2000).query("time == 6")["y"]
+    last = pmjp.simulate(model, {}, data=data, n=2000)["y"].sel(time=6)
     assert abs(last.mean() - 6) < 4 * np.sqrt(6 / 2000)
 
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pmjp_jax as pmjp
 
@@ -283,3 +285,77 @@ def test_time_and_conditions(law, rates, tmp_path):
     model = pmjp.load_model(tmp_path / "net.xml")
     found = model.rates(model.constants | {"A": 10.0, "B": 0.0, "time": np.array([0.5, 1.5, 2.5])})
     np.testing.assert_allclose(found[0], rates, atol=1e-12)
+
+
+def reaction_rates(load, law, *edits, toml=None):
+    """For a reversible reaction at A = 4 and B = 7, after replacing pairs of texts in the document."""
+    xml = document(law, reversible=True)
+    for old, new in edits:
+        assert old in xml
+        xml = xml.replace(old, new)
+    return rates(load(xml, toml))
+
+
+UNMARKED = (' reversible="true"', "")
+GROWS = ('species="B" stoichiometry="1"', 'species="A" stoichiometry="2"')
+PAIRS = ('species="A" stoichiometry="1"', 'species="A" stoichiometry="2"')
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("law", "edits", "expected"),
+    [
+        ("kf * (A^2 - A) / 2", [PAIRS], [18]),
+        ("kf * A * (A / V - 1)", [PAIRS], [12]),
+        ("kf * (1 - exp(-A))", [], [3 * (1 - np.exp(-4))]),
+        ("2 * (V * (kf * A - kr * B) - B) + A", [], [52, 154]),
+        ("A - (kr * B - kf * A) / V", [], [10, 17.5]),
+        ("kf * A * (1 - 1 / kr)", [UNMARKED], [9.6]),
+        (" + ".join(["A"] * 400) + " - B", [], [1600, 7]),
+    ],
+    ids=range(7),
+)
+def test_only_a_true_net_rate_is_split(load, law, edits, expected):
+    assert reaction_rates(load, law, *edits) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("edits", "expected"), [([GROWS], [12, 9.6]), ([GROWS, UNMARKED], [2.4])])
+def test_a_judgement_about_a_difference_is_spoken(load, edits, expected):
+    with pytest.warns(pmjp.PmjpWarning, match="reaction 'r'.*room"):
+        assert reaction_rates(load, "kf * A * (1 - A / kr)", *edits) == pytest.approx(expected)
+
+
+def test_a_flag_may_be_missing_only_where_it_is_in_no_doubt(load):
+    bare = re.sub(r' (constant|fast|boundaryCondition|reversible)="\w+"', "", document("kf * A"))
+    assert rates(load(bare)) == [12]
+    bare = bare.replace(' hasOnlySubstanceUnits="true"', "")
+    assert rates(load(bare.replace('size="2"', 'size="1"'))) == [12]
+    with pytest.raises(pmjp.ModelError, match="hasOnlySubstanceUnits"):
+        load(bare)
+
+
+def test_an_initial_amount_follows_a_value_that_is_given_later(load):
+    model = load(document("kr * A", extra=assigned("A", "2 * kf")), "start = 0")
+    data = pmjp.load_data({"time": [0.1], "A": [5]}, model)
+    expected = stats.binom.logpmf(5, 8, np.exp(-0.5))
+    assert pmjp.log_likelihood(model, data, {"kf": 4}) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_stoichiometry_cannot_be_overridden_later(load):
+    xml = document("A^n", extra=assigned("n", "kf")).replace('Reference species="A"', 'Reference id="n" species="A"')
+    model = load(xml)
+    assert rates(model) == [64] and model.reactions[0].change[0] == -3
+    with pytest.raises(pmjp.ModelError, match="'kf' gives a stoichiometry"):
+        model.bind({"kf": 2})
+
+
+def test_what_is_not_converted_is_spoken(load):
+    delay = '<annotation><x:delay xmlns:x="urn:x" value="3"/></annotation><listOfReactants>'
+    with pytest.warns(pmjp.PmjpWarning, match="'r' gives a delay"):
+        load(document("kf").replace("<listOfReactants>", delay))
+    unit = '<unit kind="item" exponent="1" scale="0" multiplier="100"/>'
+    units = listing("UnitDefinitions", f'<unitDefinition id="hundred">{listing("Units", unit)}</unitDefinition>')
+    with pytest.warns(pmjp.PmjpWarning, match="'A' in the unit 'hundred'"):
+        load(document("kf").replace("<model>", f'<model substanceUnits="hundred">{units}'))
+    with pytest.warns(pmjp.PmjpWarning, match="no start.*start = 0"):
+        pmjp.load_data({"time": [1, 2], "A": [None, 3]}, load(document("kf")))
