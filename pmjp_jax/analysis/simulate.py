@@ -117,8 +117,7 @@ def _with_timed_rows(
     if 8.0 * runs * is_timed.sum() * variables > _TIMED_SHARE * current_limits().memory:
         warn(
             f"{', '.join(model.timed)} is left out: each of its {is_timed.sum():,} firings would add a time to every "
-            "series. "
-            f"Simulate fewer replicates at once, or allow more memory. {how_to_raise('memory')}"
+            f"series. Simulate fewer replicates at once, or allow more memory. {how_to_raise('memory')}"
         )
         return None
     effects = np.zeros((len(jumps.run) + 1, len(model.effects)), np.int64)

@@ -19,6 +19,8 @@ from .table import Table, as_text
 _ALL = re.compile(r"(?:all|overall|combined|pooled)(?: \w+)?|totals? \w+|\w+ totals?", re.IGNORECASE)
 _TIDY_RUN = 4  # rows in order, on average. A shuffled table has two.
 _CYCLES = {"week": 52, "month": 12, "day": 28, "hour": 23}  # the least value at which each starts again
+_SERIAL_DATES = 20_000, 70_000  # 1954 to 2091
+_DAWN = 500  # as a time of day. Elapsed time seldom begins so late.
 _NAME_THE_SERIES = "name it with series_column= (--series-column), or rename it 'series'"
 
 
@@ -27,7 +29,7 @@ def warn_of_times(
 ) -> None:
     """`table` is as it was written, and `owners` gives each row's series. Only the likeliest doubt is spoken."""
     if columns.time is not None:
-        doubt = None if columns.time_parts or date_format else _coded_times(table, columns, times)
+        doubt = None if columns.time_parts or date_format else _coded_times(table, columns, times, owners)
         doubt = doubt or _ties_told_apart(table, columns, times, owners) or _broken_order(table, columns, times, owners)
         if doubt:
             warn(f"{table.source}: {doubt}")
@@ -37,7 +39,7 @@ def _ignored(table: Table, columns: Columns) -> list[int]:
     return [index for index, name in enumerate(table.header) if name and index not in columns.used]
 
 
-def _coded_times(table: Table, columns: Columns, times: np.ndarray) -> str | None:
+def _coded_times(table: Table, columns: Columns, times: np.ndarray, owners: np.ndarray) -> str | None:
     """Times whose digits are a code, and not an amount."""
     assert columns.time is not None
     name, texts = table.header[columns.time], {as_text(cell) for cell in set(table.columns[columns.time])}
@@ -48,22 +50,35 @@ def _coded_times(table: Table, columns: Columns, times: np.ndarray) -> str | Non
             f"{quoted(min(texts))} under {quoted(name)} is read as a month, and time is then in days unless the model "
             "has a time_unit. If it is a season that spans two years, write its first year alone."
         )
-    point = r"\.?" if role_of(name) in ("week", "month") else ""
+    is_plain = all(re.fullmatch(r"[0-9.]+", text) for text in texts)
+    if is_plain and role_of(name) == "date" and _SERIAL_DATES[0] < times.min() <= times.max() < _SERIAL_DATES[1]:
+        return (
+            f"{quoted(name)} is read as plain numbers, but {min(texts)} looks like a spreadsheet's count of days. If "
+            "so, give the cells a date format, so that start and time_unit apply. If not, call the column 'time'."
+        )
+    turns_a_year = {".52", ".01"} <= {text[4:] for text in texts}  # as decimal years seldom do
+    point = r"\.?" if turns_a_year or role_of(name) in ("week", "month") else ""
     is_coded = all(re.fullmatch(rf"(19|20|21)\d\d{point}(0[1-9]|[1-4]\d|5[0-3])", text) for text in texts)
     if is_coded and len({text[:4] for text in texts}) > 1 and set(times) == set(map(float, texts)):
         return (
             f"{quoted(name)} is read as plain numbers, but {min(texts)} looks like a year and a week or a month. If "
-            "so, "
-            "give date_format='%G%V' for ISO weeks or '%Y%m' for months (--date-format), and a time_unit in the model."
+            "so, give date_format='%G%V' for ISO weeks or '%Y%m' for months (--date-format), and a time_unit in the "
+            "model."
         )
-    dates = [
-        table.header[index] for index in _ignored(table, columns) if role_of(table.header[index]) in ("date", "day")
-    ]
+    dates = [index for index in _ignored(table, columns) if role_of(table.header[index]) in ("date", "day")]
     is_clock = all(re.fullmatch(r"([01]?\d|2[0-3])[0-5]\d", text) for text in texts)
-    if is_clock and (any(text[0] == "0" for text in texts) or (dates and (np.diff(times) < 0).any())):
+    is_clock &= any(text[0] == "0" for text in texts) or (bool(dates) and times.min() >= _DAWN)
+    falls = np.flatnonzero((np.diff(times) < 0) & (np.diff(owners) == 0))
+    if is_plain and dates and times.max() <= 2400 and len(falls):
+        days = table.columns[dates[0]]
+        is_clock |= bool(
+            (days[falls] != days[falls + 1]).all() and ((days[1:] == days[:-1]) & (np.diff(times) > 0)).any()
+        )
+    if is_clock:
         return (
             f"{quoted(name)} is read as plain numbers, but {min(texts)} looks like a time of day. If so, name the "
-            f"column of the date too: time_column=[{quoted([*dates, 'date'][0])}, {quoted(name)}] (--time-column)."
+            f"column of the date too: time_column=[{quoted(table.header[dates[0]] if dates else 'date')}, "
+            f"{quoted(name)}] (--time-column)."
         )
     return None
 
@@ -79,11 +94,10 @@ def _ties_told_apart(table: Table, columns: Columns, times: np.ndarray, owners: 
         kinds = np.bincount(np.unique(np.column_stack([tie.ravel(), label]), axis=0)[:, 0])
         is_part = role_of(name) is not None
         # A label comes back at other times. A measurement, a note or a row's number does not.
-        comes_back = 2 * len(labels) <= len(cells) and "" not in labels
+        comes_back = len(labels) < len(cells) and "" not in labels
         is_numeric = all(re.fullmatch(r"[-+0-9.,eE]*", text) for text in labels[:100])
-        is_label = comes_back and (
-            not is_numeric or len(labels) <= sizes.max() or np.diff(label).astype(bool).sum() < len(labels)
-        )
+        is_patterned = len(labels) <= sizes.max() or np.count_nonzero(np.diff(label)) < len(labels)
+        is_label = comes_back and (not is_numeric or (is_patterned and 2 * len(labels) <= len(cells)))
         if 2 * (kinds > 1).sum() < (sizes > 1).sum() or not (is_part or is_label or looks_like_series(name)):
             continue
         found = f"times repeat and the column {quoted(name)} is ignored, though it tells the repeats apart."
@@ -121,10 +135,9 @@ def _broken_order(table: Table, columns: Columns, times: np.ndarray, owners: np.
         if wraps or restarts or leaps or overlaps:
             return (
                 f"the rows are in order until {quoted(name)} goes back in row {table.rows[rows[breaks[0]]]}, and "
-                "sorting "
-                "by time mixes or swaps these blocks. If they are independent replicates, label them in a column "
-                "'series'. If the count starts again with a new year or day, give dates, or name all their parts with "
-                "time_column= (--time-column). If the order means nothing, sort the rows."
+                "sorting by time mixes or swaps these blocks. If they are independent replicates, label them in a "
+                "column 'series'. If the count starts again with a new year or day, give dates, or name all their "
+                "parts with time_column= (--time-column). If the order means nothing, sort the rows."
             )
     return None
 
@@ -148,8 +161,7 @@ def warn_of_cells(table: Table, columns: Columns, model: Model, counts: list[int
             if could_be_thousands and max(whole) < 1000 and (index in counts or np.median(whole) >= 100):
                 warn(
                     f"{where} {min(pointed)} is read as {float(min(pointed)):g}, though other numbers have no "
-                    "decimals. "
-                    "If the point marks thousands, give decimal=',' (--decimal); if not, decimal='.'."
+                    "decimals. If the point marks thousands, give decimal=',' (--decimal); if not, decimal='.'."
                 )
     cells = () if columns.time is None or columns.time_parts else table.columns[columns.time]
     if table.is_workbook and model.time_unit is None and any(isinstance(cell, datetime.timedelta) for cell in cells):

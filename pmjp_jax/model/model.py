@@ -107,8 +107,7 @@ class Model:
             if self.stationary and isinstance(count, str):
                 raise ModelError(
                     f"The initial count of '{name}' is \"data\", but the start is stationary, so the first reading is "
-                    "a "
-                    "draw like any other. Give a count from which the process begins, such as 0."
+                    "a draw like any other. Give a count from which the process begins, such as 0."
                 )
 
     def _read_reactions(self, scope: Scope) -> None:

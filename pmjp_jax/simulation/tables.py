@@ -54,8 +54,7 @@ def first_counts(
             for count in drawn[~is_count][: 1 - lenient]:
                 raise ModelError(
                     f"The initial count of '{name}' came to {count:g}, but a count is a whole number, 0 or more. Give "
-                    "the "
-                    "species above it a law that cannot exceed the total, such as binomial."
+                    "the species above it a law that cannot exceed the total, such as binomial."
                 )
             first[..., index] = np.where(is_count, np.round(drawn), np.nan)
         else:

@@ -139,8 +139,8 @@ def far_reach(
             if leaks[face] and box.high[axis] - box.low[axis] > growth.RUNAWAY_WIDTH:
                 raise ModelError(
                     "stationary = true, but at these parameters the process has no stationary law: "
-                    f"{network.names[axis]} "
-                    f"grows without end. Add a reaction that removes it faster than it is made. {_REMEDY}"
+                    f"{network.names[axis]} grows without end. Add a reaction that removes it faster than it is made. "
+                    f"{_REMEDY}"
                 )
         elif is_outward.any():
             last = int(counts[min(np.flatnonzero(is_outward)[-1] + 1, len(counts) - 1)])

@@ -226,8 +226,8 @@ class _Solver(NamedTuple):
         if count * (len(edges) - 1) > growth.MOST_SUBSTEPS:
             raise LimitError(
                 f"Between times {edges[0]:g} and {edges[-1]:g} a grid of {growth.MOST_SUBSTEPS:,} steps does not "
-                "follow the "
-                "rates closely enough for state sets. That happens where a rate compares time with a count."
+                "follow the rates closely enough for state sets. That happens where a rate compares time with a "
+                "count."
             )
         (begins, lengths), solves = substeps_of(edges, count), list[host.Solve]()
         total, work, every = np.zeros(space.target.shape), 0.0, np.arange(len(space.states))
