@@ -164,6 +164,7 @@ def test_an_argument_of_the_wrong_kind_gets_our_own_error(name, problem, tmp_pat
                     getattr(pmjp, name)(**{other: right[other] for other in names} | {key: wrong})
 
 
+@pytest.mark.slow
 def test_the_setting_of_threefry_changes_no_draw(problem):
     import jax
 

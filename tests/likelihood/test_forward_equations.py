@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from forward_equations import Case
+from scipy import stats
 
 import pmjp_jax as pmjp
 from pmjp_jax.analysis import histories
@@ -48,7 +49,7 @@ def test_the_pure_function_and_its_gradient(seed):
     assert slope == pytest.approx((ahead - behind) / (2 * step), rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", seeds([4], 16))
+@pytest.mark.parametrize("seed", seeds([], 16))
 def test_particles(seed):
     case = Case(seed)
     if case.stationary:
@@ -57,6 +58,13 @@ def test_particles(seed):
         return
     value, error = pmjp.estimate_log_likelihood(*case.build(), case.params, error=0.01)
     assert abs(value - case.log_likelihood(case.params)) < 4 * error
+
+
+def test_particles_follow_a_season():
+    parts = {"reactions": {"come": "0 -> X @ 3 + 2 * sin(time)"}, "observations": {"y": "binomial(X, 0.5)"}}
+    model = pmjp.Model({"X": 0}, start=0, **parts)
+    value, error = pmjp.estimate_log_likelihood(model, pmjp.load_data({"time": [2], "y": [9]}, model), {}, error=0.02)
+    assert abs(value - stats.poisson.logpmf(9, 4 - np.cos(2))) < 4 * error
 
 
 def assert_paths_are_right(case, draws):
