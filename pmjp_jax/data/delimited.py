@@ -9,7 +9,6 @@ from dataclasses import replace
 from ..decoding import Text
 from ..errors import DataError
 from .columns import SERIES, Vocabulary, fold
-from .numbers import is_number
 from .table import Table
 
 HEADER_SEARCH = 200  # rows
@@ -62,9 +61,10 @@ def _without_comments(lines: list[str], separator: str) -> list[str]:
             closes_a_quote = line.count('"') % 2
             lines[index] = line if is_label or closes_a_quote else ""
         elif index and line.lstrip().startswith("#") and not line.count('"') % 2:
-            # With a number in a later cell it is a row, whose first cell is a label or a spreadsheet's #N/A.
+            # With a digit in a later cell it is a row, whose first cell is a label or a spreadsheet's #N/A.
             first, *others = _split(line, separator) or [""]
-            if not (_SPREADSHEET_ERROR.match(first) or (len(others) < len(header) and any(map(is_number, others)))):
+            fits = not any(others[len(header) - 1 :]) and re.search(r"\d", "".join(others))
+            if not (fits or _SPREADSHEET_ERROR.match(first)):
                 lines[index] = ""
         elif index and _RULE.fullmatch(line):
             lines[index] = ""

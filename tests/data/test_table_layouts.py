@@ -56,6 +56,7 @@ def quietly(*arguments, **options):
         ("date,hour,y 2021-03-01,6,3 2021-03-02,12,2", {"time_column": "date,hour"}, [0, 1.25]),
         ("w,y 202052,3 202053,2 202101,2", {"time_column": "w", "date_format": "%G%V"}, [0, 7, 14]),
         ("w,y 2021-11,3 2021-13,2", {"time_column": "w", "date_format": "%Y-%W"}, [0, 14]),
+        ("series,date,y #1,2020-03-01,NA #1,2020-03-02,3,", {}, [0, 1]),
         ("time,y #comment 0,3 #a,~b,~c 1,2 #note,", {}, [0, 1]),
     ],
 )
