@@ -24,6 +24,7 @@ _DAWN = 500  # as a time of day. Elapsed time seldom begins so late.
 _NAME_THE_SERIES = "name it with series_column= (--series-column), or rename it 'series'"
 
 
+@np.errstate(over="ignore", invalid="ignore")  # times near the largest float are merely no sign of anything
 def warn_of_times(
     table: Table, columns: Columns, times: np.ndarray, owners: np.ndarray, date_format: str | None
 ) -> None:
@@ -168,6 +169,7 @@ def warn_of_cells(table: Table, columns: Columns, model: Model, counts: list[int
         warn(f'{table.source}: durations are counted in days. For rates per hour, put time_unit = "hour" in the model.')
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def warn_of_series(table: Table, data: Data) -> None:
     labels = data.series_labels
     for text in [text for text in (*labels, *data.ignored) if table.code_page_assumed and not text.isascii()][:1]:
@@ -216,6 +218,7 @@ def _sums_of_the_rest(data: Data) -> list[str]:
     return [x.label for x, own in zip(data.series, readings) if is_telling and (2 * own == readings.sum(axis=0)).all()]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def warn_of_covariates_out_of_step(
     source: str, model: Model, written: np.ndarray, has_firings: np.ndarray, bounds: np.ndarray
 ) -> None:
