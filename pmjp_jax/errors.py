@@ -36,7 +36,7 @@ def warn(message: str) -> None:
     """Issue a warning that points at the caller's own line, outside this package."""
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("pmjp_jax", "contextlib")):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("pmjp_jax", "contextlib", "numpy.")):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, PmjpWarning, stacklevel=depth)
 
