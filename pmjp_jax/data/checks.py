@@ -43,7 +43,7 @@ def check_data(model: Model, data: Data) -> None:
         law = model.law_of(column)
         if holds_counts(model, column):
             _check_counts(data, index)
-        if model.start is None and any(name.startswith(_FIRINGS) for name in law.names):
+        if model.start is None and counts_firings(model, column):
             _check_firings_have_a_start(data, index)
         if column not in data.since_report and any(name.startswith("count(") for name in law.names):
             _warn_of_regular_blanks(data, index)
@@ -51,6 +51,10 @@ def check_data(model: Model, data: Data) -> None:
             _check_categories(data, index, len(law.arguments))
     for series in data.series:
         _check_start(model, data, series)
+
+
+def counts_firings(model: Model, column: str) -> bool:
+    return any(name.startswith(_FIRINGS) for name in model.law_of(column).names)
 
 
 def holds_counts(model: Model, column: str) -> bool:

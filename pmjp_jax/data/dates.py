@@ -73,10 +73,14 @@ def read_time_of_day(cell: Any) -> datetime.timedelta | None:
     clock = _CLOCK.fullmatch(f" {text}")
     if not clock or clock[4]:
         return None
-    hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
+    hour = _hour(clock)
     minutes, seconds = [*map(float, clock[2].split(":")[1:]), 0.0][:2]
     since = datetime.timedelta(hours=hour, minutes=minutes, seconds=seconds)
     return since if max(minutes, seconds) < 60 and since <= datetime.timedelta(days=1) else None
+
+
+def _hour(clock: re.Match[str]) -> int:
+    return int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
 
 
 def spans_two_years(cell: Any) -> bool:
@@ -167,7 +171,7 @@ def _read_formatted(text: str, date_format: str) -> datetime.datetime | None:
 def _read_spelled(text: str, order: str) -> datetime.datetime | None:
     time = datetime.time()
     if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
+        hour = _hour(clock)
         zone = "Z" if (clock[4] or "").isalpha() else clock[4] or ""
         time, text = datetime.time.fromisoformat(f"{hour:02}{clock[2]}{zone}"), text[: clock.start()]
     bare = _DECORATION.sub("", text.lower())

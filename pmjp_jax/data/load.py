@@ -9,7 +9,7 @@ from ..errors import DataError, ModelError, warn
 from ..model import Model
 from . import doubts, totals
 from .cells import as_numbers, warn_of_labels
-from .checks import check_data, holds_counts
+from .checks import check_data, counts_firings, holds_counts
 from .columns import Columns, Named, Vocabulary, find_columns, ignored_names, positions
 from .covariates import filled_covariates
 from .data import Data, Series
@@ -140,7 +140,7 @@ def _arrange(
     readings, written = (np.array(part) for part in np.hsplit(values, [len(columns.observed)]))
     clock, table, since_report = times.values[order], table.select(order), []
     starts = clock[bounds[:-1]] if times.start is None else np.full(len(labels), times.start)
-    firings = [totals.counts_firings(model, name) for name in columns.observed]
+    firings = [counts_firings(model, name) for name in columns.observed]
     for name, own, has_firings in zip(columns.observed, readings.T, firings):
         if name in running:
             if totals.difference(table, running[name], model, own, bounds) and has_firings:

@@ -6,15 +6,11 @@ import numpy as np
 
 from ..errors import DataError, warn
 from ..model import Model
-from ..model.parser import COUNTS
+from .checks import counts_firings
 from .columns import Columns
 from .table import Table
 
 _FEWEST_RISES = 4  # without a fall. New cases in a steady state do that less than once in a hundred times.
-
-
-def counts_firings(model: Model, column: str) -> bool:
-    return any(name.startswith(tuple(f"{function}(" for function in COUNTS)) for name in model.law_of(column).names)
 
 
 def difference(table: Table, column: int, model: Model, totals: np.ndarray, bounds: np.ndarray) -> bool:

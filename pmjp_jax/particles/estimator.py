@@ -17,13 +17,11 @@ from .calibration import Calibration
 from .filter import SUMMED, filter_program
 
 
-class ParticleEstimator:
-    shape: tuple[int, ...] = (2,)
-    is_random, engine = True, "particles"
+class KeyedEstimator:
+    """What estimators share whose auxiliary variable is a random key, and which have no levels."""
 
-    def __init__(self, filters: Filters, calibration: Calibration) -> None:
-        self.filters, self.calibration, self.problem = filters, calibration, filters.problem
-        self.effort, self.work = calibration.effort, calibration.work
+    shape: tuple[int, ...] = (2,)
+    is_random = True
 
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         return xp.floor(xp.exp(-exponentials) * (KEY_RANGE - 1)).astype(np.int32)
@@ -35,8 +33,16 @@ class ParticleEstimator:
         return np.zeros(self.shape, np.int32)
 
     def capacity(self, at_least: int | None = None) -> int:
-        """The particles are counted before an estimate begins, so nothing can overflow."""
+        """The effort is fixed before an estimate begins, so nothing can overflow."""
         return 0
+
+
+class ParticleEstimator(KeyedEstimator):
+    engine = "particles"
+
+    def __init__(self, filters: Filters, calibration: Calibration) -> None:
+        self.filters, self.calibration, self.problem = filters, calibration, filters.problem
+        self.effort, self.work = calibration.effort, calibration.work
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         return self._pure(theta, auxiliary)

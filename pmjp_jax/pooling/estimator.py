@@ -16,6 +16,7 @@ from jax import Array
 from ..cache import Store
 from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, Estimates
 from ..particles.batches import KEY_RANGE, new_keys
+from ..particles.estimator import KeyedEstimator
 from ..problem.segments import Problem
 from ..simulation.streams import uniforms_of
 from ..solvers.batching import differentiable, from_lanes
@@ -48,27 +49,12 @@ def status_of(log_terms: Any, found: Found, xp: ModuleType = np) -> Any:
     return xp.where(is_invalid, INVALID, TOO_COSTLY * is_costly).astype(np.int32)
 
 
-class PooledEstimator:
-    shape: tuple[int, ...] = (2,)
-    is_random = True
-
+class PooledEstimator(KeyedEstimator):
     def __init__(self, problem: Problem, given: FixedSets | FixedFilters, nodes: Nodes) -> None:
         self.problem, self.given, self.nodes, self.engine = problem, given, nodes, given.engine
         self.work = given.work * nodes.number
         self.has_met_invalid = False  # a node of some weight, at which the model was undefined
         self._picked = Store(_REMEMBERED / (nodes.members.count * nodes.members.size))
-
-    def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
-        return xp.floor(xp.exp(-exponentials) * (KEY_RANGE - 1)).astype(np.int32)
-
-    def level(self, auxiliary: Any) -> Any:
-        return 0 * auxiliary[..., 0]
-
-    def first_auxiliary(self) -> np.ndarray:
-        return np.zeros(self.shape, np.int32)
-
-    def capacity(self, at_least: int | None = None) -> int:
-        return 0
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         return self._pure(theta, auxiliary)
