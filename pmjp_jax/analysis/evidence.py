@@ -8,7 +8,7 @@ import numpy as np
 from ..data import Data
 from ..errors import LimitError, require_count, warn
 from ..likelihood.choice import PARTICLES, TRUNCATION
-from ..likelihood.engine import pooled_alone, tune, tune_cheaper
+from ..likelihood.engine import pooled_alone, tune, tune_cheaper, tune_on
 from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
@@ -49,8 +49,10 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
         except LimitError:
             return Evidence(*estimate_log_likelihood(model, data, error=_NOISY_ERROR, seed=seed))
     attrs = {} if idata is None else group_of(idata, "posterior").attrs
-    is_known = attrs.get("engine") in (PARTICLES, TRUNCATION)
-    tuning = tune(model, data, engine=attrs["engine"]) if is_known else tune_cheaper(model, data)[0]
+    if attrs.get("engine") not in (PARTICLES, TRUNCATION):
+        tuning = tune_cheaper(model, data)[0]
+    else:
+        tuning = (tune_on if attrs.get("method") == "auto" else tune)(model, data, engine=attrs["engine"])
     for _ in range(min(int(attrs.get("restarts", 0)), RESTARTS)):
         tuning = tuning.widened()
     log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, lambda _: None)

@@ -10,6 +10,7 @@ from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import Problem
 from ..solvers.costs import least_work
+from ..truncation.common.surface import SharingSurface
 from ..truncation.patches import Patch
 from ..truncation.sets.bounded import parse_limits, unbounded_species
 from ..truncation.sets.nested import TrimmedTruncations, count_states
@@ -40,8 +41,11 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     solves, largest, states, work, fixed_seconds = 0, 0, 0, 0.0, _FIXED_SECONDS
     engine, reason = TRUNCATION, "the table says nothing beyond the initial counts"
     if problem.segments:
-        engine, reason, work, surface, _ = choose_engine(problem)
-        if isinstance(surface, TruncationSurface):
+        _, reason, work, surface, _ = choice = choose_engine(problem)
+        engine = choice.shown_engine
+        if isinstance(surface, SharingSurface):
+            pass
+        elif isinstance(surface, TruncationSurface):
             if not surface.patches:
                 first_guess(surface)
             solves, largest, states, work = _sizes(surface.patches[0])

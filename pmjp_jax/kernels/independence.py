@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from ..data import Data
 from ..errors import require_count
-from ..likelihood.choice import PARTICLES
-from ..likelihood.engine import engine_of, tune
+from ..likelihood.choice import PARTICLES, TRUNCATION
+from ..likelihood.engine import engine_of, tune, tune_on
 from ..model import Model
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
@@ -103,7 +103,7 @@ def _build_independence(tuning: Tuning, proposals: int) -> Kernel:
 
 def auto(model: Model, data: Data) -> Kernel:
     """The kernel of `method="auto"`: `independence_mh`, with local moves mixed in if its proposal fits poorly."""
-    return build_auto(tune(model, data))
+    return build_auto(tune_on(model, data, TRUNCATION))
 
 
 def particle_mh(model: Model, data: Data) -> Kernel:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import LimitError, ModelError
+from ..errors import LimitError, ModelError, PmjpError
 from ..estimator import Surface
 from ..limits import current_limits, resource_limits
 from ..particles.calibration import rough_work
@@ -14,12 +14,15 @@ from ..particles.surface import ParticleSurface
 from ..pooling.given import ByParticles, OnSets
 from ..pooling.surface import PooledSurface
 from ..problem.segments import Problem
+from ..truncation.common.schedule import Unsuited
+from ..truncation.common.surface import CommonSurface, SharingSurface
 from ..truncation.surface import TruncationSurface
 from ..warm_up.modes import find_peaks
 from ..warm_up.starts import first_possible, starting_points
 from ..warm_up.target import Target
 
 TRUNCATION, PARTICLES = "truncation", "particles"
+COMMON = "common"  # state sets of which one serves the whole table. A user sees it as TRUNCATION
 _SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth compiling a filter to compare with
 _MISLED = 3  # times that, at the peak
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
@@ -32,17 +35,24 @@ _STATIONARY = "particles cannot draw a stationary start"
 _WORK_PER_SERIES = 3e6  # about what its particle filter costs
 
 Result = TypeVar("Result")
+AnySurface = SharingSurface | TruncationSurface | ParticleSurface | PooledSurface
 
 
 class Choice(NamedTuple):
     engine: str
     reason: str
     work: float  # of one likelihood
-    surface: TruncationSurface | ParticleSurface | PooledSurface  # with what was learnt on the way
+    surface: AnySurface  # with what was learnt on the way
     is_guess: bool = False  # the engines were not compared
 
+    @property
+    def shown_engine(self) -> str:
+        return TRUNCATION if self.engine == COMMON else self.engine
 
-def surface_on(engine: str, problem: Problem) -> TruncationSurface | ParticleSurface | PooledSurface:
+
+def surface_on(engine: str, problem: Problem) -> AnySurface:
+    if engine == COMMON:
+        return SharingSurface(problem)
     if problem.separate_series:
         return PooledSurface(ByParticles(problem) if engine == PARTICLES else OnSets(problem))
     return ParticleSurface(problem) if engine == PARTICLES else TruncationSurface(problem)
@@ -72,10 +82,22 @@ def _for_series(problem: Problem) -> Choice:
     )
 
 
+def common_choice(problem: Problem) -> Choice | None:
+    """A common state set, if at the first guess it costs less than sets that are fitted to each interval."""
+    try:
+        first_guess(common := CommonSurface(problem))
+    except (Unsuited, PmjpError):  # fitted sets explain a fault better
+        return None
+    reason = _STATIONARY if problem.model.stationary else "its state sets are small"
+    return Choice(COMMON, reason, common.work, SharingSurface(problem, common), is_guess=not problem.model.stationary)
+
+
 def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     """If the first guess misleads, state sets that were taken for small are refused at the peak. Then compare."""
     if problem.separate_series:
         return _for_series(problem)
+    if common := common_choice(problem):
+        return common
     if problem.model.stationary:
         return Choice(TRUNCATION, _STATIONARY, np.inf, TruncationSurface(problem))
     sets = TruncationSurface(problem, _MISLED * small_work)

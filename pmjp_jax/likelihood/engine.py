@@ -17,7 +17,16 @@ from ..problem.segments import Problem, check_pair
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
 from ..warm_up.weights import resampled
-from .choice import PARTICLES, TRUNCATION, Choice, choose_engine, engine_behind, on_either_engine, surface_on
+from .choice import (
+    COMMON,
+    TRUNCATION,
+    Choice,
+    choose_engine,
+    common_choice,
+    engine_behind,
+    on_either_engine,
+    surface_on,
+)
 
 _TERM_VARIANCE = 1e-4  # of one series' log estimate, for its pointwise term
 _FITTED_POINTS = 64
@@ -47,10 +56,22 @@ def tune(
     """Kernels share the result, so a second run compiles nothing."""
 
     def build() -> Tuning:
-        new = functools.partial(surface_on, PARTICLES) if engine == PARTICLES else new_surface
+        new = new_surface if engine == TRUNCATION else functools.partial(surface_on, engine)
         return warm_up(functools.partial(new, Problem(model, data)), announce, surface=surface)
 
     return CACHE.tunings.get((*_key(model, data), engine), build)
+
+
+@in_float64
+def tune_on(model: Model, data: Data, engine: str, announce: Announce = lambda _: None) -> Tuning:
+    """As method `auto` does once it has chosen the engine, so with a common state set where that pays."""
+
+    def kind_of_sets() -> str:
+        return COMMON if common_choice(Problem(model, data)) else TRUNCATION
+
+    if engine == TRUNCATION:
+        engine = CACHE.engines.get((*_key(model, data), engine), kind_of_sets)
+    return tune(model, data, announce, engine)
 
 
 @in_float64
@@ -63,7 +84,7 @@ def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) 
         require_unknowns(problem)
 
         def tuned(choice: Choice) -> tuple[str, str]:
-            announce(f"engine: {choice.engine}, because {choice.reason}")
+            announce(f"engine: {choice.shown_engine}, because {choice.reason}")
             tune(model, data, announce, choice.engine, choice.surface)
             return choice.engine, choice.reason
 

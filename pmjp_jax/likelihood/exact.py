@@ -1,5 +1,6 @@
 """The log-likelihood at one parameter set, on state sets that are sized for it."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +9,15 @@ import numpy as np
 from ..data import Data
 from ..errors import ImpossibleDataError, LimitError, warn
 from ..model import Model
+from ..precision import in_float64
 from ..problem.segments import Problem, check_pair
+from ..truncation.common.schedule import Unsuited
+from ..truncation.common.sizing import bounded_log_likelihood
 from ..truncation.sets.growth import EXACT
 from ..truncation.sets.projection import Projection
 
 
+@in_float64
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
     """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible.
 
@@ -20,6 +25,8 @@ def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = 
     """
     check_pair(model, data)
     model, theta = model.bind(params, data.series_labels)
+    with contextlib.suppress(Unsuited):
+        return bounded_log_likelihood(model, data, theta)
     # With every parameter known, zeros that hold only at these values prune states too.
     known = {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
     problem = Problem(model, data, known=known)

@@ -223,6 +223,12 @@ class Model:
                 text["observations"][column] = f"<function {digest(law.arguments[0])}>"
         return text
 
+    @cached_property
+    def has_functions(self) -> bool:
+        """Whether a rate or an observation law is a JAX function."""
+        parts = [*(move.rate for move in self.reactions), *(law.arguments[0] for law in self.observations.values())]
+        return any(isinstance(part, UserFunction) for part in parts)
+
     def _is_formula(self, entry: Any) -> bool:
         """Of other parameters, which it must follow if they are overridden."""
         words = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", entry) if isinstance(entry, str) else []

@@ -18,7 +18,7 @@ from ..kernels.independence import build_auto, build_particle_mh
 from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite, require_plain
 from ..kernels.random_walk import build_roulette_mh
 from ..likelihood.choice import PARTICLES, TRUNCATION, engine_behind
-from ..likelihood.engine import engine_of, tune, tune_cheaper
+from ..likelihood.engine import engine_of, tune, tune_cheaper, tune_on
 from ..model import Model
 from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
@@ -157,20 +157,24 @@ class _Job(NamedTuple):
         """With the reason for its engine."""
         if not isinstance(self.method, str):
             try:
-                engine = engine_behind(as_kernel(self.method).estimator)
+                estimator = as_kernel(self.method).estimator
+                if getattr(estimator, "is_common", False):
+                    return tune_on(self.model, self.data, TRUNCATION, self.shown.announce), _AS_ASKED
+                engine = engine_behind(estimator)
                 return tune(self.model, self.data, self.shown.announce, engine), _AS_ASKED
             except LimitError:  # a user's own kernel needs only starts and an audit, which either engine can give
                 return tune_cheaper(self.model, self.data, self.shown.announce)[0], _AS_ASKED
-        if self.method != "auto":
-            engine, reason = PARTICLES if self.method == "particles" else TRUNCATION, _AS_ASKED
-        elif self.saved and self.saved.is_resumed:
-            engine, reason = self.saved.engine, "the checkpoint began with it"
-        else:
+        if self.method == "auto" and self.saved and self.saved.is_resumed:
+            return tune_on(
+                self.model, self.data, self.saved.engine, self.shown.announce
+            ), "the checkpoint began with it"
+        if self.method == "auto":
             return tune_cheaper(self.model, self.data, self.shown.announce)
+        engine = PARTICLES if self.method == "particles" else TRUNCATION
         try:
-            return tune(self.model, self.data, self.shown.announce, engine), reason
+            return tune(self.model, self.data, self.shown.announce, engine), _AS_ASKED
         except LimitError as error:
-            if engine == PARTICLES or self.method == "auto":
+            if engine == PARTICLES:
                 raise
             raise LimitError(f"{error} Or use method 'auto', which turns to particles for a large problem.") from None
 

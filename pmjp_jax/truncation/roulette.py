@@ -182,6 +182,9 @@ class Roulette:
             # Where a series stops early depends on the packing, so only the plan gives the pure function's value.
             solved = fixed.by_plan(theta) if fixed.series.lower_bound else fixed.solve(theta, learns=False)
             return fixed.totals(solved), _settled(solved.status)
+        return self.one_by_one(level, theta)
+
+    def one_by_one(self, level: int, theta: np.ndarray) -> Estimates:
         values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
         for row, point in enumerate(theta):
             try:

@@ -13,7 +13,7 @@ from ...problem.segments import Problem
 from ...solvers.costs import dense_work, series_length, sparse_work
 from ...solvers.uniformisation import Series
 from ..sets import growth
-from ..sets.equilibrium import balance_work, drifts
+from ..sets.equilibrium import balance_work, drifts_away
 from ..sets.nested import Truncation, count_states
 from ..sets.state_sets import StateSet
 from . import costs
@@ -157,12 +157,10 @@ class FixedTruncation:
         """A stationary law that presses on its edge does not exist if, far beyond it, a count still drifts outwards."""
         network, rows = self.problem.network, np.flatnonzero(solved.status & UNSETTLED)
         for first, *_ in self.state_sets if len(rows) and not self.problem.separate_series else ():
-            for axis in range(len(network.model.species) * bool(first.classes)):
-                far = first.states[first.states[:, axis] == first.states[:, axis].max()].astype(float)
-                far[:, axis] *= growth.FAR_SCALES[1]
-                values = network.parameters(theta[rows, None]) | dict(zip(network.context, first.interval.covariates))
-                runs_away = (drifts(network, far, values)[..., axis] > 0).all(axis=-1) & (far[0, axis] > 0)
-                solved.status[rows] |= INVALID * runs_away
+            if first.classes:
+                solved.status[rows] |= INVALID * drifts_away(
+                    network, first.states, first.interval.covariates, theta[rows]
+                )
         return solved
 
     def solve_by_series(self, theta: np.ndarray, lenient: bool = False) -> Solved:

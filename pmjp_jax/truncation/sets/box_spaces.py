@@ -68,7 +68,7 @@ class SpaceBuilder:
         interval = group.intervals[index]
         if previous is not None:
             entries = onward_entries(group.intervals[index - 1], previous)
-            return _build(self.network, interval, box, entries, np.zeros(2 * len(box.low), bool))
+            return build_space(self.network, interval, box, entries, np.zeros(2 * len(box.low), bool))
         key = (
             group.start,
             interval.duration > 0,
@@ -80,8 +80,8 @@ class SpaceBuilder:
         )
 
         def build() -> BoxSpace:
-            return _build(
-                self.network, interval, box, *_initial_entries(self.network, group.start, interval.covariates, box)
+            return build_space(
+                self.network, interval, box, *initial_entries(self.network, group.start, interval.covariates, box)
             )
 
         return self._first.get(key, build) if box.volume <= _SHARED_VOLUME else build()
@@ -121,7 +121,7 @@ def renumbering(keep: np.ndarray) -> np.ndarray:
     return np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1).astype(np.int32)
 
 
-def _initial_entries(
+def initial_entries(
     network: Network, start: Start, covariates: Sequence[float], box: Box
 ) -> tuple[np.ndarray, np.ndarray]:
     """The initial states within the box, and the faces that cut off others."""
@@ -217,7 +217,7 @@ def _kicked(network: Network, interval: Interval, box: Box, entries: np.ndarray)
     return np.unique(np.vstack([entries, after[box.face_passed(after) < 0]]), axis=0)
 
 
-def _build(network: Network, interval: Interval, box: Box, entries: np.ndarray, cut_off: np.ndarray) -> BoxSpace:
+def build_space(network: Network, interval: Interval, box: Box, entries: np.ndarray, cut_off: np.ndarray) -> BoxSpace:
     readings, kind = readings_of(interval), interval.kind
     moves = network.change(interval.counting)[network.effects_in(interval.action, interval.duration)]
     end_weights, end_bounds = end_bounds_of(moves, readings)

@@ -114,6 +114,17 @@ def drifts(network: Network, states: np.ndarray, values: Mapping[str, Any]) -> n
         return np.nan_to_num(np.stack(rates, axis=-1)) @ model.effects[: len(rates)]
 
 
+def drifts_away(network: Network, states: np.ndarray, covariates: Any, theta: np.ndarray) -> np.ndarray:
+    """The rows of theta at which some count still drifts outwards far beyond the states, so that there is no law."""
+    found = np.zeros(len(theta), bool)
+    values = network.parameters(theta[:, None]) | dict(zip(network.context, covariates))
+    for axis in range(len(network.model.species) * bool(len(theta))):
+        far = states[states[:, axis] == states[:, axis].max()].astype(float)
+        far[:, axis] *= growth.FAR_SCALES[1]
+        found |= (drifts(network, far, values)[..., axis] > 0).all(axis=-1) & (far[0, axis] > 0)
+    return found
+
+
 def far_reach(
     network: Network, space: BoxSpace, log_law: np.ndarray, values: Mapping[str, Any], leaks: np.ndarray
 ) -> Box:

@@ -1,0 +1,30 @@
+"""When a common set pays, and how its work is batched. Work is in state updates."""
+
+MOST_GENERATORS = 64  # each has matrices of its own, so little is shared past this
+MOST_STATES, MOST_DENSE = 20_000, 900  # in the set; and in one through which mass flows
+MOST_EMISSIONS = 1e7  # states times distinct readings, for one lane
+MOST_WORK = 2e8  # past this, fitted sets and particles are compared instead
+
+# What NumPy takes for a call on one small matrix, a multiply-add in a product, and a pass over one float.
+MATRIX_CALL, MULTIPLY_ADD, VECTOR_MULTIPLY_ADD, PASS = 300, 0.07, 0.4, 1.5
+LAW, RATE = 12, 8  # for each state that a law weighs, and each rate
+# The rival, a fitted set for each interval. It holds about this share of the states, and sizing it costs so much
+# for each interval and reading: in a whole run, shared among its likelihoods; and for a single one.
+FITTED_SHARE, FITTED_SIZING, FITTED_SIZING_ALONE, FITTED_READING = 0.5, 6e4, 3e7, 0.1
+TAIL_TOLERANCE = 8.0  # a common set may cost so many times its rival in the tails of a posterior
+
+# A batch holds about so many floats for each stage, to repay the calls of each and yet stay near the cache.
+BATCH_FLOATS, BATCH_RANGE = 2**15, (2**19, 2**24)
+THREADED_STATES = 100  # in a larger set the products use every core by themselves
+LARGE_SET, COARSE_HALVINGS = 48, 4  # in a smaller set squarings are cheap, and lanes with unlike rates share a batch
+FEW_SOLVES, SERIES_LANES = 8, 32  # so few may each sum a sparse series, in batches of so many
+FINE_HALVINGS = 4  # of the step, where readings are so unlikely that the series' remainder shows
+
+# Bounds on the error of the log-likelihood: alone; at a point that sizes the set; and at one that is checked.
+EXACT_ERROR, SIZING_ERROR, CHECKED_ERROR = 1e-8, 1e-4, 2e-3
+LESSER_FACE = 1e-2  # a face that leaks under this share of the worst one stays
+LARGE_PRESSURE = 1e-3  # a face that leaks so much beside the readings takes the long step
+HOPELESS_NATS = 60.0  # a row whose upper bound is so far below the best is not worth a larger set
+NOISE_SHARE = 0.3  # of the noise that fitted sets may have, since one set must serve the tails too
+SETTLED_SHARE = 0.8  # of a posterior, on the first set that a stationary law tries
+SPARE_LEVELS = 2  # larger sets that a stationary law holds in reserve
