@@ -16,13 +16,15 @@ if TYPE_CHECKING:
     from .analysis.pointwise import add_log_likelihood
     from .analysis.predictive import add_predictive
     from .analysis.simulate import simulate
-    from .data import Data, load_data
+    from .data import Data, load_data, load_groups
     from .errors import DataError, ImpossibleDataError, LimitError, ModelError, PmjpError, PmjpWarning
+    from .groups.many import fit_many, sample_many
     from .likelihood.estimate import estimate_log_likelihood
     from .likelihood.exact import log_likelihood
     from .likelihood.pure import build_likelihood
     from .limits import resource_limits
     from .model import Model, Prior, load_model
+    from .progress import no_progress
     from .report import write_report
     from .results import load_result, save_result, summary
     from .sampling.sample import sample
@@ -43,15 +45,19 @@ __all__ = [
     "estimate_log_likelihood",
     "evidence",
     "fit",
+    "fit_many",
     "kernels",
     "load_data",
+    "load_groups",
     "load_model",
     "load_result",
     "log_likelihood",
+    "no_progress",
     "plots",
     "resource_limits",
     "sample",
     "sample_events",
+    "sample_many",
     "sample_paths",
     "save_result",
     "simulate",
@@ -67,7 +73,9 @@ _HOMES = {
     "analysis.paths": ("sample_events", "sample_paths"),
     "analysis.pointwise": ("add_log_likelihood",),
     "analysis.predictive": ("add_predictive",),
-    "data": ("Data", "load_data"),
+    "data": ("Data", "load_data", "load_groups"),
+    "groups.many": ("fit_many", "sample_many"),
+    "progress": ("no_progress",),
     "errors": ("DataError", "ImpossibleDataError", "LimitError", "ModelError", "PmjpError", "PmjpWarning"),
     "likelihood.estimate": ("estimate_log_likelihood",),
     "likelihood.exact": ("log_likelihood",),

@@ -40,6 +40,8 @@ class Cache:
         self.engines = Store(1024)
         # By model and table: the table as arrays, for a common state set.
         self.schedules = Store(4)
+        # By model and table: the points from which searches begin.
+        self.starts = Store(4)
         # By function and shapes. One takes a few megabytes, and about a second to compile again.
         self.programs = Store(200)
         # By stoichiometry. They are tiny, and asked for at every interval.

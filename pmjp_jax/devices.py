@@ -2,6 +2,7 @@
 
 import functools
 import os
+import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,24 +19,28 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+CORES_VARIABLE = "PMJP_CORES"
 _HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together
 
 
-def _cores() -> int:
+def cores() -> int:
+    """That this process may use. A worker for groups is told its share."""
+    if (share := os.environ.get(CORES_VARIABLE, "")).isdecimal() and int(share):
+        return int(share)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
 def worker_count() -> int:
-    return jax.device_count() if jax.device_count() > 1 or not _on_cpu() else _cores()
+    return jax.device_count() if jax.device_count() > 1 or not on_cpu() else cores()
 
 
 def lanes_for(bytes_per_lane: float, preferred: int = 32) -> int:
     """How many parameter sets to solve at once. A CPU is fastest with a few that stay in cache, a GPU with many."""
-    if _on_cpu():
+    if on_cpu():
         budget = _HOST_MEMORY / min(worker_count(), 4)
     else:
         budget, preferred = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 4e9) / 4, preferred * 32
@@ -56,6 +61,18 @@ def agree(value: int) -> int:
     return int(multihost_utils.broadcast_one_to_all(np.int64(value)))
 
 
+def gathered(value: Any) -> list[Any]:
+    """Every process's value, in every process."""
+    if jax.process_count() == 1:
+        return [value]
+    from jax.experimental.multihost_utils import process_allgather
+
+    content = np.frombuffer(pickle.dumps(value), np.uint8)
+    lengths = process_allgather(np.int32(len(content)))
+    padded = process_allgather(np.pad(content, (0, lengths.max() - len(content))))
+    return [pickle.loads(row[:length].tobytes()) for row, length in zip(padded, lengths)]
+
+
 @functools.cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="pmjp")
@@ -63,7 +80,7 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     """On this process's cores, in float64."""
-    run, workers = in_float64(function), _cores()
+    run, workers = in_float64(function), cores()
     return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
 
 
@@ -72,7 +89,7 @@ def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> An
 
     def build() -> Any:
         lowered = jax.jit(functools.partial(function, *static)).lower(*arguments)
-        return lowered.compile(_CPU_OPTIONS if _on_cpu() else None)
+        return lowered.compile(_CPU_OPTIONS if on_cpu() else None)
 
     return CACHE.programs.get((function, static, *(argument.shape for argument in arguments)), build)(*arguments)
 
@@ -94,7 +111,7 @@ class Spread:
             function, arguments = self.function, (shared, task)
             if jax.device_count() > 1:
                 function, arguments = self._sharded(), _distribute(shared, [task] * jax.device_count())
-            return jax.jit(function).lower(*arguments).compile(_CPU_OPTIONS if _on_cpu() else None)
+            return jax.jit(function).lower(*arguments).compile(_CPU_OPTIONS if on_cpu() else None)
 
         return self._programs.get((self._name, self._signature(shared, task)), build)
 

@@ -24,3 +24,10 @@ def summary_cells(row: Mapping[Any, float]) -> list[str]:
     return [
         "-" if math.isnan(value) else format(value, formats.get(name, f".{digits}g")) for name, value in row.items()
     ]
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 1.5 * length:
+            return counted(round(seconds / length), unit)
+    return counted(max(1, round(seconds)), "second")

@@ -14,6 +14,7 @@ from ..likelihood.exact import log_likelihood
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import check_pair
+from ..progress import show, shows
 from ..results import check_same_data, group_of, posterior_draws
 from ..solvers.host import log_sum
 from ..warm_up.audit import Audit, audit, audited
@@ -34,6 +35,7 @@ class Evidence(NamedTuple):
 
 
 @in_float64
+@shows("estimating the evidence")
 def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evidence:
     """The log marginal likelihood. It is audited like a run, and the draws in `idata` are a further check."""
     check_pair(model, data)
@@ -50,12 +52,14 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
             return Evidence(*estimate_log_likelihood(model, data, error=_NOISY_ERROR, seed=seed))
     attrs = {} if idata is None else group_of(idata, "posterior").attrs
     if attrs.get("engine") not in (PARTICLES, TRUNCATION):
-        tuning = tune_cheaper(model, data)[0]
+        tuning = tune_cheaper(model, data, show)[0]
     else:
-        tuning = (tune_on if attrs.get("method") == "auto" else tune)(model, data, engine=attrs["engine"])
+        tuning = (tune_on if attrs.get("method") == "auto" else tune)(
+            model, data, announce=show, engine=attrs["engine"]
+        )
     for _ in range(min(int(attrs.get("restarts", 0)), RESTARTS)):
         tuning = tuning.widened()
-    log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, lambda _: None)
+    log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, show)
     value, error, heaviest = (
         float(log_sum(log_weights) - np.log(len(log_weights))),
         _error(log_weights),
@@ -89,14 +93,17 @@ def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, 
     points, log_weights = np.zeros((0, len(tuning.best))), np.zeros(0)
     target = _NOISY_ERROR if tuning.exploration.is_noisy and _count(tuning) == _FEW_POINTS else _TARGET_ERROR
     tuning.estimator.prepare(_count(tuning))
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        # The error falls as the root of the rounds.
+        needed = math.ceil(np.fmin(done * (_error(log_weights) / target) ** 2, _MOST_ROUNDS)) if done else None
+        show("estimating the evidence", done, needed)
         fresh = tuning.proposal.draw(generator, _count(tuning))
         points, log_weights = np.vstack([points, fresh]), np.append(log_weights, _log_weights(tuning, fresh, generator))
         if _error(log_weights) < target:
             break
     # Half the effective size leaves the resampled points all but independent.
     rows = resampled(normalised(log_weights), math.ceil(effective_size(log_weights) / 2), generator)
-    verdict = audit(tuning, tuning.estimator, tuning.problem.model.theta_at(points[rows])[None])
+    verdict = audit(tuning, tuning.estimator, tuning.problem.model.theta_at(points[rows])[None], show)
     # So few effective points could be missing anything, though the audit puts that down to chance.
     return log_weights, verdict if _error(log_weights) < _USELESS_ERROR else verdict._replace(missed_mass=1.0)
 

@@ -1,12 +1,13 @@
 """Point estimates: maximum likelihood, or the mode of the posterior."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from ..data import Data
@@ -21,8 +22,11 @@ from ..particles.surface import ParticleSurface
 from ..pooling.surface import PooledSurface
 from ..precision import in_float64
 from ..problem.segments import Problem
+from ..progress import shows
 from ..solvers.uniformisation import Series
 from ..truncation.checked import checked_truncations
+from ..truncation.common.schedule import Unsuited
+from ..truncation.common.surface import CommonSurface, SharingSurface
 from ..truncation.filter.forward import log_factors, total
 from ..truncation.filter.plan import build_plan
 from ..warm_up.modes import find_peaks
@@ -31,6 +35,8 @@ from ..warm_up.target import Target
 from ..warm_up.tempering import temper
 from .noisy_peak import find_noisy_peak
 
+LossAndSlope = Callable[[np.ndarray], tuple[Any, Any]]  # of an offset, in standard errors
+_SET_ERROR, _DIFFERENCE = 1e-7, 1e-3  # in the log-likelihood; and in standard errors
 _SLOPE_TOLERANCE = 1e-5  # per standard error
 _LEVEL = 1e-3  # a slope per standard error below which the maximum has been reached
 _ITERATIONS = 60
@@ -65,6 +71,7 @@ class _Top(NamedTuple):
 
 
 @in_float64
+@shows("finding the maximum")
 def fit(model: Model, data: Data, prior: bool = False) -> Fit:
     """The maximum of the likelihood within the priors' supports, or with `prior` the mode of the posterior.
 
@@ -127,7 +134,13 @@ def _on_state_sets(surface: Surface, log_prior: Callable[..., Any]) -> _Top:
     problem = surface.problem
     position, factor = _best_peak(surface, log_prior)
     for _ in range(_POLISHES):
-        position, on_sets, slope, curvature = _polish(problem, log_prior, position, factor)
+        loss_and_slope = None
+        if isinstance(surface, SharingSurface) and isinstance(surface.current, CommonSurface):
+            with contextlib.suppress(Unsuited):
+                loss_and_slope = _by_differences(surface.current, log_prior, position, factor)
+        loss_and_slope = loss_and_slope or _by_derivative(problem, log_prior, position, factor)
+        position, loss, slope, curvature = _polish(loss_and_slope, position, factor)
+        on_sets = -loss - float(log_prior(position))
         value = log_likelihood(problem.model, problem.data, _params_at(problem.model, position))
         if sets_agree := abs(value - on_sets) < _SETS_AGREE:
             break
@@ -172,12 +185,30 @@ def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndar
     return scores.position(peak.point), np.linalg.cholesky(covariance)
 
 
-def _polish(
+def _by_differences(
+    surface: CommonSurface, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
+) -> LossAndSlope:
+    """On a common set a stencil is one cheap batch, and nothing is compiled."""
+    model, steps = surface.problem.model, _DIFFERENCE * np.eye(len(centre))
+    log_likelihoods = surface.near(model.theta_at(centre), _SET_ERROR)
+
+    def loss_and_slope(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        positions = centre + (offset + np.vstack([0 * offset, steps, -steps])) @ factor.T
+        losses = -log_likelihoods(model.theta_at(positions)) - log_prior(positions)
+        with np.errstate(invalid="ignore"):
+            ahead, behind = (losses[1:] - losses[0]).reshape(2, -1) * [[1], [-1]]
+            # At an edge of the region that can give the data, one side must do.
+            slope = np.where(np.isfinite(ahead), ahead, behind) + np.where(np.isfinite(behind), behind, ahead)
+        return losses[0], slope / (2 * _DIFFERENCE)
+
+    return loss_and_slope
+
+
+def _by_derivative(
     problem: Problem, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """L-BFGS in units of standard errors. Returns the position, its log-likelihood, the slope and the curvature."""
+) -> LossAndSlope:
     model = problem.model
-    sets = next(checked_truncations(problem, model.theta_at(centre)[None], 1e-7))
+    sets = next(checked_truncations(problem, model.theta_at(centre)[None], _SET_ERROR))
     plan = build_plan(problem, [sets.state_sets], sets.typical, Series(), sets.log_space, uses=1)
 
     def loss(offset: Array) -> Array:
@@ -186,11 +217,23 @@ def _polish(
         value = total(values[0], problem.multiplicity, jnp) + log_prior(position, jnp)
         return jnp.where(is_rejected(status[0]), jnp.inf, -value)
 
-    loss_and_slope = jax.jit(jax.value_and_grad(loss))
+    return jax.jit(jax.value_and_grad(loss))
+
+
+@functools.cache
+def _optimiser() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    import optax
+
     optimiser = optax.lbfgs(linesearch=None, scale_init_precond=False)
-    update = jax.jit(optimiser.update)
-    offset = np.zeros(len(centre))
-    state, (value, slope) = jax.jit(optimiser.init)(offset), jax.device_get(loss_and_slope(offset))
+    return jax.jit(optimiser.init), jax.jit(optimiser.update)
+
+
+def _polish(
+    loss_and_slope: LossAndSlope, centre: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """L-BFGS in units of standard errors. Returns the position, its loss, the slope and the curvature."""
+    (begin, update), offset = _optimiser(), np.zeros(len(centre))
+    state, (value, slope) = begin(offset), jax.device_get(loss_and_slope(offset))
     for _ in range(_ITERATIONS):
         if not np.abs(slope).max() > _SLOPE_TOLERANCE:
             break
@@ -209,5 +252,4 @@ def _polish(
     curvature = (
         np.array([np.subtract(loss_and_slope(offset + s)[1], loss_and_slope(offset - s)[1]) for s in steps]) / 2e-3
     )
-    position = centre + factor @ offset
-    return position, -float(value) - float(log_prior(position)), slope, np.nan_to_num(curvature + curvature.T) / 2
+    return centre + factor @ offset, float(value), slope, np.nan_to_num(curvature + curvature.T) / 2

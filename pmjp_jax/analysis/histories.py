@@ -13,6 +13,7 @@ from ..likelihood.choice import PARTICLES, engine_after
 from ..model import Model
 from ..particles.replay import Counts, Firings
 from ..problem.segments import Problem, Segment
+from ..progress import show
 from ..results import check_same_data, group_of, posterior_draws
 from ..simulation import stream_jumps
 from ..simulation.plans import plan_like, schedule_of
@@ -87,7 +88,7 @@ class Histories:
             self._draw_initial(index)
         self._final = self.initial.copy()
         engine = engine_after(self.problem, self.thetas, group_of(idata, "posterior").attrs)
-        self._particles = None
+        self._particles, self._done = None, 0
         if engine == PARTICLES:
             self._particles = ParticlePaths(model, data, idata, self.draws, whole, self.generator)
         # The chance that a path is not an exact draw.
@@ -121,6 +122,7 @@ class Histories:
     def _by_particles(self, times: np.ndarray | None) -> Iterator[Any]:
         assert self._particles is not None
         numbers, begun = {one.label: index for index, one in enumerate(self.data.series)}, set()
+        show("drawing paths by particles")
         for rows, series, record in self._particles.records(numbers, times):
             if isinstance(record, Counts):
                 self._final[rows, series] = record.counts
@@ -157,9 +159,14 @@ class Histories:
 
     def _note_ends(self, draws: np.ndarray, first: np.ndarray, last: np.ndarray) -> None:
         """From the counts at either end of each interval, [draw, interval, species]."""
+        self._count_done(len(draws) * len(self.problem.segments))
         observed, opening, length = np.unique(self._owner, return_index=True, return_counts=True)
         self.initial[draws[:, None], observed] = first[:, opening]
         self._final[draws[:, None], observed] = last[:, opening + length - 1]
+
+    def _count_done(self, segments: int) -> None:
+        self._done += segments
+        show("drawing paths", self._done, len(self.thetas) * len(self.problem.segments))
 
     def _on_sets(self) -> Iterator[PathJumps]:
         model = self.model
@@ -189,6 +196,7 @@ class Histories:
                     )
                     for whole, counts, marked in ((self.initial, first, opens), (self._final, last, closes)):
                         whole[rows, owners[marked, None]] = counts.reshape(len(segments), len(rows), -1)[marked]
+                    self._count_done(len(rows) * len(segments))
                     events = on_host.Events(*(field[np.argsort(events.step, kind="stable")] for field in events))
                     member, lane = np.divmod(events.path, len(rows))
                     begin, end = ends[member, events.step], ends[member, events.step + 1]
@@ -217,6 +225,7 @@ class Histories:
         length = max(len(one.stops) for one in schedules)
         padded = ([field[np.minimum(np.arange(length), len(one.stops) - 1)] for field in one[:3]] for one in schedules)
         stops, covariates, pulses = map(np.array, zip(*padded))
+        show("forecasting")
         calls = min(len(ahead), 1 + int(stops.size * repeats / _FORECAST_CELLS))
         for group in np.array_split(np.arange(len(ahead)), calls):
             chosen, ends = ahead[group], np.tile(self.ends[ahead[group]], repeats)

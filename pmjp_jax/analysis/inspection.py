@@ -9,8 +9,9 @@ from ..likelihood.choice import TRUNCATION, choose_engine, first_guess
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import Problem
+from ..progress import shows
 from ..solvers.costs import least_work
-from ..truncation.common.surface import SharingSurface
+from ..truncation.common.surface import CommonSurface, SharingSurface
 from ..truncation.patches import Patch
 from ..truncation.sets.bounded import parse_limits, unbounded_species
 from ..truncation.sets.nested import TrimmedTruncations, count_states
@@ -35,6 +36,7 @@ class Inspection(NamedTuple):
 
 
 @in_float64
+@shows("sizing the problem")
 def inspect_problem(model: Model, data: Data) -> Inspection:
     """Sizes are those at a first guess of the parameters, so they can be off by a small factor."""
     problem = Problem(model, data)
@@ -44,7 +46,10 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
         _, reason, work, surface, _ = choice = choose_engine(problem)
         engine = choice.shown_engine
         if isinstance(surface, SharingSurface):
-            pass
+            assert isinstance(surface.current, CommonSurface)
+            space = surface.current.space
+            solves = sum(len(one.uses) for one in space.generators) + len(space.beginnings) * model.stationary
+            largest = states = len(space.states)
         elif isinstance(surface, TruncationSurface):
             if not surface.patches:
                 first_guess(surface)

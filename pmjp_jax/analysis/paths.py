@@ -12,6 +12,7 @@ from ..errors import PmjpError
 from ..limits import require_memory
 from ..model import Model
 from ..precision import in_float64
+from ..progress import shows
 from ..simulation.forward import effects_of_jumps
 from .histories import Histories, PathJumps
 
@@ -19,6 +20,7 @@ _DEFAULT_TIMES = 200
 
 
 @in_float64
+@shows("sizing the state sets for paths")
 def sample_paths(
     model: Model, data: Data, idata: Any, times: Any = None, seed: int = 0, *,
     draws: int | None = None, series: Sequence[Any] | None = None, firings: bool = False,
@@ -49,6 +51,7 @@ def sample_paths(
 
 
 @in_float64
+@shows("sizing the state sets for paths")
 def sample_events(
     model: Model, data: Data, idata: Any, until: Any = None, seed: int = 0, *,
     draws: int | None = 100, series: Sequence[Any] | None = None,

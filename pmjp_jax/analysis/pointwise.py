@@ -14,6 +14,7 @@ from ..particles.batches import Filters
 from ..particles.terms import estimate_terms
 from ..precision import in_float64
 from ..problem.segments import Problem
+from ..progress import show, shows
 from ..results import add_group, check_same_data, group_of, posterior_draws
 from ..truncation.checked import checked_truncations
 
@@ -22,6 +23,7 @@ _NOTABLE_ERROR = 0.15  # of a term: its square is then a fiftieth of a parameter
 
 
 @in_float64
+@shows("computing pointwise terms")
 def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     """Add the group `log_likelihood` to `idata`, and return it. The terms sum to the log-likelihood.
 
@@ -60,8 +62,10 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
 
 def _on_state_sets(problem: Problem, thetas: np.ndarray, by_row: bool) -> dict[int, np.ndarray]:
     factors = np.empty((len(thetas), problem.factor_count))
+    done = 0
     for checked in checked_truncations(problem, thetas, _TOLERANCE):
-        factors[checked.rows] = checked.log_factors
+        factors[checked.rows], done = checked.log_factors, done + len(checked.rows)
+        show("computing pointwise terms", done, len(thetas))
     terms: dict[int, np.ndarray] = {}
     for segment in problem.segments:
         if not by_row:

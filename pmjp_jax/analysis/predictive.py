@@ -10,6 +10,7 @@ from ..errors import require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
 from ..pooling.members import Members
+from ..progress import show, shows
 from ..results import add_group, check_same_data, group_of, posterior_draws
 from ..results.adapter import InferenceData
 from ..results.contents import parameters_dataset, row_coordinates, variable_names
@@ -24,6 +25,7 @@ _BUDGET = 4  # times the limit on jumps, shared by the unfinished runs of one ba
 _ALLOWANCE = 10  # times the jumps of a typical posterior draw
 
 
+@shows("simulating tables")
 def add_predictive(
     model: Model,
     data: Data,
@@ -80,6 +82,7 @@ def replicate_data(
     readings = {column: np.empty((len(theta), rows)) for column in columns}
     blank = 0
     for batch in np.array_split(np.arange(len(theta)), min(len(theta), 1 + len(theta) * rows // _ROWS_PER_BATCH)):
+        show("simulating tables", int(batch[0]), len(theta))
         allowed = budget + _ALLOWANCE * typical_jumps * len(batch)
         tables = simulate_tables(model, plans, theta[batch], columns, generator, allowed, settled)
         blank += int(tables.failed.sum())

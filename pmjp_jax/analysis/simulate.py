@@ -16,6 +16,7 @@ from ..model.expressions import label_code
 from ..model.laws import FUNCTION
 from ..model.model import series_values
 from ..pooling.members import Members
+from ..progress import shows
 from ..simulation.forward import Jumps, effects_of_jumps
 from ..simulation.plans import Plan, covariates_at, plan_like, schedule_of
 from ..simulation.tables import draw_readings, first_counts, run_plans
@@ -24,6 +25,7 @@ from .settling import settle
 _TIMED_SHARE = 0.2  # of the limit on memory, for the variables of a result with a row at every timed firing
 
 
+@shows("simulating")
 def simulate(
     model: Model,
     params: Mapping[str, Any] | None = None,

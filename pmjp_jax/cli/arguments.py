@@ -72,7 +72,6 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
     command.add_argument("--chains", type=_whole(1), default=4, metavar="N", help="default: 4")
     command.add_argument("--draws", type=_whole(1), default=1000, metavar="N", help="kept per chain (default: 1000)")
     _add_seed(command)
-    command.add_argument("--no-progress", action="store_true", help="show no progress bar")
 
 
 def _add_shared(command: argparse.ArgumentParser, reads_table: bool) -> None:
@@ -86,6 +85,7 @@ def _add_shared(command: argparse.ArgumentParser, reads_table: bool) -> None:
         table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         table.add_argument("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
         table.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    command.add_argument("--no-progress", action="store_true", help="show no progress")
     resources = command.add_argument_group("resources")
     for name, default in Limits()._asdict().items():
         flag = f"--max-{name.replace('_', '-')}"
@@ -120,6 +120,13 @@ def _sample(command: argparse.ArgumentParser) -> None:
     command.add_argument("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
     command.add_argument("--log-likelihood", action="store_true", help="save pointwise terms too, for arviz.loo")
     command.add_argument("--predictive", action="store_true", help="save prior and posterior predictive draws too")
+    _add_groups(command, "with a result for each in the folder -o, and one table")
+
+
+def _add_groups(command: argparse.ArgumentParser, outcome: str) -> None:
+    groups = command.add_argument_group("many data sets in one table")
+    groups.add_argument("--by", action="append", metavar="NAME", help=f"the column that labels them; {outcome}")
+    groups.add_argument("--workers", type=_whole(1), metavar="N", help="processes (default: one for each core or GPU)")
     hosts = command.add_argument_group("several hosts")
     hosts.add_argument("--distributed", action="store_true", help="join other processes; process 0 prints and writes")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="process 0's address (default: ask the scheduler)")
@@ -138,6 +145,8 @@ def _loglik(command: argparse.ArgumentParser) -> None:
 def _fit(command: argparse.ArgumentParser) -> None:
     _add_problem(command)
     command.add_argument("--prior", action="store_true", help="find the posterior mode instead")
+    command.add_argument("-o", "--output", metavar="FILE.csv", help="for the table of --by (default: standard output)")
+    _add_groups(command, "with a row for each")
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..data import Data
-from ..display import counted, printable
+from ..display import counted, duration, printable
 from ..model import Model, load_model
 from .cache import use_cache
 from .console import print_table
@@ -42,7 +42,7 @@ def run_check(options: Namespace) -> None:
         ]
     rows += [
         ["work", f"{found.work:.2g} state updates per likelihood"],
-        ["a default run", f"roughly {_duration(found.seconds)}"],
+        ["a default run", " to ".join(map(duration, found.seconds)) + ", with warm-up"],
     ]
     _section("Size of the problem", rows)
 
@@ -101,10 +101,3 @@ def _show_data(model: Model, data: Data) -> None:
 
 def _span(values: np.ndarray) -> str:
     return f"from {values.min():.12g} to {values.max():.12g}"
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
-        if seconds >= 1.5 * length:
-            return counted(round(seconds / length), unit)
-    return counted(max(1, round(seconds)), "second")

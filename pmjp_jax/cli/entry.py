@@ -11,6 +11,7 @@ from importlib import import_module
 
 from ..errors import PmjpError, PmjpWarning
 from ..limits import Limits, resource_limits
+from ..progress import no_progress
 from .arguments import build_parser
 from .console import INTERRUPTED, MISTAKE, show_warning, tell
 
@@ -37,8 +38,9 @@ def _run(argv: Sequence[str] | None) -> int:
         parser.print_help()
         return 0
     limits = {name: value for name in Limits._fields if (value := getattr(options, f"max_{name}")) is not None}
+    quiet = no_progress() if options.no_progress else contextlib.nullcontext()
     try:
-        with warnings.catch_warnings(), resource_limits(**limits):
+        with warnings.catch_warnings(), resource_limits(**limits), quiet:
             warnings.showwarning = show_warning
             warnings.simplefilter("always", PmjpWarning)
             status = getattr(import_module(f".{options.module}", __package__), f"run_{options.command}")(options)

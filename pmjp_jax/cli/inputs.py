@@ -18,9 +18,12 @@ _TABLE_OPTIONS = ("time_column", "series_column", "cumulative", "long", "sheet",
 _MOST_TIMES = 10**7
 
 
+def table_options(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _TABLE_OPTIONS}
+
+
 def read_table(options: Namespace, model: Model, require_observations: bool = True) -> Data:
-    given = {name: getattr(options, name) for name in _TABLE_OPTIONS}
-    return load_data(options.data, model, require_observations=require_observations, **given)
+    return load_data(options.data, model, require_observations=require_observations, **table_options(options))
 
 
 def read_problem(options: Namespace) -> tuple[Model, Data]:

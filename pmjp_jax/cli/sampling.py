@@ -30,6 +30,10 @@ def run_sample(options: Namespace) -> int:
     limits = parse_assignments("--limit", options.limit)
     if not all(value >= 0 and value.is_integer() for value in limits.values()):
         raise PmjpError("--limit takes SPECIES=N, where N is a whole number, 0 or more.")
+    if options.by:
+        from .grouped import sample_groups
+
+        return sample_groups(options, {name: int(value) for name, value in limits.items()} or None)
     with joined(options) as cluster:
         with cluster.all_or_none():
             if cluster.leads:

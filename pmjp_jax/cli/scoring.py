@@ -31,7 +31,13 @@ def run_loglik(options: Namespace) -> None:
         tell(why_impossible(model, data, params))
 
 
-def run_fit(options: Namespace) -> None:
+def run_fit(options: Namespace) -> int:
+    if options.by:
+        from .grouped import fit_groups
+
+        return fit_groups(options)
+    if options.output or options.distributed:
+        raise PmjpError("With fit, -o and --distributed go with --by. For one table, redirect the output with >.")
     model, data = read_problem(options)
     use_cache(options)
     from ..analysis.fit import fit
@@ -48,6 +54,7 @@ def run_fit(options: Namespace) -> None:
         value = f"{found.log_likelihood:.2f} ({how}, standard error {found.monte_carlo_error:.2g})"
     print_table([heading, *rows])
     print(f"\nlog-likelihood: {value}\nconverged: {'yes' if found.converged else 'no'}")
+    return 0
 
 
 def run_compare(options: Namespace) -> None:

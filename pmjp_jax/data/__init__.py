@@ -5,6 +5,7 @@ May import `model`.
 
 from .checks import first_values, initial_counts
 from .data import Data, Series
+from .groups import load_groups
 from .load import load_data
 
-__all__ = ["Data", "Series", "first_values", "initial_counts", "load_data"]
+__all__ = ["Data", "Series", "first_values", "initial_counts", "load_data", "load_groups"]

@@ -58,11 +58,10 @@ def load_data(
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     lists = {"time_column": time_column, "series_column": series_column, "long": long, "cumulative": cumulative}
-    named = Named(*map(_names, lists, lists.values()))
+    named = Named(*map(listed_names, lists, lists.values()))
 
-    written, columns = _laid_out(
-        read_table(source, Vocabulary(model, named), sheet, encoding), model, named, require_observations
-    )
+    whole = source if isinstance(source, Table) else read_table(source, Vocabulary(model, named), sheet, encoding)
+    written, columns = _laid_out(whole, model, named, require_observations)
     table, codes, labels = as_numbers(written, columns, model)
     if decimal != "," and date_format is None:
         table = with_plain_numbers(table, columns.numeric)
@@ -104,7 +103,7 @@ def load_data(
     return data
 
 
-def _names(option: str, value: Any) -> tuple[str, ...]:
+def listed_names(option: str, value: Any) -> tuple[str, ...]:
     names = () if value is None else (value,) if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"{option} must be text, or a list of names, not {value!r}.")

@@ -14,6 +14,7 @@ from ..particles.batches import Filters, new_keys
 from ..particles.calibration import calibrate
 from ..precision import in_float64
 from ..problem.segments import Problem, check_pair
+from ..progress import shows
 from ..solvers.host import log_sum
 
 _SEGMENT_VARIANCE = 0.6  # of each filter: the mean of a hundred such has an error that can be trusted
@@ -27,6 +28,7 @@ class Estimate(NamedTuple):
 
 
 @in_float64
+@shows("running particle filters")
 def estimate_log_likelihood(
     model: Model, data: Data, params: Mapping[str, Any] | None = None, error: float = 0.05, seed: int = 0
 ) -> Estimate:

@@ -11,6 +11,7 @@ from ..errors import ImpossibleDataError, LimitError, warn
 from ..model import Model
 from ..precision import in_float64
 from ..problem.segments import Problem, check_pair
+from ..progress import shows
 from ..truncation.common.schedule import Unsuited
 from ..truncation.common.sizing import bounded_log_likelihood
 from ..truncation.sets.growth import EXACT
@@ -18,6 +19,7 @@ from ..truncation.sets.projection import Projection
 
 
 @in_float64
+@shows("sizing the state sets")
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
     """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible.
 

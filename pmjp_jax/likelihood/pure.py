@@ -15,6 +15,7 @@ from ..model import Model
 from ..precision import in_float64
 from ..problem.design import spread_out
 from ..problem.segments import Problem
+from ..progress import shows
 from ..solvers.batching import differentiable
 from ..solvers.uniformisation import Series
 from ..truncation.checked import UNFOLLOWED
@@ -89,6 +90,7 @@ class Likelihood:
 
 
 @in_float64
+@shows("sizing the state sets")
 def build_likelihood(
     model: Model, data: Data, at: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None
 ) -> Likelihood:

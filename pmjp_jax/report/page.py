@@ -13,6 +13,7 @@ from ..data import Data
 from ..display import counted, summary_cells
 from ..errors import LimitError, ModelError, PmjpError, PmjpWarning, require_count, warn
 from ..model import Model
+from ..progress import shows
 from ..results import check_same_data, check_writable, convergence_problems, group_of, posterior_draws, summary
 from ..results.adapter import InferenceData
 from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
@@ -35,6 +36,7 @@ _POOLED = (
 _TRACES = "Healthy chains overlap, with no drift and no flat stretch."
 
 
+@shows("writing the report")
 def write_report(
     model: Model,
     data: Data,

@@ -88,6 +88,12 @@ def add_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
     idata.add_groups({name: dataset})
 
 
+def set_attributes(idata: InferenceData, attrs: Mapping[str, Any]) -> None:
+    """On the result and on its posterior."""
+    idata.attrs = dict(idata.attrs) | dict(attrs)
+    idata["posterior"].attrs.update(attrs)
+
+
 def mixing_of(draws: np.ndarray) -> tuple[float, float, float]:
     """Bulk ESS, tail ESS and R-hat of [chain, draw] values. NaN where they are too few, or all the same."""
     chains, length = draws.shape

@@ -12,8 +12,8 @@ from ..devices import agree
 from ..errors import LimitError
 from ..kernels.base import Kernel
 from ..model import Model
+from ..progress import Progress
 from .look_ahead import LookAhead
-from .progress import Progress
 from .runners import Runner, Span, Trace, seed_words
 
 _CHUNK_SECONDS = 2.5  # long beside a chunk's overhead, and short enough for progress and Ctrl-C

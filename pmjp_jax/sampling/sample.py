@@ -23,13 +23,13 @@ from ..model import Model
 from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
 from ..problem.segments import check_pair
+from ..progress import PATIENCE, Progress, showing
 from ..results import EFFORT_ATTRIBUTE, KEY_STATS, build_result, convergence_problems
 from ..results.adapter import require_arviz
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.tuning import Tuning
 from . import driver
 from .checkpoint import Checkpoint, sole_use
-from .progress import Progress
 from .runners import Trace
 from .series import INVALID_NOTE, sample_series_alone, series_draws
 
@@ -77,11 +77,13 @@ def sample(
     _check_method(model, data, method, options)
     checkpoint = None if checkpoint is None else require_path("checkpoint", checkpoint)
     if model.series_unknowns and not model.unknowns:
-        return sample_series_alone(model, data, method, chains, draws, seed)
+        with showing(progress and jax.process_index() == 0, PATIENCE) as shown:
+            shown.announce("drawing the series parameters")
+            return sample_series_alone(model, data, method, chains, draws, seed)
     starts = None if init is None else _given_starts(model, init, chains)
     name = method if isinstance(method, str) else as_kernel(method).name
     require_arviz()
-    with sole_use(checkpoint), Progress(progress and jax.process_index() == 0) as shown:
+    with sole_use(checkpoint), showing(progress and jax.process_index() == 0) as shown:
         saved = None
         if checkpoint is not None:
             identity = {"model": model.fingerprint, "data": data.fingerprint, "seed": seed, "chains": chains}
@@ -225,8 +227,7 @@ class _Job(NamedTuple):
             )
 
 
-def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
-    check_pair(model, data)
+def check_options(method: Any, options: dict[str, Any]) -> None:
     if isinstance(method, str) and method not in METHODS:
         raise PmjpError(f"There is no method '{method}'.{suggest(method, METHODS)}")
     for option in options:
@@ -235,6 +236,11 @@ def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]
             raise PmjpError(f"sample has no option '{option}'.{suggest(option, inspect.signature(sample).parameters)}")
         if method not in takers:
             raise PmjpError(f"The option '{option}' is for method {' or '.join(takers)} only.")
+
+
+def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
+    check_pair(model, data)
+    check_options(method, options)
     built_for = getattr(getattr(method, "state_space", None), "problem", None)
     if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
         raise PmjpError("This kernel was built for another model or table.")

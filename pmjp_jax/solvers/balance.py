@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from ..devices import run_here
 
-_ROWS, LANES = 64, 32  # in one call
+_ROWS, LANES = 128, 32  # in one call
 _LEAST_RATE = 1e-200  # a state that is left more slowly takes all the mass from those below it
+LOG_FLUSHED = math.log(1e-290)  # smaller chances are dropped, since denormal floats are slow
 _LARGEST = 1e150  # of a law that is not yet normalised
 
 
@@ -24,7 +25,7 @@ def padded_band(band: tuple[int, int]) -> tuple[int, int]:
 def _eliminate(down: int, cells: Array, fill: Array) -> tuple[Array, tuple[Array, Array]]:
     def step(fill: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
         leaving, arriving = row[:down] + fill[0, 1:], row[down:] + fill[1:, 0]
-        total = sum(leaving[1:], leaving[0]) if down <= _ROWS // 8 else leaving.sum(axis=0)
+        total = sum(leaving[1:], leaving[0]) if down <= 8 else leaving.sum(axis=0)
         passed = fill[1:, 1:] + arriving[:, None] * (leaving / jnp.where(total > 0, total, 1.0))
         return jnp.pad(passed, ((0, 1), (0, 1), (0, 0))), (arriving, jnp.maximum(total, _LEAST_RATE))
 
@@ -65,8 +66,11 @@ def banded_law(cells: np.ndarray, down: int, states: int) -> tuple[np.ndarray, n
     values, log_growth = (np.concatenate(column)[:states] for column in zip(*parts))
     totals = np.concatenate([np.ones((1, LANES)), *(rows[1] for rows in eliminated[::-1])])[:states]
     log_scale = np.cumsum(log_growth, axis=0)
-    law = values * np.exp(log_scale - log_scale.max(axis=0))
-    return law / law.sum(axis=0), ((totals <= _LEAST_RATE) & (values == 0)).any(axis=0)
+    log_scale -= log_scale.max(axis=0)
+    law = np.exp(log_scale, out=np.zeros(values.shape), where=~(log_scale < LOG_FLUSHED))
+    law *= values
+    law /= law.sum(axis=0)
+    return law, ((totals <= _LEAST_RATE) & (values == 0)).any(axis=0)
 
 
 def skip_free_law(falling: np.ndarray, rising: np.ndarray, reaches: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ saves. Beside the probabilities they give the mass that left through each face a
 """
 
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +16,7 @@ from .costs import TAYLOR_ORDER, series_length, squarings
 
 SMALLEST = 1e-290  # below this, a float64 sum may have lost terms to underflow
 _LOST_IN_A_SUM = -100.0
+_DENSE_STEP = 128  # states up to which a dense product is quicker than the checks around a sparse one
 _WINDOWS = 48  # stretches of the series whose sums are kept for the backward pass
 
 
@@ -93,6 +95,10 @@ class Chain:
         return float(self.log_poisson(np.array(terms))) - math.log1p(-self.jumps / (terms + 1))
 
 
+def _multiplier(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    return matrix.toarray().dot if matrix.shape[0] <= _DENSE_STEP else matrix.tocsr().__matmul__
+
+
 class SeriesSolve:
     """Uniformisation (Jensen, 1953), until every wanted entry is known to `tolerance`, or to `depth` of the largest."""
 
@@ -102,14 +108,15 @@ class SeriesSolve:
         self.chain, self.matrix = chain, chain.matrix()
         self.window = max(4, math.ceil(series_length(chain.jumps) / _WINDOWS))
         self.sums: list[np.ndarray] = []
-        forward, vector, total = self.matrix.T.tocsr(), np.exp(log_start), np.zeros(chain.size)
+        self._known_weights = np.zeros((0, self.window))
+        step, vector, total = _multiplier(self.matrix.T), np.exp(log_start), np.zeros(chain.size)
         while True:
             passed = np.zeros(chain.size)
             for weight in self._weights(len(self.sums)):
                 passed += vector
                 if weight:
                     total += weight * vector
-                vector = forward @ vector
+                vector = step(vector)
             self.sums.append(passed)
             log_tail = chain.log_tail(len(self.sums) * self.window)
             if log_tail < math.log(tolerance):
@@ -125,15 +132,18 @@ class SeriesSolve:
         return _log(np.array(self.sums) * reached[:, None]), np.minimum(edges / self.chain.jumps, 1.0)
 
     def _weights(self, window: int) -> list[float]:
-        return np.exp(self.chain.log_poisson(window * self.window + np.arange(self.window))).tolist()
+        if window >= len(self._known_weights):
+            terms = np.arange(2 * max(window, _WINDOWS) * self.window)
+            self._known_weights = np.exp(self.chain.log_poisson(terms)).reshape(-1, self.window)
+        return self._known_weights[window].tolist()
 
     def backward(self, log_future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         future = np.exp(np.minimum(log_future, -math.log(SMALLEST)))
-        vector, steps = np.zeros(self.chain.size), np.zeros(self.chain.size)
+        vector, steps, step = np.zeros(self.chain.size), np.zeros(self.chain.size), _multiplier(self.matrix)
         for window in reversed(range(len(self.sums))):
             passed = np.zeros(self.chain.size)
             for weight in reversed(self._weights(window)):
-                vector = self.matrix @ vector
+                vector = step(vector)
                 if weight:
                     vector += weight * future
                 passed += vector

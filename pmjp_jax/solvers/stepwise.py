@@ -16,11 +16,14 @@ from scipy.special import gammaln
 
 from ..devices import run_here
 from .chain import arithmetic, on_its_own
-from .costs import TAYLOR_ORDER, terms_for_tail
+from .costs import TAYLOR_ORDER, series_length, terms_for_tail
 from .generator import UNROLLED_CHANNELS, take
 
 _TERMS = 256  # in one call, at most
+_NARROW, _CACHED_STATES = 16, 1024  # fewer lanes take as long as so many; wider batches of larger sets leave the cache
+_LONG_SERIES = 4e4  # updates of one lane, past which the cost of a call is small beside that of waiting and padding
 _DEEPEST = -math.log(1e-300)  # a smaller tail is lost in plain floats
+_LOG_TINY = math.log(np.finfo(float).tiny)
 _MATRIX_FLOATS = 2**16  # squared at a time, to stay in cache
 
 # From the log sums [state, lane]: how far below 1, in nats, each lane's tail must be. A sum that stays 0 is NaN.
@@ -44,11 +47,20 @@ class Rates(NamedTuple):
         return self.exits.max(axis=0, initial=1e-3)
 
 
-def batch_shape(states: int, lanes: int) -> tuple[int, int]:
-    """The padded size, and the lanes of a batch. Small sets take coarse sizes, to share programs."""
-    size = 32 if states <= 32 else 2 ** max(7, math.ceil(math.log2(states)))
-    size = 3 * size // 4 if size >= 2048 and states <= 3 * size // 4 else size
-    return size, 64 if size <= 32 else 32 if size <= 1024 else 16 if lanes > 4 else 1
+def padded_size(states: int) -> int:
+    """Small sets take coarse sizes, to share programs."""
+    size = 2 ** max(5, math.ceil(math.log2(states)))
+    return 3 * size // 4 if size >= 1024 and states <= 3 * size // 4 else size
+
+
+def batch_lanes(states: int, jumps: np.ndarray) -> int:
+    """For the first of the rows that wait, slowest first. A batch runs as long as its last, and as wide as it is."""
+    size = padded_size(states)
+    if size > _CACHED_STATES:
+        return _NARROW if len(jumps) > 4 else 1
+    wide = 4 * _NARROW if size <= 32 else 2 * _NARROW
+    is_long = size * series_length(jumps[min(wide, len(jumps)) - 1]) > _LONG_SERIES
+    return _NARROW if is_long and size > 32 else wide
 
 
 def _horner(
@@ -78,9 +90,9 @@ def _horner(
 
 
 def by_series(rates: Rates, log_start: np.ndarray, log_space: bool, depth: float, needed: NeededDepth) -> np.ndarray:
-    """log(start @ exp(Q)) for one batch, with the lanes of `batch_shape`. `depth` is a first try. Needs float64."""
+    """log(start @ exp(Q)) for one batch, with the lanes of `batch_lanes`. `depth` is a first try. Needs float64."""
     (states, lanes), jumps, zero = log_start.shape, rates.jumps, -np.inf if log_space else 0.0
-    size = batch_shape(states, lanes)[0]
+    size = padded_size(states)
     from_plain, from_log, to_log = (np.log, np.asarray, np.asarray) if log_space else (np.asarray, np.exp, np.log)
     reaction, source = np.nonzero(rates.target >= 0)
     # The sizes of a burst vary with the set, so many channels are padded too.
@@ -100,7 +112,10 @@ def by_series(rates: Rates, log_start: np.ndarray, log_space: bool, depth: float
         count, sums = 2 * math.ceil(terms_for_tail(jumps.max(), depth) / 2), nothing
         for highest in range(count - 1, 0, -_TERMS):
             terms, weights = np.arange(highest, max(highest - _TERMS, -1), -1.0)[:, None], np.empty((_TERMS, lanes))
-            weights[: len(terms)] = from_log(terms * np.log(jumps) - jumps - gammaln(terms + 1))
+            log_weights = terms * np.log(jumps) - (jumps + gammaln(terms + 1))
+            # The exponential is slow where it underflows, and XLA takes a denormal float for 0.
+            is_kept = log_space | (log_weights > _LOG_TINY)
+            weights[: len(terms)] = np.where(is_kept, from_log(np.where(is_kept, log_weights, 0.0)), 0.0)
             sums = run_here(_horner, (log_space,), *fixed, weights, np.int32(len(terms) // 2), sums)
         log_sums = to_log(np.asarray(sums)[:states])
         # After as many terms as there are states, an entry that is still zero stays zero.

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from ..cache import CACHE
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
 from ..model.expressions import TIME
@@ -36,6 +37,10 @@ def prior_shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 def starting_points(problem: Problem) -> np.ndarray:
     """Scores at which each reaction fires about as often as the counts change, then scattered ones."""
+    return CACHE.starts.get((problem.model.fingerprint, problem.data.fingerprint), lambda: _guessed(problem)).copy()
+
+
+def _guessed(problem: Problem) -> np.ndarray:
     model = problem.model
     middle, spread = prior_shape(model)
     values, durations, changes = _rough_history(problem)

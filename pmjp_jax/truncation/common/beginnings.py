@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...devices import batch_rows
-from ...model.expressions import evaluate
+from ...model.expressions import Expression, evaluate, names_in, split_factors
 from ...model.laws import Law
 from ...problem.channels import Kind, channel_rates
 from ...problem.lattice import Box
@@ -93,25 +93,58 @@ class Settled:
         is_real = cell < len(space.states) * sum(self.band)
         shape = balance.rows_needed(len(self.order)) * sum(self.band), len(cell)
         self.scatter = csr_array((np.ones(is_real.sum()), (cell[is_real], np.flatnonzero(is_real))), shape)
-        self.work = costs.RATE * len(cell) + len(self.order) * (2 * (self.band[0] + 2) * (self.band[1] + 2) + 60)
+        self._separate_rates()
+        self.work = costs.RATE * len(cell) * (self.scales is None) + len(self.order) * (
+            2 * (self.band[0] + 2) * (self.band[1] + 2) + 150
+        )
+
+    def _separate_rates(self) -> None:
+        """Where each rate is a function of the parameters times one of the state, one product fills the band."""
+        model = self.network.model
+        scales, formulas = zip(
+            *(split_factors(one.rate, {*model.unknowns, *model.constants}) for one in model.reactions)
+        )
+        self.scales: tuple[Expression, ...] | None = None
+        if model.has_bursts or any(names_in(rest) & set(model.unknowns) for rest in formulas):
+            return
+        values = model.constants | self.network.state_values(self.states, self.covariates)
+        with np.errstate(all="ignore"):
+            pairs = zip(formulas, self.space.enabled[:, self.order])
+            rests = np.array([np.where(is_on, evaluate(rest, values), 0.0) for rest, is_on in pairs])
+        if rests.shape == self.escape.shape and ((rests >= 0) & (rests < np.inf)).all() and rests.any(axis=1).all():
+            self.scales, self.rests = scales, rests
+            self.by_scale = self.scatter @ (rests[..., None] * np.eye(len(rests))[:, None]).reshape(-1, len(rests))
 
     def at(self, theta: np.ndarray, with_leak: bool) -> Begun:
         if self.rises is not None:
             return self._by_cuts(theta, self.rises)
         parts = [self._by_band(theta[rows]) for rows in batch_rows(len(theta), balance.LANES)]
+        if len(theta) == balance.LANES:
+            return parts[0]
         return Begun(*(np.concatenate(column, axis=-1)[..., : len(theta)] for column in zip(*parts)))
 
     def _values(self, theta: np.ndarray) -> dict[str, Any]:
         return self.network.parameters(theta) | self.network.state_values(self.states[:, None], self.covariates)
 
     def _by_band(self, theta: np.ndarray) -> Begun:
-        channels, enabled = self.space.channels, self.space.enabled[:, self.order, None]
-        rates = channel_rates(self.network.model, channels, self._values(theta), enabled)
-        rates = np.broadcast_to(rates, (*self.escape.shape, len(theta)))
-        cells = (self.scatter @ rates.reshape(-1, len(theta))).reshape(-1, sum(self.band), len(theta))
-        law, is_in_doubt = balance.banded_law(cells, self.band[0], len(self.order))
-        edge = np.flatnonzero((self.escape >= 0).any(axis=0))
-        leaving, leak = shares_of(channels, rates[:, edge]) * law[edge], np.zeros((len(self.open_faces), len(theta)))
+        channels, edge = self.space.channels, np.flatnonzero((self.escape >= 0).any(axis=0))
+        if self.scales is None:
+            rates = channel_rates(
+                self.network.model, channels, self._values(theta), self.space.enabled[:, self.order, None]
+            )
+            rates = np.broadcast_to(rates, (*self.escape.shape, len(theta)))
+            cells, at_edge = self.scatter @ rates.reshape(-1, len(theta)), rates[:, edge]
+        else:
+            parameters = self.network.parameters(theta)
+            scales = np.array(
+                [np.broadcast_to(evaluate(scale, parameters), len(theta)) for scale in self.scales], float
+            )
+            scales[~((scales >= 0) & (scales < np.inf))] = np.nan
+            cells, at_edge = self.by_scale @ scales, self.rests[:, edge, None] * scales[:, None]
+        law, is_in_doubt = balance.banded_law(
+            cells.reshape(-1, sum(self.band), len(theta)), self.band[0], len(self.order)
+        )
+        leaving, leak = shares_of(channels, at_edge) * law[edge], np.zeros((len(self.open_faces), len(theta)))
         for face in np.flatnonzero(self.open_faces):
             leak[face] = leaving[self.escape[:, edge] == face].sum(axis=0)
         return self._begun(law, leak, is_in_doubt)
@@ -142,7 +175,8 @@ class Settled:
 
     def _begun(self, law: np.ndarray, leak: np.ndarray, is_in_doubt: Any) -> Begun:
         is_invalid = is_in_doubt | np.isnan(law[0] + leak.sum(axis=0))
-        return Begun(np.where(is_invalid, 0.0, law), np.where(is_invalid, 0.0, leak * self.width), is_invalid)
+        law[:, is_invalid], leak[:, is_invalid] = 0.0, 0.0
+        return Begun(law, leak * self.width, is_invalid)
 
 
 def begin(network: Network, group: SegmentGroup, box: Box) -> Initial | Settled:

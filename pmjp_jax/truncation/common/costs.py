@@ -7,17 +7,19 @@ MOST_WORK = 2e8  # past this, fitted sets and particles are compared instead
 
 # What NumPy takes for a call on one small matrix, a multiply-add in a product, and a pass over one float.
 MATRIX_CALL, MULTIPLY_ADD, VECTOR_MULTIPLY_ADD, PASS = 300, 0.07, 0.4, 1.5
-LAW, RATE = 12, 8  # for each state that a law weighs, and each rate
+LAW, RATE, STATE = 12, 8, 60  # for each state that a law weighs, each rate, and the setting up of each state
 # The rival, a fitted set for each interval. It holds about this share of the states, and sizing it costs so much
 # for each interval and reading: in a whole run, shared among its likelihoods; and for a single one.
 FITTED_SHARE, FITTED_SIZING, FITTED_SIZING_ALONE, FITTED_READING = 0.5, 6e4, 3e7, 0.1
-TAIL_TOLERANCE = 8.0  # a common set may cost so many times its rival in the tails of a posterior
+FITTED_CHECKING = 3.0  # times its plain work: it is checked against a second set, in padded batches
+FITTED_START = 2e6  # what growing, checking and compiling fitted sets add to each likelihood of even a small run
+PEAK_TOLERANCE, TAIL_TOLERANCE = 2.0, 8.0  # times its rival that a chosen set may cost at a peak, and in the tails
 
 # A batch holds about so many floats for each stage, to repay the calls of each and yet stay near the cache.
 BATCH_FLOATS, BATCH_RANGE = 2**15, (2**19, 2**24)
 THREADED_STATES = 100  # in a larger set the products use every core by themselves
 LARGE_SET, COARSE_HALVINGS = 48, 4  # in a smaller set squarings are cheap, and lanes with unlike rates share a batch
-FEW_SOLVES, SERIES_LANES = 8, 32  # so few may each sum a sparse series, in batches of so many
+FEW_SOLVES, SERIES_LANES = 8, 16  # so few may each sum a sparse series, in batches of so many
 FINE_HALVINGS = 4  # of the step, where readings are so unlikely that the series' remainder shows
 
 # Bounds on the error of the log-likelihood: alone; at a point that sizes the set; and at one that is checked.

@@ -48,6 +48,7 @@ class Emissions:
         self.varying = [column for column, law in enumerate(network.laws) if law.names & unknowns]
         settled = [column for column in range(len(network.laws)) if column not in self.varying]
         self.log_settled = self._log_weights(settled, network.model.constants)
+        self.states_weighed = len(states) * float((self.log_settled[:, : self.inside] > -np.inf).mean())  # by a reading
         self.constant = None if self.varying else self._weights(self.log_settled)
         self.floats = len(schedule.readings) * (2 * len(self.points) + len(states)) * bool(self.varying)
         self.work = len(schedule.readings) * len(self.points) * costs.LAW * len(self.varying) + costs.PASS * self.floats

@@ -108,7 +108,7 @@ class _Pass:
         self.ladders = [] if batch.by_series else list(ladders)
         steps = 2 * max((one.longest for one in space.generators), default=0.0) / unit
         self.lost = steps * (dropped_per_step(0.5**costs.FINE_HALVINGS if care.is_fine else 1.0) + FLUSHED * space.size)
-        self.lost += FLUSHED**2
+        self.lost += FLUSHED**2 + space.size * np.exp(balance.LOG_FLUSHED)
         self.total, self.error = np.zeros(lanes), np.full(lanes, _ROUNDING * steps * space.schedule.intervals)
         self.pressure, self.is_invalid = np.zeros((lanes, len(space.faces) + 1)), np.zeros(lanes, bool)
 
@@ -224,6 +224,8 @@ class _Pass:
     def _sums(self, stage: Stage) -> np.ndarray:
         """[the filter and its doubt, lane, factor]"""
         inside, chains, readings = self.weights.inside, stage.factor_chains, stage.factor_readings
+        if len(inside) == self.vectors.shape[3] == 1:
+            return (self.vectors[..., 0] @ inside[0])[..., readings]
         if inside.shape[2] * self.vectors.shape[3] <= _SHARED_PAIRS * len(chains):
             return (inside.swapaxes(1, 2) @ self.vectors)[..., readings, chains]
         return (self.vectors.take(chains, axis=3) * inside.take(readings, axis=2)).sum(axis=2)

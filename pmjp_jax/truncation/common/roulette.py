@@ -132,7 +132,7 @@ def fit_roulette(spaces: list[CommonSpace], sample: Sample, needed: np.ndarray, 
     work = spaces[usual].work(typical)
     count = int(np.clip(rules.CHECKING_WORK / work, *rules.CHECKED_POINTS))
     rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
-    theta, is_expensive = scores.theta(sample.scores[rows]), work > rules.CHEAP_WORK
+    theta, is_expensive = scores.theta(sample.scores[rows]), bool(work > rules.CHEAP_WORK)
 
     def serves(level: int) -> bool:
         values = solve(spaces[level], theta, Care(is_fine=is_fine)).log_likelihood

@@ -12,7 +12,8 @@ from ...problem.channels import breadth, channel_rates
 from ...problem.lattice import Box, find
 from ...solvers.costs import dense_work, sparse_work
 from ...solvers.ladder import SERIES_PRODUCTS, TERMS
-from ...solvers.stepwise import Rates, batch_shape
+from ...solvers.stepwise import Rates, padded_size
+from ..filter.costs import EMISSION_WORK
 from ..sets.box_spaces import BoxSpace, build_space
 from ..sets.equilibrium import balance_work
 from . import costs
@@ -80,7 +81,7 @@ class Generator:
         """Infinite unless the table has a few solves that each begin and end a chain."""
         if not self.is_sparse:
             return math.inf
-        load = batch_shape(self.sinks.shape[1], 1)[0] * breadth(self.space.channels)
+        load = padded_size(self.sinks.shape[1]) * breadth(self.space.channels)
         return sum(uses * sparse_work(load, fastest * duration) for duration, uses in self.uses.items())
 
     @property
@@ -174,6 +175,7 @@ class CommonSpace:
         is_lone = bool(self.generators) and all(one.is_lone and not one.has_matrices for one in self.generators)
         weighing = 0.0 if is_lone else 4 * costs.PASS * schedule.intervals * (self.size + 2)
         summing = schedule.problem.factor_count * (costs.LAW + costs.MULTIPLY_ADD * self.size)
+        summing += costs.STATE * self.size
         return flowing + weighing + summing + self.emissions.work + sum(one.work for one in self.beginnings)
 
     def typical_work(self, theta: np.ndarray) -> float:
@@ -189,7 +191,10 @@ class CommonSpace:
             balance_work(one.space.classes) + one.work for one in self.beginnings if isinstance(one, Settled)
         )
         sets = schedule.intervals + costs.FITTED_READING * schedule.problem.factor_count
-        return flowing + settling + sets * (sizing + costs.FITTED_SHARE * costs.LAW * len(self.states))
+        weighing = costs.FITTED_SHARE * EMISSION_WORK * schedule.problem.factor_count * self.emissions.states_weighed
+        return costs.FITTED_CHECKING * (flowing + settling + weighing) + sets * (
+            sizing + costs.FITTED_SHARE * costs.LAW * len(self.states)
+        )
 
     def series_pays(self, fastest: float, rows: int) -> bool:
         """Its batches cost as much for their padding."""

@@ -57,8 +57,9 @@ class CommonSurface:
         def spend(space: CommonSpace, work: float) -> None:
             if self.thetas and work > allowance * max(self.work, rules.LEAST_WORK):
                 raise Unsuited
-            rival = space.fitted_work(theta, costs.FITTED_SIZING)
-            most = costs.TAIL_TOLERANCE * min(rival, costs.MOST_WORK) if self.thetas else min(rival, costs.MOST_WORK)
+            rival = space.fitted_work(theta, costs.FITTED_SIZING) + costs.FITTED_START
+            tolerance = costs.TAIL_TOLERANCE if self.thetas else costs.PEAK_TOLERANCE if self._first else 1.0
+            most = tolerance * min(rival, costs.MOST_WORK)
             if work > min(most, current_limits().work):
                 raise Unsuited
             self.spent += _BOUNDING * work + _SIZING_WORK * math.sqrt(len(self.schedule.stages))
@@ -80,6 +81,16 @@ class CommonSurface:
                 raise LimitError("A common state set would cost too much at these parameters.") from None
         self.thetas, self.values, self.levels = [*self.thetas, theta], [*self.values, value], [*self.levels, level]
         return value, 0
+
+    def near(self, theta: np.ndarray, error: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The log-likelihood of rows of theta, on one set that is within `error` at this one."""
+
+        def spend(_: CommonSpace, work: float) -> None:
+            if work > costs.TAIL_TOLERANCE * max(self.work, costs.FITTED_START):
+                raise Unsuited
+
+        space = self.sizing.spaces[self.sizing.fit(theta, self.levels[0], error, spend)[1]]
+        return lambda rows: solve(space, rows, Care(is_fine=self.sizing.is_fine)).log_likelihood
 
     def _could_matter(self, theta: np.ndarray) -> bool:
         """Whether a point that cannot be resolved looks like a rival of the best."""

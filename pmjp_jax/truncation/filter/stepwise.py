@@ -16,9 +16,9 @@ from ...problem.channels import Kind, channel_rates
 from ...problem.clock import GAUSS_NODES, halves, substeps_of
 from ...problem.network import Reading
 from ...problem.segments import Problem, SegmentGroup
-from ...solvers.costs import dense_work, sparse_work
+from ...solvers.costs import dense_work, sparse_work, terms_for_tail
 from ...solvers.host import log_sum, log_sums_by
-from ...solvers.stepwise import NeededDepth, Rates, batch_shape, by_series, by_squaring
+from ...solvers.stepwise import NeededDepth, Rates, batch_lanes, by_series, by_squaring, padded_size
 from ...solvers.uniformisation import Series
 from ..sets import growth
 from ..sets.equilibrium import balance
@@ -227,18 +227,29 @@ class Stepwise:
         is_due = (self.status & (INVALID | TOO_COSTLY) == 0) & (log_start.max(axis=0) > -np.inf)
         log_end = np.full(log_start.shape, -np.inf)
         rows, is_dense = np.flatnonzero(is_due & ~(squaring_work < series_work)), is_due & (squaring_work < series_work)
-        rows, (padded, lanes) = rows[np.argsort(jumps[rows], kind="stable")], batch_shape(size, len(rows))
-        for first in range(0, len(rows), lanes):
-            own = rows[first : first + lanes]
+        rows, padded = rows[np.argsort(jumps[rows], kind="stable")], padded_size(size)
+        while len(rows):
+            own, rows = np.split(rows, [lanes := batch_lanes(size, jumps[rows])])
             # A batch costs as much for its padding, and for every lane as for its fastest.
             if squaring_work[own].sum() < lanes * sparse_work(padded * state_set.load / size, jumps[own[-1]]):
                 is_dense[own] = True
                 continue
             batch = own[np.minimum(np.arange(lanes), len(own) - 1)]
-            log_end[:, batch] = by_series(rates.of(batch), log_start[:, batch], log_space, depth, needed_for(batch))
+            needed = self._unless_ample(needed_for(batch), state_set, jumps[batch], depth)
+            log_end[:, batch] = by_series(rates.of(batch), log_start[:, batch], log_space, depth, needed)
         if is_dense.any():
             log_end[:, is_dense] = by_squaring(rates.of(np.flatnonzero(is_dense)), log_start[:, is_dense])
         return log_end
+
+    def _unless_ample(self, needed: NeededDepth, state_set: StateSet, jumps: np.ndarray, depth: float) -> NeededDepth:
+        """A lower bound needs no more terms where those past the mean could cross the set twice.
+
+        The readings are then unlikely because the rates are too fast, and it is the early terms that give them.
+        """
+        if not self.series.lower_bound:
+            return needed
+        is_ample = terms_for_tail(jumps.max(), depth) - jumps > 2 * np.ptp(state_set.states, axis=0).sum() + depth
+        return lambda log_sums: np.where(is_ample, 0.0, needed(log_sums))
 
     def _needed_depth(
         self, state_set: StateSet, log_weights: dict[Reading, np.ndarray], rows: np.ndarray, lower_bound: bool = False
