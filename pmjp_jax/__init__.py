@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from . import kernels, plots, solvers
     from .analysis.evidence import evidence
     from .analysis.fit import fit
+    from .analysis.goodness import check_fit
     from .analysis.paths import sample_events, sample_paths
     from .analysis.pointwise import add_log_likelihood
-    from .analysis.predictive import add_predictive
+    from .analysis.predictive import add_predictive, sample_prior
     from .analysis.simulate import simulate
     from .data import Data, load_data, load_groups
     from .errors import DataError, ImpossibleDataError, LimitError, ModelError, PmjpError, PmjpWarning
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from .model import Model, Prior, load_model
     from .progress import no_progress
     from .report import write_report
-    from .results import load_result, save_result, summary
+    from .results import load_inputs, load_result, save_result, summary
     from .sampling.sample import sample
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "add_log_likelihood",
     "add_predictive",
     "build_likelihood",
+    "check_fit",
     "estimate_log_likelihood",
     "evidence",
     "fit",
@@ -49,6 +51,7 @@ __all__ = [
     "kernels",
     "load_data",
     "load_groups",
+    "load_inputs",
     "load_model",
     "load_result",
     "log_likelihood",
@@ -59,6 +62,7 @@ __all__ = [
     "sample_events",
     "sample_many",
     "sample_paths",
+    "sample_prior",
     "save_result",
     "simulate",
     "solvers",
@@ -72,7 +76,8 @@ _HOMES = {
     "analysis.fit": ("fit",),
     "analysis.paths": ("sample_events", "sample_paths"),
     "analysis.pointwise": ("add_log_likelihood",),
-    "analysis.predictive": ("add_predictive",),
+    "analysis.predictive": ("add_predictive", "sample_prior"),
+    "analysis.goodness": ("check_fit",),
     "data": ("Data", "load_data", "load_groups"),
     "groups.many": ("fit_many", "sample_many"),
     "progress": ("no_progress",),
@@ -82,7 +87,7 @@ _HOMES = {
     "limits": ("resource_limits",),
     "model": ("Model", "Prior", "load_model"),
     "report": ("write_report",),
-    "results": ("load_result", "save_result", "summary"),
+    "results": ("load_inputs", "load_result", "save_result", "summary"),
     "sampling.sample": ("sample",),
     "analysis.simulate": ("simulate",),
     "likelihood.pure": ("build_likelihood",),

@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -78,10 +79,39 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="pmjp")
 
 
+class _OneBlasThread:
+    """The tasks fill the cores already, and on a busy machine the threads of a small product wait for each other."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     """On this process's cores, in float64."""
     run, workers = in_float64(function), cores()
-    return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
+    with _ONE_BLAS_THREAD:
+        return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
 
 
 def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:

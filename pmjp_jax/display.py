@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+_MOST_DIGITS = 14
+_ASSUMED_ESS = 400  # where it could not be measured
+
 
 def printable(text: object, keep: str = "") -> str:
     """Control characters spelled out, so that a label cannot steer a terminal or break a picture."""
@@ -16,13 +19,34 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 or noun.endswith('s') else 's'}"
 
 
+def rounded(value: float, error: float) -> str:
+    """Up to the first digit that the error leaves in doubt, and with two digits at the least."""
+    if math.isnan(value):
+        return "-"
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.4g}"
+    size = math.floor(math.log10(abs(value)))
+    last = max(min(math.floor(math.log10(error)), size - 1), size - _MOST_DIGITS)
+    return f"{round(value, -last):.{max(-last, 0)}f}" if -5 < size < 7 else f"{value:.{size - last}e}"
+
+
 def summary_cells(row: Mapping[Any, float]) -> list[str]:
-    """One row of the posterior table, with enough digits to tell its quantiles apart."""
-    ratio = abs(row["mean"]) / row["sd"] if row["sd"] > 0 else 1.0
-    digits = min(max(4, 2 + math.ceil(math.log10(ratio))), 12) if 0 < ratio < math.inf else 4
-    formats = {"sd": ".3g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+    """One row of the posterior table, with the digits that its Monte Carlo errors support."""
+    bulk, tail = (row[name] if row.get(name, math.nan) > 0 else _ASSUMED_ESS for name in ("ess_bulk", "ess_tail"))
+    # A quantile's error is as for a normal law with the spread on its own side, so that one long tail blurs no other.
+    below, above = (row["50%"] - row["2.5%"]) / 1.96, (row["97.5%"] - row["50%"]) / 1.96
+    errors = {
+        "mean": row["sd"] / bulk**0.5,
+        "sd": row["sd"] / (2 * min(bulk, tail)) ** 0.5,
+        "2.5%": 2.67 * below / tail**0.5,
+        "50%": 1.25 * math.sqrt(below) * math.sqrt(above) / bulk**0.5 if min(below, above) >= 0 else math.nan,
+        "97.5%": 2.67 * above / tail**0.5,
+    }
     return [
-        "-" if math.isnan(value) else format(value, formats.get(name, f".{digits}g")) for name, value in row.items()
+        rounded(value, errors.get(name, 0.0))
+        if name in errors or math.isnan(value)
+        else format(value, ".3f" if name == "r_hat" else ".0f")
+        for name, value in row.items()
     ]
 
 

@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 
 from ..data import Data
-from ..errors import require_count, warn
+from ..errors import ModelError, require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
 from ..pooling.members import Members
+from ..problem.segments import check_pair
 from ..progress import show, shows
-from ..results import add_group, check_same_data, group_of, posterior_draws
+from ..results import add_group, build_result, check_same_data, group_of, posterior_draws
 from ..results.adapter import InferenceData
-from ..results.contents import parameters_dataset, row_coordinates, variable_names
+from ..results.contents import as_counts, parameters_dataset, row_coordinates, variable_names
 from ..simulation.plans import plan_like
 from ..simulation.tables import simulate_tables
 from .settling import settle
@@ -55,6 +56,26 @@ def add_predictive(
     return idata
 
 
+@shows("simulating tables")
+def sample_prior(model: Model, data: Data, draws: int = 500, seed: int = 0) -> InferenceData:
+    """What the priors of `model` expect, with no fit. Returns inference data with `prior` and `prior_predictive`.
+
+    Each of the `draws` is a set of parameters and a table simulated from it, with the times, first counts, covariates
+    and blanks of `data`. The same `seed` gives the same draws.
+    """
+    check_pair(model, data)
+    draws, seed = require_count("draws", draws), require_count("seed", seed, minimum=0)
+    if not model.own_unknowns:
+        raise ModelError("The model has no unknown parameter, so it has no prior. Use simulate.")
+    generator, shared = np.random.default_rng(seed), len(model.unknowns)
+    theta = draw_from_prior(model, data, draws, generator)[None]
+    own = theta[..., shared:].reshape(1, draws, len(model.series_unknowns), len(data.series))
+    by_name = dict(zip(model.own_unknowns, [*np.moveaxis(theta[..., :shared], 2, 0), *np.moveaxis(own, 2, 0)]))
+    idata = build_result(model, data, by_name, {}, {"seed": seed}, group="prior")
+    add_group(idata, "prior_predictive", replicate_data(model, data, theta, generator, "prior"))
+    return idata
+
+
 def draw_from_prior(model: Model, data: Data, draws: int, generator: np.random.Generator) -> np.ndarray:
     """[draw, unknown], with those of every series. A draw whose priors are undefined is NaN."""
     return Members(model, data.series).drawn(
@@ -63,7 +84,12 @@ def draw_from_prior(model: Model, data: Data, draws: int, generator: np.random.G
 
 
 def replicate_data(
-    model: Model, data: Data, theta: np.ndarray, generator: np.random.Generator, kind: str, posterior: np.ndarray
+    model: Model,
+    data: Data,
+    theta: np.ndarray,
+    generator: np.random.Generator,
+    kind: str,
+    posterior: np.ndarray | None = None,
 ) -> xr.Dataset:
     """One table for each of `theta` [chain, draw, unknown], which are draws of the "prior" or the "posterior"."""
     chains, draws = theta.shape[:2]
@@ -74,10 +100,18 @@ def replicate_data(
     rows = len(coordinates["row"])
     budget, settled = _BUDGET * current_limits().jumps, functools.partial(settle, model, generator, True)
 
-    # Some data honestly take many jumps, so the budget grows with what a few posterior draws need.
-    typical = generator.choice(posterior.reshape(posterior.shape[0] * posterior.shape[1], -1), _PILOT_DRAWS)
-    pilot = simulate_tables(model, plans, typical, [], generator, budget, settled)
-    typical_jumps = 0.0 if pilot.failed.all() else float(np.median(pilot.jumps[~pilot.failed]))
+    typical_jumps = 0.0
+    if posterior is not None:  # some data honestly take many jumps, so the budget grows with what a few draws need
+        typical = generator.choice(posterior.reshape(posterior.shape[0] * posterior.shape[1], -1), _PILOT_DRAWS)
+        pilot = simulate_tables(model, plans, typical, [], generator, budget, settled)
+    else:  # the tamer draws of a prior stand in for them
+        pilots = [
+            simulate_tables(model, plans, row[None], [], generator, budget / _BUDGET, settled)
+            for row in theta[:_PILOT_DRAWS]
+        ]
+        pilot = min(pilots, key=lambda one: (one.failed[0], one.jumps[0]))
+    if not pilot.failed.all():
+        typical_jumps = float(np.median(pilot.jumps[~pilot.failed]))
 
     readings = {column: np.empty((len(theta), rows)) for column in columns}
     blank = 0
@@ -101,4 +135,4 @@ def replicate_data(
         for column, values in readings.items()
     }
     coordinates |= {"chain": np.arange(chains), "draw": np.arange(draws)}
-    return xr.Dataset(variables, coordinates, attrs={"blank_draws": blank})
+    return as_counts(model, data, xr.Dataset(variables, coordinates, attrs={"blank_draws": blank}))

@@ -35,7 +35,10 @@ def settle(
 ) -> np.ndarray:
     """A `simulation.tables.Settle`, given its first three arguments."""
     used = np.array([any(name in move.names for move in model.reactions) for name in model.inputs], bool)
-    settings = np.array([[plan.series.start, *plan.series.covariates[0] * used] for plan in plans])
+    own = {id(plan): plan.series for plan in plans}  # every table repeats the same plans
+    numbers = {key: number for number, key in enumerate(own)}
+    settings = np.array([[series.start, *series.covariates[0] * used] for series in own.values()])
+    settings = settings[[numbers[id(plan)] for plan in plans]]
     kinds, which = np.unique(np.hstack([np.nan_to_num(counts, nan=-1.0), settings]), axis=0, return_inverse=True)
     drawn, limits = np.full(counts.shape, np.nan), current_limits()
     with resource_limits(states=min(limits.states, _LENIENT_STATES) if lenient else limits.states):

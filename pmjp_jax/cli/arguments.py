@@ -178,6 +178,19 @@ def _summary(command: argparse.ArgumentParser) -> None:
     command.add_argument("--report", metavar="FILE.html", help="write a page with the summary and plots")
 
 
+def _prior(command: argparse.ArgumentParser) -> None:
+    _add_problem(command)
+    command.add_argument("--report", metavar="FILE.html", help="write a page with the priors and simulated tables")
+    command.add_argument("-o", "--output", metavar="FILE.nc", help="save the draws")
+    command.add_argument("--draws", type=_whole(1), default=500, metavar="N", help="default: 500")
+    _add_seed(command)
+
+
+def _draws(command: argparse.ArgumentParser) -> None:
+    command.add_argument("result", metavar="RESULT", help=_RESULT)
+    command.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+
+
 def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument("data", metavar="DATA", help=_DATA)
     command.add_argument("models", nargs="+", metavar="MODEL", help="models that explain the same columns")
@@ -188,8 +201,10 @@ def _compare(command: argparse.ArgumentParser) -> None:
 _COMMANDS = (
     ("demo", "sampling", _demo, "run a built-in example from start to finish"),
     ("check", "checking", _check, "say how the model and data were read, and how large the problem is"),
+    ("prior", "drawing", _prior, "show what the priors expect, before any fit"),
     ("sample", "sampling", _sample, "draw from the posterior"),
     ("summary", "sampling", _summary, "print the posterior table of a saved result"),
+    ("draws", "drawing", _draws, "write the draws of a saved result as CSV, for R or a spreadsheet"),
     ("paths", "drawing", _paths, "draw hidden counts and forecasts from a saved result"),
     ("compare", "scoring", _compare, "rank models by their evidence"),
     ("fit", "scoring", _fit, "find the maximum-likelihood estimate"),
@@ -210,5 +225,5 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         command.set_defaults(module=module)
         add_arguments(command)
-        _add_shared(command, reads_table=name not in ("demo", "summary", "paths"))
+        _add_shared(command, reads_table=name not in ("demo", "summary", "draws", "paths"))
     return parser

@@ -1,19 +1,21 @@
-"""The commands `simulate` and `paths`, which write CSV."""
+"""The commands `prior`, `simulate`, `draws` and `paths`."""
 
 import datetime
+import os
 from argparse import Namespace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import PmjpError
+from ..errors import PmjpError, warn
 from ..model import load_model
-from ..results import group_of, load_result, stored_problem
+from ..results import group_of, load_inputs, load_result, save_result
+from ..results.diagnostics import draws_table
 from .cache import use_cache
-from .console import tell
+from .console import print_table, tell
 from .csv_output import write_csv
-from .inputs import check_outputs, how_read, parse_parameters, parse_times, read_table
+from .inputs import check_outputs, how_read, parse_parameters, parse_times, read_problem, read_table
 
 _PATHS, _EVENT_PATHS = 1000, 100
 _QUANTILES = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
@@ -42,12 +44,40 @@ def run_simulate(options: Namespace) -> None:
     )
 
 
+def run_prior(options: Namespace) -> None:
+    check_outputs([options.output, options.report], [options.model, options.data])
+    model, data = read_problem(options)
+    use_cache(options)
+    from ..analysis.predictive import sample_prior
+    from ..report import write_report
+    from ..report.prior import column_table, parameter_table
+
+    idata = sample_prior(model, data, options.draws, options.seed)
+    columns, cautions = column_table(data, idata)
+    print_table(parameter_table(idata))
+    print()
+    print_table(columns)
+    for caution in cautions:
+        warn(caution)
+    if options.output is not None:
+        save_result(idata, options.output)
+        tell(f"Saved the draws to {options.output}")
+    if options.report is not None:
+        write_report(model, data, idata, options.report, seed=options.seed)
+        tell(f"Wrote the report to {os.path.abspath(os.path.expanduser(options.report))}")
+
+
+def run_draws(options: Namespace) -> None:
+    check_outputs([options.output], [options.result])
+    write_csv(draws_table(load_result(options.result)), options.output)
+
+
 def run_paths(options: Namespace) -> None:
     if options.events and options.firings:
         raise PmjpError("--events lists every firing already. Leave out --firings.")
     check_outputs([options.output], [options.result])
     idata = load_result(options.result)
-    model, data = stored_problem(idata)
+    model, data = load_inputs(idata)
     times = None if options.times is None else parse_times(options.times, data)
     sizes = group_of(idata, "posterior").sizes
     draws = options.draws or min(_EVENT_PATHS if options.events else _PATHS, sizes["chain"] * sizes["draw"])

@@ -12,7 +12,7 @@ from ..display import summary_cells
 from ..errors import PmjpError, warn
 from ..examples import EXAMPLES, example_files
 from ..model import Model, load_model
-from ..results import convergence_problems, group_of, load_result, save_result, stored_problem, summary
+from ..results import convergence_problems, group_of, load_inputs, load_result, save_result, summary
 from ..results.adapter import InferenceData
 from ..results.files import descriptor_of
 from .cache import use_cache
@@ -134,7 +134,7 @@ def run_summary(options: Namespace) -> None:
         write_csv(summary(idata).reset_index(), options.output)
     if options.report is not None:
         use_cache(options)
-        _report(*stored_problem(idata), idata, options.report)
+        _report(*load_inputs(idata), idata, options.report)
 
 
 def _was_interrupted(idata: InferenceData) -> bool:

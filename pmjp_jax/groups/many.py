@@ -102,14 +102,14 @@ def run_all(
     """Every host gets every outcome, in the order of `groups`. Ctrl-C keeps those that are finished."""
     labels, phase = own_share(labels_of(groups)), f"{phase} {counted(len(groups), 'group')}"
     workers, found = None if workers is None else require_count("workers", workers), {}
-    with showing(progress and jax.process_index() == 0):
-        with contextlib.closing(run_each(job_for, groups, labels, workers, phase)) as arriving:
-            try:
-                for label, outcome in arriving:
-                    found[label] = outcome
-            except KeyboardInterrupt:
-                if not found or jax.process_count() > 1:
-                    raise
+    arriving = run_each(job_for, groups, labels, workers, phase)
+    with showing(progress and jax.process_index() == 0), contextlib.closing(arriving):
+        try:
+            for label, outcome in arriving:
+                found[label] = outcome
+        except KeyboardInterrupt:
+            if not found or jax.process_count() > 1:
+                raise
     found = {label: outcome for part in gathered(found) for label, outcome in part.items()}
     outcomes = {label: found.get(label) or Outcome(PmjpError(INTERRUPTION), []) for label in groups}
     _sum_up(outcomes)

@@ -86,6 +86,10 @@ class Kernel:
         """A step that also tunes the state's step sizes. With gain 0 it is `step`; only then is it invariant."""
         return self.step(key, state)
 
+    def traced_step(self, key: Array, state: Any, gain: Array) -> tuple[Any, Any, dict[str, Array]]:
+        """`adaptive_step`, with any further numbers for a result's `sample_stats`."""
+        return *self.adaptive_step(key, state, gain), {}
+
     def refresh(self, state: Any) -> Any:
         """Recompute what the state caches, after other code has changed its `params`."""
         return state

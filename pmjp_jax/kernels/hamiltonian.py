@@ -42,6 +42,11 @@ class Nuts(MarginalKernel):
         return jnp.maximum(position - self.ceiling, 0.0).max()
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
+        return self.traced_step(key, state, gain)[:2]
+
+    def traced_step(
+        self, key: Array, state: MarginalState, gain: Array
+    ) -> tuple[MarginalState, Info, dict[str, Array]]:
         import blackjax  # importing it starts JAX's backend, which users may still want to configure
 
         level_key, accept_key, trajectory_key = jax.random.split(key, 3)
@@ -59,11 +64,12 @@ class Nuts(MarginalKernel):
             value = self.log_density(jnp.where(is_within, position, state.position), state.levels)[0]
             return jnp.where(is_within, value + self.excess(position), _PAST_THE_FENCE)
 
+        step_size = self.step_size * jnp.exp(state.log_scales[1])
         moved, report = blackjax.nuts.build_kernel()(
             trajectory_key,
             blackjax.nuts.init(state.position, target),
             target,
-            self.step_size * jnp.exp(state.log_scales[1]),
+            step_size,
             jnp.asarray(self.covariance),
             max_num_doublings=_MOST_DOUBLINGS,
         )
@@ -77,9 +83,14 @@ class Nuts(MarginalKernel):
         hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
         status = jnp.array([status, hit_wall * INVALID])
         diverging = report.is_divergent & ~hit_wall
-        return state, Info.of(
+        info = Info.of(
             state.log_density, rate, accepted, self.estimator.level(levels).max(), status, diverging=diverging
         )
+        # By ArviZ's names.
+        return state, info, {
+            "energy": report.energy, "tree_depth": report.num_trajectory_expansions, "step_size": step_size,
+            "n_steps": report.num_integration_steps,
+        }  # fmt: skip
 
 
 def nuts(model: Model, data: Data) -> Kernel:

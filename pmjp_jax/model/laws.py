@@ -245,7 +245,7 @@ class Law:
             if self.censoring and (xp is not np or np.any(values[self.censoring])):
                 code = values[self.censoring]
                 value = xp.where(code == 0, value, self._log_range(y, code, own, xp))
-                holds_zero = xp.where(code == 0, holds_zero, _within(0.0, y, code, xp))
+                holds_zero = xp.where(code == 0, holds_zero, within(0.0, y, code, xp))
             if self.zero_share:
                 share, log_kept = arguments[-1], times_log(xp, 1.0, 1 - arguments[-1])
                 is_mixed = holds_zero & (share > 0)
@@ -259,9 +259,9 @@ class Law:
     def _log_range(self, y: Any, code: Any, arguments: list[Any], xp: ModuleType) -> Any:
         family = FAMILIES[self.family]
         if self.family == "exact":
-            return xp.where(_within(arguments[0], y, code, xp), 0.0, -xp.inf)
+            return xp.where(within(arguments[0], y, code, xp), 0.0, -xp.inf)
         if family.is_open_ended:
-            chance = sum(xp.where(_within(k, y, code, xp), x, 0.0) for k, x in enumerate(arguments, 1))
+            chance = sum(xp.where(within(k, y, code, xp), x, 0.0) for k, x in enumerate(arguments, 1))
             is_whole = xp.abs(sum(arguments) - 1) <= _SUM_TOLERANCE
             return xp.where(is_whole, times_log(xp, 1.0, chance), -xp.inf if self.family == "one_of" else xp.nan)
         if not family.counts:
@@ -300,9 +300,9 @@ class Law:
             if self.family == "exact":
                 least = most = np.where(np.isnan(arguments[0]), np.sign(code) * np.inf, arguments[0])
             elif FAMILIES[self.family].is_open_ended:
-                return sum(x for k, x in enumerate(arguments, 1) if _within(k, y, code, np)) == 0
-            is_out = ~_within(most if code > 0 else least, y, code, np)
-            return is_out & ~_within(0.0, y, code, np) if self.zero_share else is_out
+                return sum(x for k, x in enumerate(arguments, 1) if within(k, y, code, np)) == 0
+            is_out = ~within(most if code > 0 else least, y, code, np)
+            return is_out & ~within(0.0, y, code, np) if self.zero_share else is_out
         is_out = FAMILIES[self.family].rules_out(y, *arguments)
         return is_out & (y != 0) if self.zero_share else is_out
 
@@ -343,7 +343,7 @@ class Law:
         return drawn
 
 
-def _within(x: Any, limit: Any, code: Any, xp: ModuleType) -> Any:
+def within(x: Any, limit: Any, code: Any, xp: ModuleType) -> Any:
     """Whether x lies in the range of a censored reading."""
     is_beyond = xp.where(code > 0, x > limit, x < limit)
     return xp.where(_differs(xp, limit, x), is_beyond, xp.abs(code) == 1)

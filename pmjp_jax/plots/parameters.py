@@ -10,7 +10,7 @@ from ..errors import PmjpError
 from ..model import Model
 from ..model.expressions import evaluate, names_in
 from ..results import posterior_draws
-from ..results.adapter import InferenceData
+from ..results.adapter import InferenceData, groups_of
 from ..results.diagnostics import scalar_draws
 from .style import BLUE, ORANGE, add_legend, chosen, new_figure, panels, plain, thinned, tidy
 
@@ -21,7 +21,8 @@ _MOST_POINTS = 2000
 
 def _draws_by_name(model: Model, idata: InferenceData, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
     """By default the unknowns that all series share, and what is derived from them; otherwise also `rate[label]`."""
-    draws = posterior_draws(model, idata)
+    group = "posterior" if "posterior" in groups_of(idata) else "prior"
+    draws = posterior_draws(model, idata, group)
     values = model.values(draws[..., : len(model.unknowns)])
     found = {name: values[name] for name in model.unknowns}
     for name, expression in model.reported.items():
@@ -32,7 +33,9 @@ def _draws_by_name(model: Model, idata: InferenceData, parameters: Sequence[str]
         ):
             found[name] = own
     shown = list(found)
-    found |= {name: x for name, x in scalar_draws(idata).items() if name.partition("[")[0] in model.series_unknowns}
+    found |= {
+        name: x for name, x in scalar_draws(idata, group).items() if name.partition("[")[0] in model.series_unknowns
+    }
     names = (
         chosen(parameters, list(found), "unknown parameter")
         if parameters is not None
@@ -47,10 +50,15 @@ def _spans_decades(draws: np.ndarray) -> bool:
 
 
 def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
-    """A histogram of each unknown under its prior, and of each derived quantity, as densities on the axis shown."""
+    """A histogram of each unknown of `model` in the result `idata`, under its prior. Returns a Figure.
+
+    `parameters` picks names. By default derived quantities are shown too. A result of `sample_prior` shows the prior.
+    """
+    kind = "posterior" if "posterior" in groups_of(idata) else "draws from the prior"
     by_name = _draws_by_name(model, idata, parameters)
     figure, all_axes = panels(len(by_name), height=2.1)
     for axes, (name, draws) in zip(all_axes, by_name.items()):
+        draws = draws[np.isfinite(draws)]
         logarithmic = _spans_decades(draws)
         values = np.log(draws.ravel()) if logarithmic else draws.ravel()
         low, high = np.quantile(values, [0.001, 0.999])
@@ -65,7 +73,7 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
             grid, edges = np.exp(grid), np.exp(edges)
             axes.set_xscale("log")
         prior = np.where(np.isfinite(log_prior), np.exp(log_prior), np.nan)
-        axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
+        axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.6, label=kind)
         axes.plot(grid, prior, color=ORANGE, linewidth=1.5, label="prior", zorder=3)
         axes.set(yticks=[], ylim=(0, 1.15 * density.max()))
         axes.set_title(plain(name), fontsize=10)
@@ -75,7 +83,10 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
 
 
 def plot_pairs(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
-    """The draws of each unknown against each other one. By default, of the 8 that are most correlated."""
+    """The unknowns of `model` against each other, in the result `idata`. Returns a Figure.
+
+    `parameters` picks names: by default the 8 that are most correlated.
+    """
     by_name = {name: draws.ravel() for name, draws in _draws_by_name(model, idata, parameters).items()}
     if parameters is None:
         by_name = {name: draws for name, draws in by_name.items() if name not in model.derived}
@@ -106,7 +117,10 @@ def plot_pairs(model: Model, idata: InferenceData, parameters: Sequence[str] | N
 
 
 def plot_traces(model: Model, idata: InferenceData, parameters: Sequence[str] | None = None) -> Figure:
-    """Each unknown along the first 8 chains. Healthy chains overlap, with no drift and no flat stretch."""
+    """Each unknown of `model` along the first 8 chains of the result `idata`. Returns a Figure.
+
+    `parameters` picks names. Healthy chains overlap, with no drift and no flat stretch.
+    """
     by_name = _draws_by_name(model, idata, parameters)
     figure, all_axes = panels(len(by_name), columns=min(len(by_name), 2), height=1.7)
     for axes, (name, draws) in zip(all_axes, by_name.items()):

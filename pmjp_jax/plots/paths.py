@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..analysis.excerpts import excerpt
 from ..analysis.paths import sample_paths
 from ..data import Data, Series
 from ..errors import PmjpError
@@ -26,11 +27,12 @@ from .style import (
     draw_readings,
     panels,
     plain,
-    time_label,
 )
+from .time_axis import time_axis
 
 _MOST_SERIES = 4
 _MOST_SPECIES = 12
+_MOST_ROWS = 1000  # of a series: more could not be told apart, and would take long
 _GRID_POINTS = 80
 _FORECAST_SHARE = 0.2
 
@@ -45,19 +47,31 @@ def plot_paths(
     draws: int = 400,
     seed: int = 0,
 ) -> Figure:
-    """Each species given all the data, and each reaction whose firings a column counts, with the readings on top.
+    """Each species of `model` given `data` and the result `idata`, with the readings on top. Returns a Figure.
 
-    The forecast runs to `until`, by default a fifth further than each series' data; an `until` before the last row
-    means no forecast. The default is the first 12 species, in the 4 series that have most rows.
+    A reaction whose firings a column counts has a panel too. The forecast runs to `until`, by default a fifth further
+    than each series' data; an `until` before the last row means no forecast. `species` and `series` pick names and
+    labels. The default is the first 12 species, in the 4 series that have most rows, up to their 1,000th row. The bands
+    come from so many `draws` of the path, with this `seed`.
     """
     names = chosen(species, model.species, "species")[: None if species is not None else _MOST_SPECIES]
     by_label = {each.label: each for each in data.series}
     shown = [by_label[label] for label in chosen(series, list(by_label), "series")]
     if series is None:
         shown = sorted(shown, key=lambda each: (-len(each.times), each.start - each.times[-1]))[:_MOST_SERIES]
+    if until is not None and data.origin is not None and not isinstance(until, int | float | np.number):
+        until = float(data.to_times([until])[0])
     if until is not None and not until < math.inf:
         raise PmjpError(f"until must be a finite time, not {until}.")
 
+    whole, rows = data, max(len(each.times) for each in shown)
+    data, idata = (
+        excerpt(model, data, idata, _MOST_ROWS, shown)
+        if rows > _MOST_ROWS and series is None and until is None
+        else (data, idata)
+    )
+    if data is not whole:
+        shown, until = list(data.series), -math.inf
     measured = {column: _measured_name(model, column) for column in data.columns}
     tallies = {column: name for column, name in measured.items() if name.endswith(")") and species is None}
     grids = [_grid(each, until) for each in shown]
@@ -88,14 +102,14 @@ def plot_paths(
             _draw_firings(axes, each, own_paths, name, readings[column])
         for axes, title in zip(own_axes, [*names, *(f"{column} and {name}" for column, name in tallies.items())]):
             axes.set_title(
-                plain(title) + (f", series {plain(each.label)}" if len(data.series) > 1 else ""), fontsize=10
+                plain(title) + (f", series {plain(each.label)}" if len(whole.series) > 1 else ""), fontsize=10
             )
             axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-            if place == len(shown) - 1 or count == 1:
-                axes.set_xlabel(time_label(data))
+            time_axis(axes, data, labelled=place == len(shown) - 1 or count == 1)
         for axes in own_axes[count:]:
             axes.remove()
-    parts = [("series", len(shown), len(data.series)), ("species", len(names), len(model.species))]
+    parts = [("series", len(shown), len(whole.series)), ("species", len(names), len(model.species))]
+    parts.append(("rows, from the start", max(len(each.times) for each in shown), rows))
     if left_out := [f"{some} of {total:,} {what}" for what, some, total in parts if some < total]:
         figure.suptitle("; ".join(left_out), fontsize=9, color=GREY)
     add_legend(figure)

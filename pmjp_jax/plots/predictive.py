@@ -4,6 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..analysis.excerpts import count_rows, excerpt
+from ..analysis.goodness import MOST_ROWS
 from ..analysis.predictive import draw_from_prior, replicate_data
 from ..data import Data
 from ..errors import PmjpError, require_count
@@ -11,7 +13,8 @@ from ..model import Model
 from ..results import check_same_data, posterior_draws
 from ..results.adapter import InferenceData, groups_of
 from ..results.contents import row_coordinates, variable_names
-from .style import add_legend, draw_bands, draw_readings, panels, plain, thinned, time_label
+from .style import GREY, add_legend, draw_bands, draw_readings, panels, plain, thinned
+from .time_axis import time_axis
 
 _SIMULATED_DRAWS = 400
 _MOST_DRAWS = 2000
@@ -20,11 +23,15 @@ _MOST_LEVELS = 40
 
 
 def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool = False, seed: int = 0) -> Figure:
-    """Each column against the intervals of its posterior predictive draws, or with `prior` of its prior ones.
+    """Each column of `data` among tables that are simulated from `model` and the result `idata`. Returns a Figure.
 
-    Several series are pooled: into means over time, and into the share of readings up to each value. The draws
-    are those that `add_predictive` left in the result, or else 400 new ones.
+    With `prior`, or for a result of `sample_prior`, they come from the prior. Several series are pooled: into means
+    over time, and into the share of readings up to each value. The tables are those that the result holds, or else
+    400 new ones with this `seed`, of at most 3,000 rows.
     """
+    prior, rows = prior or "posterior" not in groups_of(idata), count_rows(data)
+    if f"{'prior' if prior else 'posterior'}_predictive" not in groups_of(idata):
+        data, idata = excerpt(model, data, idata, MOST_ROWS)
     replicated = _replicated(model, data, idata, prior, require_count("seed", seed, minimum=0))
     times = row_coordinates(data)["time"][1]
     observed = dict(zip(data.columns, np.concatenate([series.plain_readings for series in data.series]).T))
@@ -46,7 +53,7 @@ def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool 
             order, pooled = np.argsort(at, kind="stable"), False
             at, values, draws = at[order], values[order].cumsum(), draws[:, order].cumsum(axis=1)
         axes = next(free_axes)
-        axes.set_xlabel(time_label(data))
+        time_axis(axes, data)
         axes.set_title(
             plain(column) + (", mean over series" if pooled else ", running total" * (column in model.timed)),
             fontsize=10,
@@ -62,6 +69,8 @@ def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool 
             axes.set_yscale("symlog")
         if column in varied:
             _draw_distribution(next(free_axes), column, values, draws)
+    if count_rows(data) < rows:
+        figure.suptitle(f"{count_rows(data):,} of {rows:,} rows", fontsize=9, color=GREY)
     add_legend(figure)
     return figure
 
@@ -73,7 +82,7 @@ def _present(values: np.ndarray) -> np.ndarray:
 def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, seed: int) -> dict[str, np.ndarray]:
     """[draw, row] by column, without the blank draws."""
     kind = "prior" if prior else "posterior"
-    posterior = posterior_draws(model, idata)
+    posterior = posterior_draws(model, idata, "posterior" if "posterior" in groups_of(idata) else "prior")
     check_same_data(data, idata)
     group = groups_of(idata).get(f"{kind}_predictive")
     if group is None:

@@ -1,19 +1,21 @@
 """What the plots share: colours, panels, bands, and labels that stay plain text."""
 
+import contextlib
 import io
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..data import Data
 from ..display import printable
 from ..errors import PmjpError, suggest
+from .fonts import legible
 
 BLUE, ORANGE, TEAL, GREY, INK = "#1f6fb2", "#d9730d", "#128a7d", "#8a8f98", "#1b1f24"
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -22,6 +24,12 @@ _LONGEST_LABEL = 48
 
 class _ShownFigure(Figure):
     """A notebook displays a bare Figure only after pyplot has been used, unless it can draw itself."""
+
+    def draw(self, renderer: Any) -> None:
+        # Text that stays text in an SVG is drawn by the browser, with its own fonts.
+        is_text = rcParams["svg.fonttype"] == "none" and "svg" in type(self.canvas).__name__.lower()
+        with contextlib.nullcontext() if is_text else legible(self):
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -95,12 +103,9 @@ def draw_bands(axes: Axes, x: np.ndarray, draws: np.ndarray, colour: str = BLUE,
 
 
 def draw_readings(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    axes.plot(x, y, "o", color=INK, markersize=4 if len(x) < 60 else 2, label="observed", zorder=3)
-
-
-def time_label(data: Data) -> str:
-    column = data.time_column + (f" ({data.unit_name})" if data.time_unit and "(" not in data.time_column else "")
-    return plain(column) if data.origin is None else f"{data.unit_name} since {data.origin:%Y-%m-%d}"
+    axes.plot(
+        x, y, "o", color=INK, markersize=4 if len(x) < 60 else 2, label="observed", zorder=3, rasterized=len(x) > 1000
+    )
 
 
 def chosen(asked: Iterable[Any] | None, known: Sequence[str], what: str) -> list[str]:

@@ -9,18 +9,20 @@ from pathlib import PurePath
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
+from ..analysis.goodness import FitCheck, check_fit
 from ..data import Data
 from ..display import counted, summary_cells
 from ..errors import LimitError, ModelError, PmjpError, PmjpWarning, require_count, warn
 from ..model import Model
-from ..progress import shows
+from ..progress import show, shows
 from ..results import check_same_data, check_writable, convergence_problems, group_of, posterior_draws, summary
-from ..results.adapter import InferenceData
+from ..results.adapter import InferenceData, groups_of
 from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
 from ..results.files import replacing
 from ..warm_up.budgets import MOST_MISSED
 from .identifiability import identifiability_notes
 from .markup import box, bullets, document, element, picture, table
+from .prior import column_table, parameter_table
 
 _PATHS = "The counts given all the data, and after the last row a forecast. Both carry the parameters' uncertainty."
 _POSTERIOR = "Each posterior beside its prior. A prior that lies flat along the axis is far wider than the posterior."
@@ -33,6 +35,15 @@ _POOLED = (
     " The simulated series keep the data's times. If when a series was read depends on its course, as when it ends at "
     "a death, the two differ even under a good model."
 )
+_RESIDUALS = (
+    "Each reading's rank among replicates that are simulated from the row before, as a normal score. Under a true "
+    "model the scores show no pattern. A number beside a point is its row in the table."
+)
+_PRIOR_PREDICTIVE = (
+    "The data beside tables simulated from the priors. The bands should cover all that is plausible, and little that "
+    "is absurd."
+)
+_MISFIT = "The model does not fit these data, so its intervals may mislead."
 _TRACES = "Healthy chains overlap, with no drift and no flat stretch."
 
 
@@ -46,19 +57,55 @@ def write_report(
     until: float | None = None,
     seed: int = 0,
 ) -> None:
-    """Write one HTML page with the verdict on convergence, the summary, the plots and the model.
+    """Write one HTML page to `path` about the result `idata` of `model` on `data`.
 
-    `until` is where the forecast ends. A plot that cannot be drawn gives way to the reason, with a warning.
+    It holds verdicts on the chains and on the fit, the summary, the plots and the model. For a result of
+    `sample_prior` it shows what the priors expect. `title` heads the page, `until` is where the forecast ends, and
+    `seed` fixes the simulations. A plot that cannot be drawn gives way to the reason, with a warning.
     """
     seed = require_count("seed", seed, minimum=0)
     check_writable(path)
-    draws = posterior_draws(model, idata)
+    group = "prior" if set(groups_of(idata)) & {"posterior", "prior"} == {"prior"} else "posterior"
+    posterior_draws(model, idata, group)
     check_same_data(data, idata)
-    posterior = summary(idata)
-    notes = identifiability_notes(model, draws)
-    parts = [
+    parts = _prior(model, data, idata) if group == "prior" else _posterior(model, data, idata, until, seed)
+    parts += [
+        element("h2", "Model"),
+        *_model_tables(model, data),
+        element("p", f"Written by pmjp_jax {__version__}.", "aside"),
+    ]
+    title = title or f"{group.capitalize()} for {PurePath(data.source).name}"
+    with replacing(path, "HTML") as temporary:
+        temporary.write_text(document(title, parts), encoding="utf-8")
+
+
+def _prior(model: Model, data: Data, idata: InferenceData) -> list[str]:
+    (heading, *parameters), ((columns_heading, *columns), cautions) = parameter_table(idata), column_table(data, idata)
+    if blank := group_of(idata, "prior_predictive").attrs.get("blank_draws"):
+        cautions.append(f"{blank} of the tables exploded or could not be simulated. The plots show the tamer ones.")
+    return [
+        element("p", f"{counted(group_of(idata, 'prior').sizes['draw'], 'draw')}. Nothing has been fitted.", "aside"),
+        box("bad", "Look at the priors again.", cautions) if cautions else box("good", "The priors allow these data."),
+        element("h2", "Parameters"),
+        table(heading, parameters, "numbers"),
+        _plot(lambda: plots.plot_posterior(model, idata), "The priors, and the quantities that are derived from them."),
+        element("h2", "Tables that the priors expect"),
+        table(columns_heading, columns, "numbers"),
+        _plot(lambda: plots.plot_predictive(model, data, idata), _PRIOR_PREDICTIVE),
+    ]
+
+
+def _posterior(model: Model, data: Data, idata: InferenceData, until: float | None, seed: int) -> list[str]:
+    posterior, notes = summary(idata), identifiability_notes(model, posterior_draws(model, idata))
+    try:
+        check, fit_notes = (check := check_fit(model, data, idata, seed)), check.notes
+    except PmjpError as error:
+        check, fit_notes = None, [f"The fit could not be checked. {error}"]
+    if check and check.complaints:
+        warn(f"{_MISFIT} {' '.join(check.complaints)}")
+    return [
         element("p", _description(data, idata), "aside"),
-        _verdict(idata),
+        _verdict(idata, check, fit_notes),
         element("h2", "Posterior"),
         table(
             ["parameter", *posterior.columns],
@@ -71,18 +118,15 @@ def write_report(
         element("h2", "Parameters"),
         _plot(lambda: plots.plot_posterior(model, idata), _POSTERIOR),
         _plot(lambda: plots.plot_pairs(model, idata), _PAIRS) if len(model.unknowns) > 1 else "",
+        element("h2", "Check of fit"),
+        _plot(lambda: plots.plot_fit(data, check), _RESIDUALS) if check else bullets(fit_notes),
         element("h2", "Predictive check"),
         _plot(
             lambda: plots.plot_predictive(model, data, idata, seed=seed), _PREDICTIVE + _POOLED * (len(data.series) > 1)
         ),
         element("h2", "Traces"),
         _plot(lambda: plots.plot_traces(model, idata), _TRACES),
-        element("h2", "Model"),
-        *_model_tables(model, data),
-        element("p", f"Written by pmjp_jax {__version__}.", "aside"),
     ]
-    with replacing(path, "HTML") as temporary:
-        temporary.write_text(document(title or f"Posterior for {PurePath(data.source).name}", parts), encoding="utf-8")
 
 
 def _description(data: Data, idata: InferenceData) -> str:
@@ -97,7 +141,7 @@ def _description(data: Data, idata: InferenceData) -> str:
     return f"{rows}{series}, observing {', '.join(data.columns)}.{ignored} {run}."
 
 
-def _verdict(idata: InferenceData) -> str:
+def _verdict(idata: InferenceData, check: FitCheck | None, fit_notes: list[str]) -> str:
     attrs = group_of(idata, "posterior").attrs
     cautions = str(attrs.get("notes", "")).splitlines()
     missed = float(attrs.get("missed_mass", math.nan))
@@ -106,12 +150,21 @@ def _verdict(idata: InferenceData) -> str:
         cautions.append(
             f"The audit puts the posterior mass that the run missed at {missed:.1%} (standard error {error:.1%})."
         )
+    misfit = check.complaints if check else []
+    if check and not misfit:
+        cautions.append(f"The check of fit finds nothing amiss in {counted(len(check.readings), 'reading')}.")
+    cautions += fit_notes
     if (problems := convergence_problems(idata)) or missed > MOST_MISSED:
-        return box("bad", "Do not rely on these results yet.", [*problems, *cautions])
+        return box(
+            "bad", "Do not rely on these results yet.", [*problems, *[_MISFIT] * bool(misfit), *misfit, *cautions]
+        )
     headline = (
         f"The chains show no sign of trouble: every R-hat is at most {HIGHEST_R_HAT}, "
         f"every ESS is at least {LOWEST_ESS}, and no chain stuck."
     )
+    if misfit:
+        approximate = ["The draws are approximate."] * (not attrs.get("exact", 1))
+        return box("bad", _MISFIT, [*misfit, headline, *approximate, *cautions])
     if not attrs.get("exact", 1):
         return box("bad", f"{headline} But the draws are approximate.", cautions)
     return box("good", headline, cautions)
@@ -129,6 +182,7 @@ def _paths(model: Model, data: Data, idata: InferenceData, until: float | None, 
 def _plot(draw: Callable[[], Figure], caption: str) -> str:
     """Warnings bear on what a plot shows, so the page carries them too."""
     figure = None
+    show("writing the report")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PmjpWarning)
         try:

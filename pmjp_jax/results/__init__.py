@@ -4,7 +4,7 @@ May import `problem` and what lies below it.
 """
 
 from .adapter import add_group, group_of
-from .contents import EFFORT_ATTRIBUTE, KEY_STATS, build_result, check_same_data, posterior_draws, stored_problem
+from .contents import EFFORT_ATTRIBUTE, KEY_STATS, build_result, check_same_data, load_inputs, posterior_draws
 from .diagnostics import convergence_problems, summary
 from .files import check_writable, load_result, save_result
 
@@ -17,9 +17,9 @@ __all__ = [
     "check_writable",
     "convergence_problems",
     "group_of",
+    "load_inputs",
     "load_result",
     "posterior_draws",
     "save_result",
-    "stored_problem",
     "summary",
 ]

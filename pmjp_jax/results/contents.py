@@ -14,11 +14,10 @@ from ..data import Data, Series
 from ..errors import PmjpError
 from ..model import Model, require_model
 from ..model.expressions import Name, evaluate, names_in
-from .adapter import InferenceData, from_groups, group_of
+from .adapter import InferenceData, from_groups, group_of, groups_of
 
-FORMAT = (
-    2  # adds censoring, labels, running totals, a unit of time, and the parts of a model that format 1 could not hold
-)
+# Format 2 adds censoring, labels, running totals, a unit of time, further parts of a model, and a prior by itself.
+FORMAT = 2
 _PARTS_OF_FORMAT_1 = 6  # in a model's description. What needs no more is stamped 1, and opens in the first release
 FORMAT_ATTRIBUTE = "pmjp_format"
 # What runs a draw's particle filter again: its key, in `sample_stats`, and an attribute of the posterior.
@@ -79,16 +78,33 @@ def _by_row(data: Data, names: Sequence[str], blocks: Sequence[np.ndarray]) -> x
     return xr.Dataset(variables, row_coordinates(data))
 
 
+def as_counts(model: Model, data: Data, group: xr.Dataset) -> xr.Dataset:
+    """With integers for each column of counts that has no blank, as ArviZ's plots for counts need."""
+    for column, name in variable_names(data.columns).items():
+        if name in group and model.law_of(column).is_discrete:
+            values = group[name].to_numpy()
+            if ((values == np.round(values)) & (np.abs(values) < 2**53)).all():
+                group[name] = group[name].astype(np.int64)
+    return group
+
+
+def described(idata: InferenceData) -> xr.Dataset:
+    """The group whose attributes describe the model: the posterior, or the prior where there is none."""
+    groups = groups_of(idata)
+    return group_of(idata, "prior" if "prior" in groups and "posterior" not in groups else "posterior")
+
+
 def build_result(
     model: Model,
     data: Data,
     posterior: Mapping[str, Any],
     sample_stats: Mapping[str, Any],
     attrs: Mapping[str, str | int | float],
+    group: str = "posterior",
 ) -> InferenceData:
-    """From arrays over [chain, draw], or [chain, draw, series]. `attrs` go on the result and on its posterior."""
+    """From arrays over [chain, draw], or [chain, draw, series]. `attrs` go on the result and on their `group`."""
     is_format_1 = len(model.description) == _PARTS_OF_FORMAT_1 and not (
-        data.censored or data.labels or data.since_report
+        data.censored or data.labels or data.since_report or group != "posterior"
     )
     shared = {name: int(value) if isinstance(value, bool | np.bool_) else value for name, value in attrs.items()} | {
         FORMAT_ATTRIBUTE: 1 if is_format_1 else FORMAT,
@@ -125,10 +141,12 @@ def build_result(
     if model.series_unknowns or model.reported:
         draws = parameters_dataset(model, data, np.dstack([posterior[name] for name in model.own_unknowns]))
     groups = {
-        "posterior": draws.assign_attrs({"derived": " ".join(model.reported)} if model.reported else {}).assign_attrs(
+        group: draws.assign_attrs({"derived": " ".join(model.reported)} if model.reported else {}).assign_attrs(
             shared, model=json.dumps(model.description)
         ),
-        "observed_data": _by_row(data, data.columns, [series.readings for series in data.series]),
+        "observed_data": as_counts(
+            model, data, _by_row(data, data.columns, [series.readings for series in data.series])
+        ),
         "constant_data": constant.assign_attrs(table=json.dumps(layout)),
     }
     if sample_stats:
@@ -136,13 +154,13 @@ def build_result(
     return from_groups(groups, shared)
 
 
-def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
+def posterior_draws(model: Model, idata: InferenceData, group: str = "posterior") -> np.ndarray:
     """[chain, draw, unknown], with those of every series.
 
     A result that names no model, such as NumPyro's, is judged by its variables.
     """
     require_model(model)
-    posterior = group_of(idata, "posterior")
+    posterior = group_of(idata, group)
     if not model.has_fingerprint(posterior.attrs.get("model_fingerprint", model.fingerprint)):
         raise PmjpError(
             f"This result is from another model{_difference(model, posterior.attrs.get('model'))}. "
@@ -164,7 +182,7 @@ def posterior_draws(model: Model, idata: InferenceData) -> np.ndarray:
 def check_same_data(data: Data, idata: InferenceData) -> None:
     if not isinstance(data, Data):
         raise PmjpError(f"Give the table from pmjp.load_data after the model, not {type(data).__name__}.")
-    if group_of(idata, "posterior").attrs.get("data_fingerprint", data.fingerprint) != data.fingerprint:
+    if described(idata).attrs.get("data_fingerprint", data.fingerprint) != data.fingerprint:
         raise PmjpError(f"This result was sampled from other data than {data.source}. Use the same table.")
 
 
@@ -176,9 +194,12 @@ def _difference(model: Model, stored_text: str | None) -> str:
     return f": they differ in {' and '.join(parts)}" if parts else ""
 
 
-def stored_problem(idata: InferenceData) -> tuple[Model, Data]:
-    """The model and the data that a result was sampled from."""
-    text = group_of(idata, "posterior").attrs.get("model")
+def load_inputs(idata: InferenceData) -> tuple[Model, Data]:
+    """The model and the data that a result was sampled from.
+
+    `idata` is a result of `sample`, `sample_prior` or `load_result`. A model with JAX functions cannot be rebuilt.
+    """
+    text = described(idata).attrs.get("model")
     if text is None:
         raise PmjpError("This result was not made by pmjp_jax, so it holds no model.")
     if "<function " in text:

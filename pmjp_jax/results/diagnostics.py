@@ -14,10 +14,10 @@ LOWEST_ESS = 400
 _MORE_DRAWS = "with --draws or draws="
 
 
-def scalar_draws(idata: InferenceData) -> dict[str, np.ndarray]:
+def scalar_draws(idata: InferenceData, group: str = "posterior") -> dict[str, np.ndarray]:
     """[chain, draw] values by name, with an entry for each element of a variable that has further dimensions."""
     draws = {}
-    for name, variable in group_of(idata, "posterior").items():
+    for name, variable in group_of(idata, group).items():
         values = variable.transpose("chain", "draw", ...).to_numpy().astype(float)
         for index in np.ndindex(values.shape[2:]):
             place = (
@@ -29,8 +29,19 @@ def scalar_draws(idata: InferenceData) -> dict[str, np.ndarray]:
     return draws
 
 
+def draws_table(idata: InferenceData) -> pd.DataFrame:
+    """A row for each chain and draw, numbered from 1 in the columns that R's package posterior expects."""
+    by_name = scalar_draws(idata, "posterior" if "posterior" in groups_of(idata) else "prior")
+    chain, iteration = np.indices(next(iter(by_name.values())).shape).reshape(2, -1) + 1
+    numbers = {".chain": chain, ".iteration": iteration, ".draw": np.arange(len(chain)) + 1}
+    return pd.DataFrame(numbers | {name: draws.ravel() for name, draws in by_name.items()})
+
+
 def summary(idata: InferenceData) -> pd.DataFrame:
-    """A row per unknown: mean, sd, three quantiles, bulk and tail effective sample size, and R-hat."""
+    """A DataFrame with a row for each unknown and derived quantity in the result `idata`.
+
+    The columns are the mean, the sd, three quantiles, the bulk and tail effective sample sizes, and R-hat.
+    """
     rows = {}
     for name, draws in scalar_draws(idata).items():
         with np.errstate(all="ignore"):

@@ -114,7 +114,7 @@ def _swapping(path: str | PathLike[str]) -> Iterator[Path]:
 
 
 def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
-    """Write a result as netCDF. If that fails, a file already at `path` is unharmed."""
+    """Write the result `idata` to `path`, as netCDF. If that fails, a file already there is unharmed."""
     groups = groups_of(idata)
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(idata.attrs)), **groups})
     encoding = {
@@ -131,7 +131,7 @@ def save_result(idata: InferenceData, path: str | PathLike[str]) -> None:
 
 
 def load_result(path: str | PathLike[str]) -> InferenceData:
-    """Read a saved result into memory, whichever line of ArviZ wrote it."""
+    """Read the result at `path` into memory, whichever line of ArviZ wrote it."""
     name, file = require_path("path", path), Path(path).expanduser()
     try:
         with file.open("rb") as stream:
@@ -146,7 +146,9 @@ def load_result(path: str | PathLike[str]) -> InferenceData:
                 groups, attrs = groups_of(tree.load()), {str(key): value for key, value in tree.attrs.items()}
     except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError):
         raise PmjpError(f"{name} is not a netCDF result, or it is damaged. Write one with 'pmjp sample -o'.") from None
-    version = groups["posterior"].attrs.get(FORMAT_ATTRIBUTE) if "posterior" in groups else None
+    version = next(
+        (groups[name].attrs.get(FORMAT_ATTRIBUTE) for name in ("posterior", "prior") if name in groups), None
+    )
     if not isinstance(version, int | np.integer):
         raise PmjpError(f"{name} is a netCDF file, but not a result of pmjp_jax. Open it with ArviZ or xarray.")
     if version > FORMAT:

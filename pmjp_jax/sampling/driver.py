@@ -39,6 +39,11 @@ class Run:
 
     def trace(self) -> Trace:
         if len(self.traces) > 1:
+            # A checkpoint from an earlier release lacks the statistics that have been added since.
+            names = dict.fromkeys(name for trace in self.traces for name in trace.stats)
+            for trace in self.traces:
+                blank = np.full((len(self.starts), trace.length), np.nan)
+                trace.stats.update({name: blank for name in names if name not in trace.stats})
             self.traces = [jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self.traces)]
         return self.traces[0]
 

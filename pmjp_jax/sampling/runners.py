@@ -91,8 +91,8 @@ class Runner:
 
         def step_chain(iteration: Array, chain: Array, state: Any) -> tuple[Any, Trace]:
             gain = jnp.where(iteration < span.warmup, (iteration + 5.0) ** -0.6, 0.0)
-            state, info = self.kernel.adaptive_step(step_key(span.seed, chain, iteration), state, gain)
-            return state, Trace(params_of(self.model, state), _scalars(info) | self.kernel.recorded(state))
+            state, info, further = self.kernel.traced_step(step_key(span.seed, chain, iteration), state, gain)
+            return state, Trace(params_of(self.model, state), _scalars(info) | further | self.kernel.recorded(state))
 
         step = jax.jit(jax.vmap(step_chain, (None, 0, 0)))  # traced once, for the shapes and for the loop
 

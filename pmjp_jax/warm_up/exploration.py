@@ -45,6 +45,10 @@ def explore(
         announce("warm-up: finding the modes")
         bests = [points[heights.argmax()] for points, heights in populations]
         peaks, climbed = find_peaks(target, np.vstack([first, *bests, scattered]), at_least=1 + len(bests))
+        if not populations and (populations := temper(target, generator)):  # the first guess was the costly part
+            bests = [points[heights.argmax()] for points, heights in populations]
+            known = [peak.point for peak in peaks]
+            peaks, climbed = find_peaks(target, np.vstack([known[0], *bests, *known[1:]]), at_least=len(known + bests))
         ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed[1:])]
         ends += [points for points, _ in populations[len(ends) :]]
 

@@ -52,7 +52,7 @@ def efficiency_of(
 ) -> float:
     """As an importance sampler. The weights are those of `count` draws."""
     log_spread = log_sum(log_weights + log_target - mixture.log_density(points)) - 2 * log_sum(log_weights)
-    return float(np.exp(-log_spread)) / count
+    return float(np.exp(min(-log_spread, np.log(count) + 1))) / count
 
 
 def fit_mixture(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, peaks: int = 1) -> Mixture:

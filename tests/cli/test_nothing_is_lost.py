@@ -14,7 +14,7 @@ import pytest
 
 import pmjp_jax as pmjp
 from pmjp_jax.cli import main, sampling
-from pmjp_jax.results import group_of, stored_problem
+from pmjp_jax.results import group_of, load_inputs
 from pmjp_jax.sampling.checkpoint import sole_use
 
 MODEL = '[species]\nX = "data"\n[parameters]\nk = "gamma(2, 2)"\n[reactions]\ndie = "X -> 0 @ k * X"\n'
@@ -105,7 +105,7 @@ def test_a_result_keeps_the_gaps_of_a_running_total(tmp_path):
     data = pmjp.load_data({"time": [1, 2, 3], "y": [2, None, 9]}, model, cumulative="y")
     pmjp.save_result(pmjp.sample(model, data, progress=False), tmp_path / "r.nc")
     result = pmjp.load_result(tmp_path / "r.nc")
-    assert stored_problem(result)[1].fingerprint == data.fingerprint
+    assert load_inputs(result)[1].fingerprint == data.fingerprint
     row = pmjp.summary(result).loc["k"]
     assert abs(row["mean"] - 11 / 4) < 4 * row["sd"] / np.sqrt(row["ess_bulk"])
 

@@ -57,7 +57,7 @@ def test_the_posterior_of_all_parameters(method, tmp_path):
     np.testing.assert_allclose(posterior["excess"], posterior["own"] * posterior["wait"])
     assert {"mean", "wait", "own[c]", "excess[e]"} <= set(pmjp.summary(result).index)
     pmjp.save_result(result, tmp_path / "result.nc")
-    stored = pmjp.results.stored_problem(pmjp.load_result(tmp_path / "result.nc"))
+    stored = pmjp.results.load_inputs(pmjp.load_result(tmp_path / "result.nc"))
     assert [part.fingerprint for part in stored] == [model.fingerprint, data.fingerprint]
     if method == "auto":
         value, error = pmjp.evidence(model, data, result)

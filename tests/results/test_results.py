@@ -45,7 +45,7 @@ def result(draws=DRAWS, **stats):
 
 
 def assert_holds_the_problem(idata):
-    (model, data), (stored_model, stored_data) = problem(), results.stored_problem(idata)
+    (model, data), (stored_model, stored_data) = problem(), results.load_inputs(idata)
     assert stored_model.fingerprint == model.fingerprint
     assert stored_data.fingerprint == data.fingerprint
     for field in dataclasses.fields(data):
@@ -108,7 +108,7 @@ def test_a_result_from_another_model_is_refused():
 def test_a_model_with_functions_cannot_be_rebuilt():
     model = pmjp.Model(**TABLES | {"parameters": {"k": pmjp.Prior(lambda x: -x), "λ": 0.5}})
     with pytest.raises(pmjp.PmjpError, match="JAX functions"):
-        results.stored_problem(results.build_result(model, problem()[1], {"k": DRAWS}, {}, {}))
+        results.load_inputs(results.build_result(model, problem()[1], {"k": DRAWS}, {}, {}))
 
 
 def test_files_that_are_not_results_are_refused(tmp_path):

@@ -17,7 +17,6 @@ PEAK_TOLERANCE, TAIL_TOLERANCE = 2.0, 8.0  # times its rival that a chosen set m
 
 # A batch holds about so many floats for each stage, to repay the calls of each and yet stay near the cache.
 BATCH_FLOATS, BATCH_RANGE = 2**15, (2**19, 2**24)
-THREADED_STATES = 100  # in a larger set the products use every core by themselves
 LARGE_SET, COARSE_HALVINGS = 48, 4  # in a smaller set squarings are cheap, and lanes with unlike rates share a batch
 FEW_SOLVES, SERIES_LANES = 8, 16  # so few may each sum a sparse series, in batches of so many
 FINE_HALVINGS = 4  # of the step, where readings are so unlikely that the series' remainder shows

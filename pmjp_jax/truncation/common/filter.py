@@ -69,10 +69,7 @@ def solve(space: CommonSpace, theta: np.ndarray, care: Care) -> Bounded:
         with np.errstate(all="ignore"):
             return _Pass(space, theta[batch.rows], batch, care).run()
 
-    if space.size > costs.THREADED_STATES and space.generators and not any(batch.by_series for batch in batches):
-        parts = [run(batch) for batch in batches]
-    else:
-        parts = in_threads(run, batches)
+    parts = in_threads(run, batches)
     for (rows, *_), part in zip(batches, parts):
         for whole, values in zip(found, part):
             whole[rows] = values
