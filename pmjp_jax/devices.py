@@ -1,5 +1,6 @@
 """Run one compiled function on many tasks: sharded over all devices, or on a lone CPU device over its cores."""
 
+import contextlib
 import functools
 import os
 import pickle
@@ -20,6 +21,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# For a long program of many small loops. It then compiles several times as fast, and runs no more slowly.
+_LONG_PROGRAM_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 CORES_VARIABLE = "PMJP_CORES"
 _HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together
 
@@ -124,10 +127,24 @@ def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> An
     return CACHE.programs.get((function, static, *(argument.shape for argument in arguments)), build)(*arguments)
 
 
+@functools.cache
+def _long_program_options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    known, trivial = {}, jax.jit(lambda x: x + 1).lower(1.0)
+    for name, value in _LONG_PROGRAM_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
 class Spread:
     """Compiles `function(*static, shared, task)` once per shape. Tasks and results are trees of host arrays."""
 
-    def __init__(self, function: Callable[..., Any], *static: Any, programs: Store = CACHE.programs) -> None:
+    def __init__(
+        self, function: Callable[..., Any], *static: Any, programs: Store = CACHE.programs, is_long: bool = False
+    ) -> None:
+        self._is_long = is_long
         self.function: Callable[[Any, Any], Any] = functools.partial(function, *static)
         self._name, self._programs = (function, static), programs
 
@@ -141,7 +158,8 @@ class Spread:
             function, arguments = self.function, (shared, task)
             if jax.device_count() > 1:
                 function, arguments = self._sharded(), _distribute(shared, [task] * jax.device_count())
-            return jax.jit(function).lower(*arguments).compile(_CPU_OPTIONS if on_cpu() else None)
+            options = (_CPU_OPTIONS | _long_program_options() if self._is_long else _CPU_OPTIONS) if on_cpu() else None
+            return jax.jit(function).lower(*arguments).compile(options)
 
         return self._programs.get((self._name, self._signature(shared, task)), build)
 

@@ -45,17 +45,17 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     if problem.segments:
         _, reason, work, surface, _ = choice = choose_engine(problem)
         engine = choice.shown_engine
-        if isinstance(surface, SharingSurface):
-            assert isinstance(surface.current, CommonSurface)
-            space = surface.current.space
+        sets = surface.current if isinstance(surface, SharingSurface) else surface
+        if isinstance(sets, CommonSurface):
+            space = sets.space
             solves = sum(len(one.uses) for one in space.generators) + len(space.beginnings) * model.stationary
             largest = states = len(space.states)
-        elif isinstance(surface, TruncationSurface):
-            if not surface.patches:
-                first_guess(surface)
-            solves, largest, states, work = _sizes(surface.patches[0])
+        elif isinstance(sets, TruncationSurface):
+            if not sets.patches:
+                first_guess(sets)
+            solves, largest, states, work = _sizes(sets.patches[0])
         else:
-            fixed_seconds, work = _PARTICLE_SECONDS, work if work < math.inf else surface.approximation.work
+            fixed_seconds, work = _PARTICLE_SECONDS, work if work < math.inf else sets.approximation.work
     counted = {name for law in problem.network.laws for name in law.revealed_names}
     return Inspection(
         tuple(name for name in model.species if name not in counted),

@@ -72,6 +72,7 @@ class Kernel:
     name = "custom"
     exact = True
     warmup = 500  # the driver's default
+    is_long = False  # its step is a long program, which is best compiled with less care
     state_space: object = None  # kernels compose only if they agree on this; None makes no claim
     estimator: Estimator | None = None  # whose state sets or particles the audit should check
     independent: Any = None  # itself, if its proposals never depend on the chain, so that a driver may weigh them ahead

@@ -30,6 +30,7 @@ class _Composition(Kernel):
         self.state_space, self.estimator = self.parts[self.leader].state_space, self.parts[self.leader].estimator
         self.name = f"{type(self).__name__.lower()}({', '.join(part.name for part in self.parts)})"
         self.exact = all(part.exact for part in self.parts)
+        self.is_long = any(part.is_long for part in self.parts)
         self.warmup = max(part.warmup for part in self.parts)
 
     def init(self, key: Array, params: Params) -> Any:

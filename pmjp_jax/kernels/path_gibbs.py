@@ -79,6 +79,8 @@ class Tier(NamedTuple):
 
 
 class RaoTeh(Kernel):
+    is_long = True
+
     def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
         self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
         self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.truncations

@@ -31,7 +31,7 @@ _PREFERENCE = 10
 FEW_SOLVES_WORK = 3e8  # up to this, an answer without noise is worth the wait where few likelihoods are needed
 _AFTER_WORK = 3e10  # for the paths or terms of all draws together
 _PAST_LIMITS, _NO_PARTICLES = "its state sets would be past the limits", "particles cannot follow its paths"
-_STATIONARY = "particles cannot draw a stationary start"
+_SMALL, _STATIONARY = "its state sets are small", "particles cannot draw a stationary start"
 _WORK_PER_SERIES = 3e6  # about what its particle filter costs
 
 Result = TypeVar("Result")
@@ -76,20 +76,35 @@ def _for_series(problem: Problem) -> Choice:
         return Choice(PARTICLES, "its state sets are large", np.inf, surface_on(PARTICLES, problem))
     return Choice(
         TRUNCATION,
-        _STATIONARY if problem.model.stationary else "its state sets are small",
+        _STATIONARY if problem.model.stationary else _SMALL,
         surface.approximation.work,
         surface,
     )
 
 
 def common_choice(problem: Problem) -> Choice | None:
-    """A common state set, if at the first guess it costs less than sets that are fitted to each interval."""
+    """A common state set if it costs less than fitted ones at the first guess, or may come to at a peak."""
     try:
-        first_guess(common := CommonSurface(problem))
+        first_guess(common := CommonSurface(problem, np.inf))
     except (Unsuited, PmjpError):  # fitted sets explain a fault better
         return None
-    reason = _STATIONARY if problem.model.stationary else "its state sets are small"
-    return Choice(COMMON, reason, common.work, SharingSurface(problem, common), is_guess=not problem.model.stationary)
+    reason, is_guess = (_STATIONARY, False) if problem.model.stationary else (_SMALL, True)
+    if common.is_cheaper:
+        return Choice(COMMON, reason, common.work, SharingSurface(problem, common), is_guess)
+    with suppress(PmjpError):
+        if is_guess and (sets := _small_sets(problem, _SMALL_WORK)):
+            return Choice(COMMON, reason, sets.work, SharingSurface(problem, common, sets), is_guess)
+    return None
+
+
+def _small_sets(problem: Problem, small_work: float) -> TruncationSurface | None:
+    sets = TruncationSurface(problem, _MISLED * small_work)
+    try:
+        with _at_most(small_work):
+            first_guess(sets)
+    except LimitError:
+        return None
+    return sets
 
 
 def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
@@ -100,13 +115,9 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
         return common
     if problem.model.stationary:
         return Choice(TRUNCATION, _STATIONARY, np.inf, TruncationSurface(problem))
-    sets = TruncationSurface(problem, _MISLED * small_work)
-    try:
-        with _at_most(small_work):
-            first_guess(sets)
-        return Choice(TRUNCATION, "its state sets are small", sets.work, sets, is_guess=True)
-    except LimitError:
-        return compare_engines(problem, small_work)
+    if sets := _small_sets(problem, small_work):
+        return Choice(TRUNCATION, _SMALL, sets.work, sets, is_guess=True)
+    return compare_engines(problem, small_work)
 
 
 def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:

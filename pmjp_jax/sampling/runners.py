@@ -70,7 +70,8 @@ class Runner:
     def __init__(self, model: Model, kernel: Kernel) -> None:
         self.model, self.kernel = model, kernel
         self._start, self._advance = (
-            Spread(program, programs=kernel.kept) for program in (self.start_program, self.chunk_program)
+            Spread(program, programs=kernel.kept, is_long=kernel.is_long)
+            for program in (self.start_program, self.chunk_program)
         )
 
     def room(self, chains: int) -> int:

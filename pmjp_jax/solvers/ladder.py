@@ -14,6 +14,7 @@ TERMS = _BLOCK * _BLOCK
 SERIES_PRODUCTS = 2 * (_BLOCK - 1)
 _FACTORIALS = np.array([math.factorial(term) for term in range(TERMS)], float)
 FLUSHED = 1e-150  # smaller entries are dropped, since their products would be denormal, and those are slow
+BANDED_STATES, _BANDED_SHARE, _STRIP = 160, 0.7, 48  # products of more states go by strips while their band is narrow
 _VECTORS_PER_PRODUCT = 12  # states for each product with a vector that takes as long as one with a matrix
 
 
@@ -31,39 +32,71 @@ def dropped_per_step(jumps: float) -> float:
     return jumps**TERMS / math.factorial(TERMS)
 
 
-def _squared(matrix: np.ndarray) -> np.ndarray:
-    np.putmask(matrix, matrix < FLUSHED, 0.0)
-    return matrix @ matrix
-
-
 class Ladder:
-    """`step` is I + Q `unit`, where no state is left at a rate above 1 / `unit`."""
+    """`step` is I + Q `unit`, where no state is left at a rate above 1 / `unit`. Its last `sinks` states absorb.
 
-    def __init__(self, step: np.ndarray, unit: float) -> None:
-        self.step, self.unit = step, unit
+    Entries below `flushed` are dropped.
+    """
+
+    def __init__(self, step: np.ndarray, unit: float, sinks: int = 0, flushed: float = FLUSHED) -> None:
+        self.step, self.unit, self.flushed, self.states = step, unit, flushed, step.shape[1] - sinks
         self._rungs: list[np.ndarray] = []
         self._matrices: dict[float, tuple[np.ndarray, int]] = {}
+
+    def _reach(self, matrix: np.ndarray) -> int:
+        """How far from the diagonal its entries lie, at most."""
+        if self.states < BANDED_STATES or matrix[:, 0, self.states - 1].any():
+            return self.states
+        is_filled, diagonal = (matrix[:, : self.states, : self.states] > 0).any(axis=0), np.arange(self.states)
+        is_filled[diagonal, diagonal] = True
+        return int(max((diagonal - is_filled.argmax(axis=0)).max(), (diagonal - is_filled.argmax(axis=1)).max()))
+
+    def _product(self, left: np.ndarray, right: np.ndarray, left_reach: int, right_reach: int) -> np.ndarray:
+        """Over a short time mass stays near where it was, so most blocks are 0."""
+        states = self.states
+        if left_reach + right_reach > _BANDED_SHARE * states or states < BANDED_STATES:
+            return left @ right
+        product = np.zeros(left.shape)
+        for first in range(0, states, _STRIP):
+            columns = slice(first, min(first + _STRIP, states))
+            inner = slice(max(first - right_reach, 0), min(columns.stop + right_reach, states))
+            rows = slice(max(inner.start - left_reach, 0), min(inner.stop + left_reach, states))
+            product[:, rows, columns] = left[:, rows, inner] @ right[:, inner, columns]
+        product[:, states:] = left[:, states:] @ right
+        return product
+
+    def _squared(self, matrix: np.ndarray) -> np.ndarray:
+        np.putmask(matrix, matrix < self.flushed, 0.0)
+        reach = self._reach(matrix)
+        return self._product(matrix, matrix, reach, reach)
+
+    @cached_property
+    def _step_reach(self) -> int:
+        return self._reach(self.step)
 
     @cached_property
     def _powers(self) -> np.ndarray:
         powers = np.empty((_BLOCK + 1, *self.step.shape))
         powers[0], powers[1] = np.eye(self.step.shape[1]), self.step
         for order in range(2, _BLOCK + 1):
-            np.matmul(powers[order - 1], self.step, out=powers[order])
+            powers[order] = self._product(
+                powers[order - 1], self.step, (order - 1) * self._step_reach, self._step_reach
+            )
         return powers
 
     def _series(self, jumps: float) -> np.ndarray:
         weights = (math.exp(-jumps) * jumps ** np.arange(TERMS) / _FACTORIALS).reshape(_BLOCK, _BLOCK)
         *blocks, total = np.tensordot(weights, self._powers[:_BLOCK], 1)
-        for block in reversed(blocks):
-            total = self._powers[_BLOCK] @ total
+        for count, block in enumerate(reversed(blocks), 1):
+            reach = _BLOCK * self._step_reach
+            total = self._product(self._powers[_BLOCK], total, reach, count * reach)
             total += block
         return total
 
     def _rung(self, height: int) -> np.ndarray:
         """The transition matrix over 2 ** `height` units."""
         while len(self._rungs) <= height:
-            self._rungs.append(_squared(self._rungs[-1]) if self._rungs else self._series(1.0))
+            self._rungs.append(self._squared(self._rungs[-1]) if self._rungs else self._series(1.0))
         return self._rungs[height]
 
     def by_matrix(self, vectors: np.ndarray, duration: float, uses: int) -> np.ndarray:
@@ -73,7 +106,7 @@ class Ladder:
             spared = min(squarings, int(math.log2(max(self.step.shape[1] / (_VECTORS_PER_PRODUCT * uses), 1))))
             matrix = self._series(duration / self.unit / 2**squarings)
             for _ in range(squarings - spared):
-                matrix = _squared(matrix)
+                matrix = self._squared(matrix)
             self._matrices[duration] = matrix, 2**spared
         matrix, repeats = self._matrices[duration]
         for _ in range(repeats):

@@ -12,7 +12,7 @@ from ...devices import in_threads
 from ...estimator import INVALID, TOO_COSTLY
 from ...solvers import balance
 from ...solvers.costs import MOST_SQUARINGS
-from ...solvers.ladder import FLUSHED, Ladder, dropped_per_step
+from ...solvers.ladder import BANDED_STATES, FLUSHED, Ladder, dropped_per_step
 from ...solvers.stepwise import by_series
 from . import costs
 from .beginnings import Settled
@@ -100,11 +100,15 @@ class _Pass:
         self.space, self.theta, self.care, self.states = space, theta, care, len(space.states)
         self.weights, lanes = space.emissions.at(theta), len(theta)
         unit, self.by_series = batch.unit, batch.by_series
+        flushed = costs.NARROWING if self.states >= BANDED_STATES and not care.is_fine else FLUSHED
         self.rates = [one.rates(theta, care.bounds) for one in space.generators]
-        ladders = (Ladder(one.step(rates, unit), unit) for one, rates in zip(space.generators, self.rates))
+        ladders = (
+            Ladder(one.step(rates, unit), unit, len(space.faces), flushed)
+            for one, rates in zip(space.generators, self.rates)
+        )
         self.ladders = [] if batch.by_series else list(ladders)
         steps = 2 * max((one.longest for one in space.generators), default=0.0) / unit
-        self.lost = steps * (dropped_per_step(0.5**costs.FINE_HALVINGS if care.is_fine else 1.0) + FLUSHED * space.size)
+        self.lost = steps * (dropped_per_step(0.5**costs.FINE_HALVINGS if care.is_fine else 1.0) + flushed * space.size)
         self.lost += FLUSHED**2 + space.size * np.exp(balance.LOG_FLUSHED)
         self.total, self.error = np.zeros(lanes), np.full(lanes, _ROUNDING * steps * space.schedule.intervals)
         self.pressure, self.is_invalid = np.zeros((lanes, len(space.faces) + 1)), np.zeros(lanes, bool)

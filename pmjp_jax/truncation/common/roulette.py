@@ -1,7 +1,7 @@
 """The roulette on common sets. From the host it shares work; as a pure function it solves the same boxes by a plan."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -134,15 +134,29 @@ def fit_roulette(spaces: list[CommonSpace], sample: Sample, needed: np.ndarray, 
     rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
     theta, is_expensive = scores.theta(sample.scores[rows]), bool(work > rules.CHEAP_WORK)
 
-    def serves(level: int) -> bool:
-        values = solve(spaces[level], theta, Care(is_fine=is_fine)).log_likelihood
+    def serves(space: CommonSpace) -> bool:
+        values = solve(space, theta, Care(is_fine=is_fine)).log_likelihood
         lost = -np.expm1(np.minimum(values - sample.log_likelihood[rows], 0.0))
         is_quiet = weights @ lost**2 / Geometric().chance < rules.MOST_NOISE[is_expensive] * costs.NOISE_SHARE
         return bool(is_quiet and weights @ (lost > rules.STICKY_LOSS[False]) < rules.MOST_STICKY[False])
 
-    first = next((level for level in range(ample) if serves(level)), ample)
-    levels = [first, min(max(ample, first + 1), len(spaces) - 1)]
-    return CommonRoulette([spaces[level] for level in dict.fromkeys(levels)], typical, is_fine)
+    first = next((level for level in range(ample) if serves(spaces[level])), ample)
+    base = spaces[first]
+    if first and is_expensive:  # the cost grows as the cube of a size that was found in long steps
+        base = _halved(spaces[first - 1].box, base, serves)
+    above = spaces[min(max(ample, first + (base is spaces[first])), len(spaces) - 1)]
+    return CommonRoulette([base] if above is base else [base, above], typical, is_fine)
+
+
+def _halved(failing: Box, serving: CommonSpace, serves: Callable[[CommonSpace], bool]) -> CommonSpace:
+    for _ in range(costs.BISECTIONS):
+        low, high = (np.add(getattr(failing, side), getattr(serving.box, side)) // 2 for side in ("low", "high"))
+        try:
+            middle = CommonSpace(serving.schedule, Box(tuple(low.tolist()), tuple(high.tolist())))
+        except Unsuited:
+            break
+        failing, serving = (failing, middle) if serves(middle) else (middle.box, serving)
+    return serving
 
 
 def _with_spares(spaces: list[CommonSpace]) -> list[CommonSpace]:

@@ -11,7 +11,7 @@ from ...limits import current_limits, resource_limits
 from ...problem.channels import breadth, channel_rates
 from ...problem.lattice import Box, find
 from ...solvers.costs import dense_work, sparse_work
-from ...solvers.ladder import SERIES_PRODUCTS, TERMS
+from ...solvers.ladder import BANDED_STATES, SERIES_PRODUCTS, TERMS
 from ...solvers.stepwise import Rates, padded_size
 from ..filter.costs import EMISSION_WORK
 from ..sets.box_spaces import BoxSpace, build_space
@@ -39,6 +39,8 @@ class Generator:
         )
         # Intervals that are whole segments, with few starts and few readings, share their series too.
         self.is_lone = len(schedule.stages) == 1 and max(len(schedule.starts), len(schedule.readings)) <= 2 * self.size
+        reach = np.abs(np.where(space.target >= 0, space.target - np.arange(self.states), 0)).max()
+        self._is_banded = self.states >= BANDED_STATES * reach
         self.is_sparse = (
             len(schedule.stages) == 1 and self.intervals <= costs.FEW_SOLVES and self.size >= costs.LARGE_SET
         )
@@ -99,6 +101,8 @@ class Generator:
 
     def ladder_work(self, fastest: float) -> float:
         squarings = math.log2(max(2 * fastest * self.longest, 1.0))
+        if self._is_banded:
+            squarings -= min(SERIES_PRODUCTS + squarings, costs.BANDED_PRODUCTS) * (1 - costs.BANDED_COST)
         return (self._by_matrices if self.has_matrices else self._by_digits)(squarings)
 
     def work(self, fastest: float) -> float:

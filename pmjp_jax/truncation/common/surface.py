@@ -26,11 +26,16 @@ _SIZING_WORK = 2e6  # for each solve of a lone row, whose calls no batch shares
 _WITHIN_POSTERIOR = 100.0  # an allowance of at least this is for a point that may have mass
 
 
+def _rival(space: CommonSpace, theta: np.ndarray) -> float:
+    return space.fitted_work(theta, costs.FITTED_SIZING) + costs.FITTED_START
+
+
 class CommonSurface:
     """A row is solved on the set of the nearest resolved point, and if that is not enough on larger ones."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.schedule, self.spent = problem, Schedule(problem), 0.0
+    def __init__(self, problem: Problem, tolerance: float = costs.PEAK_TOLERANCE) -> None:
+        """A first set may cost `tolerance` times its rival."""
+        self.problem, self.schedule, self.spent, self.tolerance = problem, Schedule(problem), 0.0, tolerance
         self.forget()
         self._first: tuple[bytes, Sizing, float, int] | None = None  # warm-up repeats the solve that chose the engine
 
@@ -47,6 +52,11 @@ class CommonSurface:
     def space(self) -> CommonSpace:
         return self.sizing.spaces[self.levels[0]]
 
+    @property
+    def is_cheaper(self) -> bool:
+        """Than fitted sets, at the first point."""
+        return self.work <= _rival(self.space, self.thetas[0])
+
     def _nearest_levels(self, theta: np.ndarray) -> np.ndarray:
         if min(self.levels) == max(self.levels):
             return np.full(len(theta), self.levels[0])
@@ -57,9 +67,9 @@ class CommonSurface:
         def spend(space: CommonSpace, work: float) -> None:
             if self.thetas and work > allowance * max(self.work, rules.LEAST_WORK):
                 raise Unsuited
-            rival = space.fitted_work(theta, costs.FITTED_SIZING) + costs.FITTED_START
-            tolerance = costs.TAIL_TOLERANCE if self.thetas else costs.PEAK_TOLERANCE if self._first else 1.0
-            most = tolerance * min(rival, costs.MOST_WORK)
+            rival = _rival(space, theta)
+            most = min(self.tolerance * rival, costs.MOST_WORK)
+            most = costs.TAIL_TOLERANCE * min(rival, costs.MOST_WORK) if self.thetas else most
             if work > min(most, current_limits().work):
                 raise Unsuited
             self.spent += _BOUNDING * work + _SIZING_WORK * math.sqrt(len(self.schedule.stages))
@@ -135,15 +145,22 @@ class CommonSurface:
 
 
 class SharingSurface:
-    """A `CommonSurface` while that serves, and from then on a `TruncationSurface`. Their values are the same."""
+    """A `CommonSurface` or a `TruncationSurface`, whose values are the same.
 
-    def __init__(self, problem: Problem, common: CommonSurface | None = None) -> None:
-        self.problem, self._spent_before = problem, 0.0
-        self.current: CommonSurface | TruncationSurface = common or CommonSurface(problem)
+    It takes the cheaper wherever it starts afresh, and fitted sets for good once a common one has failed in the tails.
+    """
+
+    def __init__(
+        self, problem: Problem, common: CommonSurface | None = None, fitted: TruncationSurface | None = None
+    ) -> None:
+        """It begins on `fitted` if that is given."""
+        self.problem, self._has_failed, self._is_fresh = problem, False, False
+        self._common, self._fitted = common or CommonSurface(problem), fitted or TruncationSurface(problem)
+        self.current: CommonSurface | TruncationSurface = fitted or self._common
 
     @property
     def spent(self) -> float:
-        return self._spent_before + self.current.spent
+        return self._common.spent + self._fitted.spent
 
     @property
     def work(self) -> float:
@@ -155,20 +172,26 @@ class SharingSurface:
 
     def forget(self) -> None:
         self.current.forget()
+        self._is_fresh = True
 
     def _on_either(self, call: Callable[[], Result]) -> Result:
         try:
             return call()
         except Unsuited:
-            common, self.current = self.current, TruncationSurface(self.problem)
-        assert isinstance(common, CommonSurface)
-        self._spent_before = common.spent
+            common, self.current = self._common, self._fitted
+        self._has_failed = bool(common.thetas)
+        self._fitted.forget()
         for row in np.argsort(common.values)[::-1][: rules.MOST_REGIONS]:
             if common.values[row] > max(common.values) - rules.VOUCHING_NATS:
-                self.current.resolve(common.thetas[row])
+                self._fitted.resolve(common.thetas[row])
         return call()
 
     def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
+        if self._is_fresh and not self._has_failed:
+            self._common.tolerance = costs.PEAK_TOLERANCE if self.current is self._common else 1.0
+            self._common.forget()
+            self.current = self._common
+        self._is_fresh = False
         return self._on_either(lambda: self.current.resolve(theta, allowance))
 
     def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
