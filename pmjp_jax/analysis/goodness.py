@@ -157,7 +157,8 @@ def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> 
 
     complaints, tables = [], []
     for column, own in found.items():
-        complaints += _complaints(column, own.scores, steps.series[own.steps], times[own.steps], _LEVEL / len(found))
+        clock = times - waits * (column in model.timed)  # when a timed row comes is itself the reading
+        complaints += _complaints(column, own.scores, steps.series[own.steps], clock[own.steps], _LEVEL / len(found))
         own_places = [places[step] for step in own.steps]
         tables.append(pd.DataFrame({
             "series": [series.label for series, _ in own_places],

@@ -1,10 +1,10 @@
 """The size of a problem, found without sampling."""
 
 import math
-import os
 from typing import NamedTuple
 
 from ..data import Data
+from ..devices import cores
 from ..likelihood.choice import TRUNCATION, choose_engine, first_guess
 from ..model import Model
 from ..precision import in_float64
@@ -17,9 +17,12 @@ from ..truncation.sets.bounded import parse_limits, unbounded_species
 from ..truncation.sets.nested import TrimmedTruncations, count_states
 from ..truncation.surface import TruncationSurface
 
-# A default run, roughly: compiling, then some 7,000 likelihoods, of which a few are on larger sets.
-_FIXED_SECONDS, _LIKELIHOODS, _SECONDS_PER_UPDATE = 6.0, 7000, 6e-10
-_PARTICLE_SECONDS = 25.0  # compiling the filter, and searching on its approximation
+# Fitted to whole default runs. Exploring and auditing take fewer likelihoods the more each costs, so time grows
+# slowly with the work of one until the draws themselves dominate.
+_REFERENCE_WORK, _REFERENCE_SECONDS, _GROWTH = 1e5, 16.0, 0.25
+_SECONDS_PER_WORK = 1e-6
+_UNPLAIN, _POOLED, _PARTICLE_SECONDS = 2.0, 3.0, 40.0
+_SPREAD = 3.0  # either way: how far the posterior reaches, and the machine's speed, are not known beforehand
 
 
 class Inspection(NamedTuple):
@@ -30,7 +33,7 @@ class Inspection(NamedTuple):
     largest_set: int
     total_states: int
     work: float  # state updates in one likelihood
-    seconds: float
+    seconds: tuple[float, float]  # of a default run, with warm-up: a low and a high guess
     engine: str
     reason: str
 
@@ -40,7 +43,7 @@ class Inspection(NamedTuple):
 def inspect_problem(model: Model, data: Data) -> Inspection:
     """Sizes are those at a first guess of the parameters, so they can be off by a small factor."""
     problem = Problem(model, data)
-    solves, largest, states, work, fixed_seconds = 0, 0, 0, 0.0, _FIXED_SECONDS
+    solves, largest, states, work = 0, 0, 0, 0.0
     engine, reason = TRUNCATION, "the table says nothing beyond the initial counts"
     if problem.segments:
         _, reason, work, surface, _ = choice = choose_engine(problem)
@@ -55,7 +58,7 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
                 first_guess(sets)
             solves, largest, states, work = _sizes(sets.patches[0])
         else:
-            fixed_seconds, work = _PARTICLE_SECONDS, work if work < math.inf else sets.approximation.work
+            work = work if work < math.inf else sets.approximation.work
     counted = {name for law in problem.network.laws for name in law.revealed_names}
     return Inspection(
         tuple(name for name in model.species if name not in counted),
@@ -65,10 +68,17 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
         largest,
         states,
         work,
-        fixed_seconds + _LIKELIHOODS * work * _SECONDS_PER_UPDATE / min(os.cpu_count() or 1, 8),
+        _seconds(problem, engine, work),
         engine,
         reason,
     )
+
+
+def _seconds(problem: Problem, engine: str, work: float) -> tuple[float, float]:
+    warm_up = _REFERENCE_SECONDS * max(work / _REFERENCE_WORK, 0.1) ** _GROWTH
+    warm_up *= (1.0 if problem.is_plain else _UNPLAIN) * (_POOLED if problem.separate_series else 1.0)
+    middle = max(warm_up, 0.0 if engine == TRUNCATION else _PARTICLE_SECONDS, _SECONDS_PER_WORK * work / cores())
+    return middle / _SPREAD, middle * _SPREAD
 
 
 def _sizes(patch: Patch) -> tuple[int, int, int, float]:

@@ -84,7 +84,7 @@ def test_a_slip_is_named_by_its_row():
 def test_counts_with_too_much_scatter():
     model, table = stationary()
     table["X"] = np.random.default_rng(0).negative_binomial(8, 8 / (8 + 4 / 0.7), 300)
-    assert "scatter more" in checked(model, table).complaints[0]
+    assert any("scatter more" in complaint for complaint in checked(model, table).complaints)
 
 
 def test_a_large_table_is_judged_in_part(monkeypatch):

@@ -99,7 +99,8 @@ def test_the_roulette_is_unbiased_from_a_box_that_is_too_small():
     roulette = CommonRoulette([on_box(queue(), 5), on_box(queue(), 8)], theta[0], False)
     levels = np.arange(9)
     chances = roulette.law.chance**levels * (1 - roulette.law.chance)
-    estimates = np.exp(in_float64(roulette.estimate)(np.repeat(theta, len(levels), axis=0), levels)[0])
+    solved = in_float64(lambda: roulette.estimate_ahead(np.repeat(theta, len(levels), axis=0), levels)(slice(None)))
+    estimates = np.exp(solved()[0])
     assert estimates[0] < 0.5 * queue_likelihood(6.0, 1.0)
     assert chances @ estimates == pytest.approx(queue_likelihood(6.0, 1.0), rel=0.01)
 
