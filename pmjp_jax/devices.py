@@ -22,7 +22,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # For a long program of many small loops. It then compiles several times as fast, and runs no more slowly.
-_LONG_PROGRAM_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_LONG_PROGRAM_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 CORES_VARIABLE = "PMJP_CORES"
 _HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together
 
@@ -130,7 +130,8 @@ def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> An
 @functools.cache
 def _long_program_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    known, trivial = {}, jax.jit(lambda x: x + 1).lower(1.0)
+    known: dict[str, Any] = {}
+    trivial = jax.jit(lambda x: x + 1).lower(1.0)
     for name, value in _LONG_PROGRAM_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
             trivial.compile({name: value})

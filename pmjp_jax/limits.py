@@ -26,7 +26,12 @@ def current_limits() -> Limits:
 
 @contextmanager
 def resource_limits(**limits: float) -> Iterator[None]:
-    """Change `states`, `work`, `memory`, `jumps`, `file_size` or `expression_depth` for the calls inside the block."""
+    """Change the `limits` on resources, for the calls inside a `with` block.
+
+    `states` is for the state set of one interval, `work` for the state updates in one likelihood, `memory` for the
+    bytes in one array of paths, `jumps` for one path, `file_size` for the bytes in an input file, and
+    `expression_depth` for the nesting of an expression.
+    """
     for name, value in limits.items():
         if name not in Limits._fields:
             raise PmjpError(f"There is no limit called '{name}'.{suggest(name, Limits._fields)}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,18 +17,24 @@ from pmjp_jax.truncation.sets.projection import Projection
 from pmjp_jax.truncation.tuning_rules import LOSSES
 
 from ..tables import print_row
-from .harness import case, interleaved, peak_gigabytes, posterior_mean, seconds_per_call, timed
+from .cases import CASES, case
+from .harness import (
+    interleaved,
+    peak_gigabytes,
+    seconds_per_call,
+    timed,
+)
 
 
 def _milliseconds(function: Callable[..., object], *arguments: object) -> Callable[[], float]:
     return lambda: 1e3 * seconds_per_call(lambda: jax.block_until_ready(function(*arguments)))
 
 
-def gradient(shared: Path) -> None:
+def gradient() -> None:
     with jax.enable_x64(True):
-        for name in ("eyam", "lotka_volterra", "cav_panel", "toggle"):
-            params = posterior_mean(shared, name)
-            loglik = pmjp.build_likelihood(*case(shared, name), at=[params])
+        for name in ("eyam", "lotka_volterra"):
+            params = CASES[name].truth
+            loglik = pmjp.build_likelihood(*case(name), at=[params])
             both = (_milliseconds(jax.jit(function), params) for function in (jax.value_and_grad(loglik), loglik))
             print_row(f"ms for a gradient in {len(params)} parameters, against a likelihood", name, *interleaved(*both))
 
@@ -57,7 +62,7 @@ def _likelihood_time(plan: Plan, theta: np.ndarray) -> Callable[[], float]:
     return lambda: _milliseconds(evaluate_many, plan, np.tile(theta, (count, 1)))() / count
 
 
-def rows_and_series(_: Path) -> None:
+def rows_and_series() -> None:
     rows = np.arange(1.0, 21)
     for label, small, large in (
         ("rows", (rows, 1), (np.arange(1.0, 201), 1)),
@@ -70,7 +75,7 @@ def rows_and_series(_: Path) -> None:
         print_row("seconds to compile it", name, *compiling, compiling[0] / compiling[1])
 
 
-def growth(_: Path) -> None:
+def growth() -> None:
     reference = None
     for species, count in ((1, 10), (1, 100), (1, 1000), (2, 10), (2, 100), (3, 10)):
         plan, theta, states = _queues(species, count, np.arange(1.0, 6))
@@ -80,7 +85,7 @@ def growth(_: Path) -> None:
         print_row(label, f"{species} hidden near {count}", milliseconds, reference, milliseconds / reference)
 
 
-def inner_loop(_: Path) -> None:
+def inner_loop() -> None:
     """A step reads four vectors and writes one; NumPy's addition, the simplest streaming loop, reads two."""
     model = pmjp.Model({"X": 400}, {"k": "gamma(1, 1)"}, {"up": "0 -> X @ k", "down": "X -> 0 @ k"})
     problem, theta = Problem(model, pmjp.load_data({"time": [0, 1], "X": [400, 400]}, model)), np.array([2000.0])

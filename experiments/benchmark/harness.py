@@ -1,16 +1,12 @@
-"""Timing, pinning and the reference cases."""
+"""Timing and pinning."""
 
-import contextlib
-import importlib.util
-import io
-import json
 import os
 import resource
+import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +21,6 @@ def keep_to(cores: int | None) -> None:
     warnings.simplefilter("ignore", pmjp.PmjpWarning)
     if cores is not None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-
-
-def case(shared: Path, name: str) -> tuple[pmjp.Model, pmjp.Data]:
-    folder = shared / ("cases" if (shared / "cases" / name).exists() else "large_cases") / name
-    model = pmjp.load_model(folder / "model.toml")
-    return model, pmjp.load_data(folder / "data.csv", model)
-
-
-def posterior_mean(shared: Path, name: str) -> dict[str, float]:
-    expected = json.loads((shared / "cases" / name / "expected.json").read_text())
-    return {parameter: moments["mean"] for parameter, moments in expected["posterior"].items()}
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -67,39 +52,28 @@ def ess_per_second(model: pmjp.Model, data: pmjp.Data, **options: Any) -> Callab
 
     def measure() -> float:
         seconds, result = timed(lambda: pmjp.sample(model, data, progress=False, seed=next(seeds), **options))
-        return float(pmjp.summary(result)["ess_bulk"].min() / seconds)
+        return least_ess(result) / seconds
 
     return measure
 
 
-@cache
-def _yardstick(shared: Path) -> Any:
-    specification = importlib.util.spec_from_file_location("yardstick", shared / "yardstick.py")
-    assert specification is not None and specification.loader is not None
-    module: Any = importlib.util.module_from_spec(specification)
-    specification.loader.exec_module(module)
-    module.box = _cache_boxes(module.box)
-    return module
+def command_seconds(cache: str, *arguments: object, cores: int | None = None, source: Path | None = None) -> float:
+    """Of a whole `pmjp` command, which keeps its compiled programs in `cache`. `source` holds another version."""
+    pinned = sorted(os.sched_getaffinity(0))[:cores]
+    return timed(
+        lambda: subprocess.run(
+            [sys.executable, "-m", "pmjp_jax", *map(str, arguments)],
+            cwd=source,
+            env=os.environ | {"PMJP_CACHE_DIR": cache, "PMJP_NO_CACHE": ""},
+            check=True,
+            capture_output=True,
+            preexec_fn=lambda: os.sched_setaffinity(0, pinned),
+        )
+    )[0]
 
 
-def _cache_boxes(build: Callable[..., Any]) -> Callable[..., Any]:
-    """The yardstick's untimed set-up takes longer than its timed run, so it is done once."""
-    built: dict[tuple, Any] = {}
-
-    def remembered(before: np.ndarray, after: np.ndarray, pad: int, *model: Any) -> Any:
-        key = (*before, *after, pad)
-        if key not in built:
-            built[key] = build(before, after, pad, *model)
-        return built[key]
-
-    return remembered
-
-
-def yardstick(shared: Path, name: str) -> float:
-    """Its effective draws per second."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        _yardstick(shared).main(name, "1.5")
-    return float(json.loads(printed.getvalue())["ess_per_second"])
+def least_ess(result: Any) -> float:
+    return float(pmjp.summary(result)["ess_bulk"].min())
 
 
 def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> str:

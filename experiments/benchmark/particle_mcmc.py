@@ -5,7 +5,6 @@ Roberts and Rosenthal (2015). Neither its tuning nor its compiling is timed.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +17,14 @@ from pmjp_jax.particles.batches import new_keys
 from pmjp_jax.results.adapter import mixing_of
 
 from ..tables import print_row
-from .harness import case, ess_per_second, interleaved, peak_gigabytes, timed
+from .cases import case
+from .harness import (
+    ess_per_second,
+    interleaved,
+    least_ess,
+    peak_gigabytes,
+    timed,
+)
 
 _BEST_VARIANCE, _BEST_SCALE = 3.3, 2.562
 
@@ -35,13 +41,17 @@ def _proposal(model: pmjp.Model, data: pmjp.Data) -> tuple[np.ndarray, np.ndarra
     return mean, _BEST_SCALE / np.sqrt(len(mean)) * np.linalg.cholesky(covariance)
 
 
-def _jsmfsb(shared: Path, name: str, hazards: Any, first: Any, sd: float, rows: slice, steps: int, draws: int) -> None:
+def particle_mcmc() -> None:
     import jsmfsb
 
-    model, data = case(shared, name)
-    ours, (mean, factor) = ess_per_second(model, data, draws=draws), map(jnp.array, _proposal(model, data))
+    name = "lotka_volterra_noisy"
+    model, data = case(name)
+    ours, (mean, factor) = ess_per_second(model, data, draws=3000), map(jnp.array, _proposal(model, data))
     reactants = np.array([reaction.reactants for reaction in model.reactions])
     products, labels = reactants + [one.change for one in model.reactions], [one.name for one in model.reactions]
+
+    def hazards(x: Any) -> Any:
+        return jnp.array([x[0] * x[1], x[0], x[1], x[0] * x[1]])
 
     def advance(key: Any, state: Any, time: Any, duration: Any, position: Any) -> Any:
         network = jsmfsb.Spn(
@@ -50,53 +60,36 @@ def _jsmfsb(shared: Path, name: str, hazards: Any, first: Any, sd: float, rows: 
         return network.step_gillespie()(key, state, time, duration)
 
     def log_density(state: Any, _: Any, reading: Any, __: Any) -> Any:
-        return jax.scipy.stats.norm.logpdf(reading, state, sd).sum()
+        return jax.scipy.stats.norm.logpdf(reading, state, 2.0).sum()
 
-    table = jnp.column_stack([data.series[0].times, data.series[0].readings])[rows]
+    table = jnp.column_stack([data.series[0].times, data.series[0].readings])
     for particles in (25, 35, 50, 70, 100, 140, 200, 400, 800):
-        estimate = jsmfsb.pf_marginal_ll(particles, lambda key, *_: first(key), 0.0, advance, log_density, table)
+        estimate = jsmfsb.pf_marginal_ll(particles, lambda *_: jnp.array([5.0, 20.0]), 0.0, advance, log_density, table)
         if np.var([estimate(jax.random.key(seed), mean) for seed in range(60)]) < _BEST_VARIANCE:
             break
 
     def chain(key: Any) -> Any:
         return jsmfsb.metropolis_hastings(
             key, mean, estimate, lambda key, z: z + factor @ jax.random.normal(key, z.shape),
-            ldprior=lambda z: model.log_prior_at(z, jnp), iters=steps, thin=1, verb=False,
+            ldprior=lambda z: model.log_prior_at(z, jnp), iters=6000, thin=1, verb=False,
         )  # fmt: skip
 
     compiled = jax.jit(chain).lower(jax.random.key(0)).compile()
     _compare(name, f"jsmfsb with {particles} particles", ours, lambda: np.asarray(compiled(jax.random.key(0))))
 
 
-def particle_mcmc(shared: Path) -> None:
-    def hazards(x: Any) -> Any:
-        return jnp.array([x[0] * x[1], x[0], x[1], x[0] * x[1]])
-
-    _jsmfsb(shared, "lotka_volterra_noisy", hazards, lambda _: jnp.array([5.0, 20.0]), 2.0, slice(1, None), 6000, 3000)
-
-
-def large_predation(shared: Path) -> None:
-    def hazards(x: Any) -> Any:
-        return jnp.array([x[0], x[0] * x[1], x[1]])
-
-    def first(key: Any) -> Any:
-        return 1.0 * jax.random.poisson(key, jnp.array([50.0, 100.0]))
-
-    _jsmfsb(shared, "lv_noise10", hazards, first, 10.0, slice(None), 800, 500)
-
-
 def _bootstrap_town(theta: Any, cases: Any, particles: int, generator: Any) -> tuple[float, int]:
     """The log estimate, less a constant, and the jumps that it took."""
-    beta, gamma, reporting = theta[0] / 1e5, theta[1], theta[2]
+    beta, gamma, reporting = theta[0] * theta[1] / 8e4, theta[1], theta[2]
     states, log_weights, total, jumps = np.zeros((particles, 3)), np.zeros(particles), 0.0, 0
-    states[:, 0], states[:, 2] = 99990, 10
+    states[:, 0], states[:, 2] = 79992, 8
     for y in cases:
         for particle in range(particles):
             susceptible, exposed, infectious = states[particle]
             left, onsets = 7.0, 0
             while exposed + infectious > 0:
                 exposure = beta * susceptible * infectious
-                onset = exposure + exposed * (1 / 3)
+                onset = exposure + exposed * 0.4
                 rate = onset + gamma * infectious
                 left -= generator.standard_exponential() / rate
                 if left < 0:
@@ -115,10 +108,10 @@ def _bootstrap_town(theta: Any, cases: Any, particles: int, generator: Any) -> t
     return total, jumps
 
 
-def town(shared: Path) -> None:
+def town() -> None:
     import numba
 
-    model, data = case(shared, "town")
+    model, data = case("town")
     ours, (mean, factor) = ess_per_second(model, data, draws=500), _proposal(model, data)
     bootstrap, generator = numba.njit(fastmath=True)(_bootstrap_town), np.random.default_rng(0)
     cases, theta = np.ascontiguousarray(data.series[0].readings[:, 0]), model.theta_at(mean)
@@ -152,10 +145,10 @@ def town(shared: Path) -> None:
     print_row("ns for a jump, guide included, against the numba filter's", "town", *interleaved(our_jump, their_jump))
 
 
-def population(shared: Path) -> None:
+def population() -> None:
     """Whole first runs, in one process, so each compiles a program of its own."""
-    runs = [timed(lambda name=name: pmjp.sample(*case(shared, name), progress=False)) for name in ("town", "city")]  # type: ignore[misc]
-    (small, small_ess), (large, large_ess) = ((seconds, pmjp.summary(run)["ess_bulk"].min()) for seconds, run in runs)
+    runs = [timed(lambda name=name: pmjp.sample(*case(name), progress=False)) for name in ("town", "city")]  # type: ignore[misc]
+    (small, small_ess), (large, large_ess) = ((seconds, least_ess(run)) for seconds, run in runs)
     print_row(f"seconds of a first run (peak {peak_gigabytes()}), against `town`", "city", large, small, large / small)
     rates = [float(run.attrs["sampling_seconds"]) / ess for (_, run), ess in zip(runs, (small_ess, large_ess))]
     print_row(

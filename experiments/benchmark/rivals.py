@@ -1,7 +1,6 @@
-"""Against hand-written compiled code, particle MCMC and SciPy."""
+"""Against a compiled random walk, the paper's Gibbs sampler and SciPy's sparse solver."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -15,39 +14,39 @@ from pmjp_jax.truncation.filter.batches import evaluate_many
 from pmjp_jax.truncation.filter.plan import build_plan
 
 from ..tables import print_row
+from .cases import CASES, case
+from .compiled_walk import walk_ess_per_second
 from .harness import (
-    case,
     ess_per_second,
     interleaved,
+    least_ess,
     peak_gigabytes,
-    posterior_mean,
     seconds_per_call,
-    yardstick,
 )
 
 
-def throughput(shared: Path) -> None:
-    for name, draws in (("eyam", 3000), ("lotka_volterra", 20_000), ("lv20", 1000)):
-        ours = ess_per_second(*case(shared, name), draws=draws)
-        print_row("ESS/s, against the yardstick", name, *interleaved(ours, partial(yardstick, shared, name)))
+def throughput() -> None:
+    for name, draws in (("eyam", 3000), ("lotka_volterra", 20_000), ("predation", 1000)):
+        ours = ess_per_second(*case(name), draws=draws)
+        print_row("ESS/s, against the compiled walk", name, *interleaved(ours, walk_ess_per_second(name)))
 
 
-def paper_samplers(shared: Path) -> None:
-    pair = case(shared, "lotka_volterra")
+def paper_samplers() -> None:
+    pair = case("lotka_volterra")
     walk = ess_per_second(*pair, method="roulette_mh", draws=5000)
-    theirs = partial(yardstick, shared, "lotka_volterra")
-    print_row("ESS/s of `roulette_mh`, against the yardstick", "lotka_volterra", *interleaved(walk, theirs))
+    theirs = walk_ess_per_second("lotka_volterra")
+    print_row("ESS/s of `roulette_mh`, against the compiled walk", "lotka_volterra", *interleaved(walk, theirs))
     truncated = ess_per_second(*pair, method="roulette_gibbs", draws=1000, warmup=100, proposals=0)()
     limited = pmjp.sample(*pair, "gibbs", chains=1, draws=120, warmup=0, limits=100, progress=False)
-    slow = float(pmjp.summary(limited)["ess_bulk"].min() / limited.attrs["sampling_seconds"])
+    slow = least_ess(limited) / float(limited.attrs["sampling_seconds"])
     label = f"ESS/s of `roulette_gibbs` with `proposals=0`, against `gibbs` limited to 100 (peak {peak_gigabytes()})"
     print_row(label, "lotka_volterra", truncated, slow, truncated / slow)
 
 
-def scipy(shared: Path) -> None:
+def scipy() -> None:
     """Both solve on every state that connects two rows. SciPy's matrices are built outside the timing."""
-    model, data = case(shared, "eyam")
-    params, problem = posterior_mean(shared, "eyam"), Problem(model, data)
+    model, data = case("eyam")
+    params, problem = CASES["eyam"].truth, Problem(model, data)
     theta = model.bind(params)[1]
     checked = next(checked_truncations(problem, theta[None], 1e-6))
     solves = []

@@ -1,77 +1,47 @@
-"""Whole runs as users make them: the command, several cores, many chains, and a large hidden space."""
+"""Whole runs as users make them: the command, several cores, many chains, many series and many data sets."""
 
-import os
 import resource
-import subprocess
-import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pmjp_jax as pmjp
-from pmjp_jax.likelihood.engine import tune
-from pmjp_jax.problem.lattice import Box
-from pmjp_jax.solvers.uniformisation import Series
-from pmjp_jax.truncation.filter.batches import evaluate_many
-from pmjp_jax.truncation.filter.plan import build_plan
-from pmjp_jax.truncation.regions import common_roulette
-from pmjp_jax.truncation.sets.nested import NestedTruncations, count_states
 
 from ..tables import print_row
-from .harness import case, ess_per_second, interleaved, peak_gigabytes, timed, yardstick
+from .cases import CASES, case, write_files
+from .dense_scipy import SURVEY, SURVEY_RATES
+from .harness import (
+    command_seconds,
+    ess_per_second,
+    interleaved,
+    least_ess,
+    peak_gigabytes,
+    timed,
+)
 
 
-def _pmjp(folder: str, *arguments: object, cores: int | None = None) -> float:
-    pinned = sorted(os.sched_getaffinity(0))[:cores]
-    command = [sys.executable, "-m", "pmjp_jax", *map(str, arguments)]
-    environment = os.environ | {"PMJP_CACHE_DIR": folder, "PMJP_NO_CACHE": ""}
-    return timed(
-        lambda: subprocess.run(
-            command,
-            env=environment,
-            check=True,
-            capture_output=True,
-            preexec_fn=lambda: os.sched_setaffinity(0, pinned),
-        )
-    )[0]
-
-
-def _files(shared: Path, name: str) -> tuple[Path, Path]:
-    return shared / "cases" / name / "model.toml", shared / "cases" / name / "data.csv"
-
-
-def command(shared: Path) -> None:
+def demo() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        result = Path(folder) / "out.nc"
-        first, *later = (_pmjp(folder, "sample", *_files(shared, "eyam")) for _ in range(3))
-        _pmjp(folder, "sample", *_files(shared, "eyam"), "-o", result)
-        demo = _pmjp(f"{folder}/cold", "demo", "--report", f"{folder}/demo.html")
-        memory = peak_gigabytes(resource.RUSAGE_CHILDREN)
-        needed = float(pmjp.summary(pmjp.load_result(result))["ess_bulk"].min() / yardstick(shared, "eyam"))
-    for label, seconds in (("first", first), ("later", float(np.mean(later)))):
-        print_row(
-            f"seconds of a {label} `pmjp sample`, against the yardstick to the same ESS",
-            "eyam",
-            seconds,
-            needed,
-            seconds / needed,
-        )
-    print_row(f"seconds of a first `pmjp demo`, with its report (peak {memory})", "eyam", demo, "", "")
+        seconds = command_seconds(folder, "demo", "--report", f"{folder}/demo.html")
+    memory = peak_gigabytes(resource.RUSAGE_CHILDREN)
+    print_row(f"seconds of a first `pmjp demo`, with its report (peak {memory})", "eyam", seconds, "", "")
 
 
-def cores(shared: Path) -> None:
+def cores() -> None:
     with tempfile.TemporaryDirectory() as folder:
+        files = write_files(CASES["predation"].tables, CASES["predation"].table(), folder)
 
         def rate(cores: int) -> float:
-            _pmjp(folder, "sample", *_files(shared, "lv20"), "--draws", 2000, "-o", f"{folder}/out.nc", cores=cores)
+            command_seconds(folder, "sample", *files, "--draws", 2000, "-o", f"{folder}/out.nc", cores=cores)
             return float(8000 / pmjp.load_result(f"{folder}/out.nc").attrs["sampling_seconds"])
 
-        print_row("draws/s on two cores, against one", "lv20", *interleaved(lambda: rate(2), lambda: rate(1)))
+        two, one = rate(2), rate(1)
+    print_row("draws/s on two cores, against one", "predation", two, one, two / one)
 
 
-def chains(shared: Path) -> None:
-    pair = case(shared, "lotka_volterra")
+def chains() -> None:
+    pair = case("lotka_volterra")
     rates = []
     for count, draws in ((4, 25_000), (1024, 1000)):
         result = pmjp.sample(*pair, chains=count, draws=draws, progress=False)
@@ -80,40 +50,43 @@ def chains(shared: Path) -> None:
     print_row(label, "lotka_volterra", rates[1], rates[0], rates[1] / rates[0])
 
 
-class _PlainBox(NestedTruncations):
-    def boxes(self, level: int) -> list[list[Box]]:
-        return [[Box((0, 0, 0), (762, 420, 763))] * len(group.intervals) for group in self.problem.groups]
+def genes(count: int = 200) -> None:
+    """Stationary genes of 200 cells, with means from 1 to 100."""
+    tables = {
+        "stationary": True,
+        "species": {"Off": 1, "On": 0, "M": 0},
+        "parameters": {"on": "lognormal(0, 1)", "off": "lognormal(0.5, 1)", "make": "lognormal(3.5, 1.5)"},
+        "reactions": {
+            "open": "Off -> On @ on",
+            "close": "On -> Off @ off",
+            "transcribe": "On -> On + M @ make",
+            "degrade": "M -> 0 @ M",
+        },
+    }
+    model, generator = pmjp.Model(**tables), np.random.default_rng(0)  # type: ignore[arg-type]
+    # With these rates of switching the stationary law is a Poisson mixture over beta(1, 2), whose mean is a third.
+    cells = [{"M": generator.poisson(3 * mean * generator.beta(1, 2, 200))} for mean in np.geomspace(1, 100, count)]
+    with tempfile.TemporaryDirectory() as folder:
+        files = (write_files(tables, pd.DataFrame(table), folder) for table in cells[count // 6 :: count // 3])
+        alone = float(np.mean([command_seconds(folder, "sample", *pair, "--no-cache") for pair in files]))
+    groups = {number: pmjp.load_data(table, model) for number, table in enumerate(cells)}
+    for many in (pmjp.fit_many, pmjp.sample_many):
+        seconds = timed(lambda many=many: many(model, groups, progress=False))[0] / count  # type: ignore[misc]
+        label = f"seconds a gene in `{many.__name__}` (peak {peak_gigabytes()}), against a first `pmjp sample`"
+        print_row(label, f"{count} genes", seconds, alone, seconds / alone)
 
 
-def influenza(shared: Path) -> None:
-    model, data = case(shared, "influenza")
-    seconds, result = timed(lambda: pmjp.sample(model, data, progress=False))
-    ess = pmjp.summary(result)["ess_bulk"].min()
-    print_row(
-        f"seconds of a first run by {result.attrs['engine']} (ESS {ess:.0f}, peak {peak_gigabytes()})",
-        "influenza",
-        seconds,
-        "",
-        "",
-    )
-
-    roulette = common_roulette(tune(model, data).estimator)
-    state_sets = _PlainBox(roulette.problem).state_sets(0)
-    plain, pair = (
-        build_plan(roulette.problem, [state_sets], roulette.typical, Series(), uses=1),
-        np.tile(roulette.typical, (2, 1)),
-    )
-    evaluate_many(plain, pair * 1e-3, 1)  # compiles
-    theirs = 2 / timed(lambda: evaluate_many(plain, pair, 1))[0]
-    # One estimate in 32 also solves level 1.
-    theta, levels = np.tile(roulette.typical, (512, 1)), np.arange(512) // 496
-    ours = 512 / timed(lambda: roulette.estimate_ahead(theta, levels)(slice(None)))[0]
-    daily = count_states(roulette.truncations.state_sets(0)) / 14
-    sizes = f"{daily:,.0f} states a day against {len(state_sets[0][5].states):,}"
-    print_row(f"likelihood estimates/s, against a plain box ({sizes})", "influenza", ours, theirs, ours / theirs)
+def report() -> None:
+    model = pmjp.Model(**SURVEY)
+    table = pmjp.simulate(model, SURVEY_RATES, range(10), n=10_000, seed=0).to_dataframe()[["seen"]]
+    data = pmjp.load_data(table, model)
+    sampling, result = timed(lambda: pmjp.sample(model, data, progress=False))
+    with tempfile.TemporaryDirectory() as folder, pmjp.no_progress():
+        writing = timed(lambda: pmjp.write_report(model, data, result, f"{folder}/report.html"))[0]
+    print_row("seconds for the report, against sampling", "100,000 rows", writing, sampling, writing / sampling)
 
 
-def series_parameters(_: Path) -> None:
+def series_parameters() -> None:
     """Sites with their own rates of arrival, each counted seven times."""
     model = pmjp.Model(
         species={"N": "data"},
@@ -127,7 +100,7 @@ def series_parameters(_: Path) -> None:
         table = pmjp.simulate(model, {"typical": 4, "spread": 0.5}, n=count, data=design).to_dataframe()
         data = pmjp.load_data(table[["N"]], model)
         seconds, result = timed(lambda data=data: pmjp.sample(model, data, progress=False))  # type: ignore[misc]
-        first.append(1000 * seconds / pmjp.summary(result)["ess_bulk"].min())
+        first.append(1000 * seconds / least_ess(result))
         later.append(ess_per_second(model, data))
     print_row("seconds for 1,000 effective draws, first run", "200 series against 20", *first, first[0] / first[1])
     print_row(

@@ -37,7 +37,11 @@ class Evidence(NamedTuple):
 @in_float64
 @shows("estimating the evidence")
 def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evidence:
-    """The log marginal likelihood. It is audited like a run, and the draws in `idata` are a further check."""
+    """The log probability of `data` under `model`, averaged over the priors. Returns it with its standard error.
+
+    The difference between two models is their log Bayes factor. It is audited like a run, and the draws in the result
+    `idata`, if given, are a further check. `seed` fixes the random numbers.
+    """
     check_pair(model, data)
     generator = np.random.default_rng(require_count("seed", seed, 0))
     draws = None if idata is None else posterior_draws(model, idata)[..., : len(model.unknowns)]

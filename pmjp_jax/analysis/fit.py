@@ -73,10 +73,13 @@ class _Top(NamedTuple):
 @in_float64
 @shows("finding the maximum")
 def fit(model: Model, data: Data, prior: bool = False) -> Fit:
-    """The maximum of the likelihood within the priors' supports, or with `prior` the mode of the posterior.
+    """Find the values of the unknowns of `model` that make `data` most likely, within the priors' supports.
 
-    A problem that is too large for state sets is fitted by particles, with a Monte Carlo error. Series
-    parameters are integrated out, with such an error too.
+    With `prior`, it finds the mode of the posterior instead. Returns `params` and `standard_errors`, as dicts; the
+    `log_likelihood` there; and whether the search `converged`.
+
+    A problem that is too large for state sets is fitted by particles, and series parameters are integrated out. The
+    result's attributes `monte_carlo_error` and `params_monte_carlo_error` then give the noise from that.
     """
     problem = Problem(model, data)
     if model.series_unknowns and not model.unknowns:

@@ -135,8 +135,8 @@ def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> 
     readings = dict(zip(data.columns, np.array([series.readings[row] for series, row in places]).T))
     times = np.array([series.times[row] for series, row in places])
     waits = times - [series.times[row - 1] if row else series.start for series, row in places]
-    has_fired = np.any([readings[column] > 0 for column in columns if column in model.timed] or [waits < 0], axis=0)
-    would_fire = np.any([replicates[column] > 0 for column in columns if column in model.timed] or [False], axis=0)
+    timed = [column for column in columns if column in model.timed]
+    has_fired, would_fire = (np.any([part[column] > 0 for column in timed], axis=0) for part in (readings, replicates))
 
     found = {}
     with warnings.catch_warnings():
@@ -155,7 +155,7 @@ def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> 
     if not found:
         raise PmjpError("No reading can be judged: the model fixes them all, or could not be simulated.")
 
-    complaints, tables = [], []
+    complaints, tables = list[str](), []
     for column, own in found.items():
         clock = times - waits * (column in model.timed)  # when a timed row comes is itself the reading
         complaints += _complaints(column, own.scores, steps.series[own.steps], clock[own.steps], _LEVEL / len(found))

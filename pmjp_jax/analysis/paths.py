@@ -25,10 +25,11 @@ def sample_paths(
     model: Model, data: Data, idata: Any, times: Any = None, seed: int = 0, *,
     draws: int | None = None, series: Sequence[Any] | None = None, firings: bool = False,
 ) -> xr.Dataset:  # fmt: skip
-    """Every species at `times`, given all the data: one path per posterior draw. Later times are a forecast.
+    """Draw the true counts of every species, given `data` and the result `idata` of `model`. Returns a Dataset.
 
-    `times` defaults to those of the rows. `draws` thins the posterior to about that many, and `series` picks labels.
-    `firings` adds `firings_REACTION`, counted from the start. Before a series' own start its values are NaN.
+    There is one path for each posterior draw, or about so many `draws`. `times` defaults to those of the rows, and
+    later ones are a forecast. `series` picks labels; before a series' own start its values are NaN. `firings` adds
+    `firings_REACTION`, counted from the start. `seed` fixes the random numbers.
     """
     histories = Histories(model, data, idata, seed, draws, series)
     asked = _checked_times(histories, times)
@@ -56,9 +57,11 @@ def sample_events(
     model: Model, data: Data, idata: Any, until: Any = None, seed: int = 0, *,
     draws: int | None = 100, series: Sequence[Any] | None = None,
 ) -> pd.DataFrame:  # fmt: skip
-    """Paths jump by jump: the time, the reaction and the counts after it. Each path opens with a row for its start.
+    """Draw whole histories, jump by jump, given `data` and the result `idata` of `model`. Returns a DataFrame.
 
-    A path ends at `until`, by default its series' last reading.
+    A row holds the time, the reaction and the counts after it, and each path opens with a row for its start. A path
+    ends at `until`, by default its series' last reading. `draws` is about how many are drawn, `series` picks labels,
+    and `seed` fixes the random numbers.
     """
     histories = Histories(model, data, idata, seed, draws, series)
     draw, owner = (index.ravel() for index in np.indices(histories.initial.shape[:2]))

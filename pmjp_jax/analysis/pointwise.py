@@ -25,11 +25,12 @@ _NOTABLE_ERROR = 0.15  # of a term: its square is then a fiftieth of a parameter
 @in_float64
 @shows("computing pointwise terms")
 def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
-    """Add the group `log_likelihood` to `idata`, and return it. The terms sum to the log-likelihood.
+    """Add the group `log_likelihood`, which `arviz.loo` needs, to the result `idata` of `model` on `data`. Returns it.
 
-    With several series there is a term per series. With one there is a term per row that holds a reading: its
-    density given the rows before it. Where state sets cost too much the terms are estimated by particles, and the
-    coordinate `standard_error` says how well. Series parameters are integrated out, with such an error too.
+    With several series there is a term per series. With one there is a term per row that holds a reading: its density
+    given the rows before it. The terms sum to the log-likelihood. Where state sets cost too much they are estimated by
+    particles, and the coordinate `standard_error` says how well. Series parameters are integrated out, with such an
+    error too.
     """
     draws = posterior_draws(model, idata)
     check_same_data(data, idata)

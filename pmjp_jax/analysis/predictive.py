@@ -36,10 +36,13 @@ def add_predictive(
     seed: int = 0,
     prior_draws: int = 500,
 ) -> InferenceData:
-    """Add the groups `prior`, `prior_predictive` and `posterior_predictive` in place, and return `idata`.
+    """Add simulated tables to the result `idata` of `model` on `data`, and return it.
 
-    Each draw simulates every series from its start, and is blank where the data are. A draw that explodes, or
-    meets a faulty rate, is left blank altogether: a warning and the group's attribute `blank_draws` count those.
+    With `prior` it adds the groups `prior` and `prior_predictive`, with `prior_draws` draws. With `posterior` it adds
+    `posterior_predictive`, with a table for each posterior draw. `seed` fixes the random numbers.
+
+    Each table simulates every series from its start, and is blank where the data are. One that explodes, or meets a
+    faulty rate, is left blank altogether: a warning and the group's attribute `blank_draws` count those.
     """
     seed, prior_draws = require_count("seed", seed, minimum=0), require_count("prior_draws", prior_draws)
     theta = posterior_draws(model, idata)

@@ -34,10 +34,11 @@ def simulate(
     seed: int = 0,
     data: Data | None = None,
 ) -> xr.Dataset:
-    """Simulate `n` replicates exactly. The result has a variable per species, observed column and covariate.
+    """Simulate `n` replicates of `model` exactly, and read them at `times`. Returns a Dataset.
 
-    The variables lie over `(series, time)`. Where an observed column has a species' name, the true count is
-    `NAME_true`. Without `data`, a replicate begins at the model's `start`, or else at the first of `times`.
+    `params` maps each unknown to its value, and `seed` fixes the random numbers. The result has a variable over
+    `(series, time)` for each species, observed column and covariate. Where an observed column has a species' name, the
+    true count is `NAME_true`. Without `data`, a replicate begins at the model's `start`, or else at the first time.
 
     `data` gives the series with their starts, first counts and covariates, and unless `times` is given their times
     and the blanks of the columns under `[observations]`. A series is NaN at times at which it has no row.

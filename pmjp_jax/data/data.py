@@ -47,7 +47,11 @@ class Series:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """What `load_data` returns."""
+    """A table that has been checked against a model. `load_data` makes one.
+
+    `columns` are the observed columns, `used` all that were read, and `ignored` the rest. Where the table has dates,
+    `origin` is the moment that is time 0.
+    """
 
     columns: tuple[str, ...]  # the observed ones, spelled as in the model
     covariates: tuple[str, ...]

@@ -43,7 +43,7 @@ class Groups(Mapping[str, Data]):
         order = np.argsort(owners, kind="stable")
         self._rows = dict(zip(labels, np.split(order, np.cumsum(np.bincount(owners))[:-1])))
         kept = [index for index in range(len(table.header)) if index not in parts]
-        header, columns = (tuple(whole[index] for index in kept) for whole in (table.header, table.columns))
+        header, columns = tuple(table.header[index] for index in kept), tuple(table.columns[index] for index in kept)
         self.table = replace(table, header=header, columns=columns)
 
     def __getitem__(self, label: str) -> Data:

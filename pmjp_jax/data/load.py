@@ -37,7 +37,7 @@ def load_data(
     date_format: str | None = None,
     require_observations: bool = True,
 ) -> Data:
-    """Read a table and check it against a model.
+    """Read a table and check it against a `model`. Returns `Data`.
 
     `source` is a text, gzip, .xlsx or Parquet file, by its path or open; "-" for standard input; a DataFrame of any
     common library; or a dict of columns.

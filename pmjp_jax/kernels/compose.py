@@ -105,10 +105,13 @@ def _in_a_row(infos: Sequence[Info]) -> Info:
 
 
 def cycle(*kernels: Any, repeats: int = 1) -> Kernel:
-    """A step of each kernel in turn, `repeats` times over."""
+    """A kernel that takes a step of each of the `kernels` in turn, `repeats` times over."""
     return Cycle(kernels, require_count("repeats", repeats))
 
 
 def mixture(*kernels: Any, weights: Sequence[float] | None = None) -> Kernel:
-    """A step of one kernel, chosen at random. Under `vmap` every choice is computed, so `cycle` is usually faster."""
+    """A kernel that takes a step of one of the `kernels`, chosen at random by the `weights`: equal by default.
+
+    Under `vmap` every choice is computed, so `cycle` is usually faster.
+    """
     return Mixture(kernels, weights)

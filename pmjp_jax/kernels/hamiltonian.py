@@ -94,7 +94,7 @@ class Nuts(MarginalKernel):
 
 
 def nuts(model: Model, data: Data) -> Kernel:
-    """BlackJAX's No-U-Turn sampler, exact through the roulette estimator."""
+    """BlackJAX's No-U-Turn sampler for `model` and `data`. It is exact through the roulette estimator."""
     return build_nuts(tune(model, data))
 
 

@@ -93,7 +93,10 @@ class ParticleIndependence(Independence):
 
 
 def independence_mh(model: Model, data: Data, proposals: int = 1) -> Kernel:
-    """Independence Metropolis-Hastings from a mixture fitted to the posterior, with `proposals` tries a step."""
+    """Metropolis-Hastings for `model` and `data`, whose proposals do not depend on the current draw.
+
+    They come from a mixture that is fitted to the posterior. One step makes so many `proposals` in turn.
+    """
     return _build_independence(tune(model, data), require_count("proposals", proposals))
 
 
@@ -102,12 +105,15 @@ def _build_independence(tuning: Tuning, proposals: int) -> Kernel:
 
 
 def auto(model: Model, data: Data) -> Kernel:
-    """The kernel of `method="auto"`: `independence_mh`, with local moves mixed in if its proposal fits poorly."""
+    """The default kernel for `model` and `data`, on state sets.
+
+    It is `independence_mh`, with local moves mixed in if its proposal fits poorly.
+    """
     return build_auto(tune_on(model, data, TRUNCATION))
 
 
 def particle_mh(model: Model, data: Data) -> Kernel:
-    """The kernel of `method="particles"`: independence Metropolis-Hastings on a guided particle filter."""
+    """The kernel of `method="particles"` for `model` and `data`: `independence_mh` on a guided particle filter."""
     return build_particle_mh(tune(model, data, engine=PARTICLES))
 
 

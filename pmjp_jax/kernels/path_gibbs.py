@@ -254,7 +254,11 @@ def require_finite(model: Model, data: Data, limits: Mapping[str, int] | int | N
 
 
 def gibbs(model: Model, data: Data, limits: Mapping[str, int] | int | None = None) -> Kernel:
-    """Section 3.1 of the paper, for a finite model. `limits` bounds the counts of an open one, and so truncates it."""
+    """A Gibbs sampler that draws paths and rates in turn, on every state that `model` and `data` allow.
+
+    This is Section 3.1 of the paper. Counts with no bound need `limits`: the largest count of each species, as a dict,
+    or one number for all. They make the posterior approximate.
+    """
     require_plain(model)
     return build_gibbs(tune(model, data), limits)
 
@@ -274,7 +278,9 @@ def build_gibbs(tuning: Tuning, limits: Mapping[str, int] | int | None = None) -
 def roulette_gibbs(
     model: Model, data: Data, stopping: str = "geometric", a: float | None = None, proposals: int | None = None
 ) -> Kernel:
-    """Algorithm 2 of the paper, with a corrected rule. `stopping` and `a` are as for `roulette_mh`.
+    """A Gibbs sampler for `model` and `data` that draws paths and rates in turn, with no bound on the counts.
+
+    This is Algorithm 2 of the paper, with a corrected rule. `stopping` and `a` are as for `roulette_mh`.
 
     Each path update may also move to one of `proposals` other parameter sets. With 0, as always under the paper's
     stopping law, the parameters move only given the path.

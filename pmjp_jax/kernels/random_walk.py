@@ -51,7 +51,7 @@ class RandomWalk(MarginalKernel):
 def roulette_mh(
     model: Model, data: Data, stopping: str = "geometric", a: float | None = None, mcwm: bool = False
 ) -> Kernel:
-    """Algorithm 1 of the paper.
+    """A random walk for `model` and `data` on the roulette estimate: Algorithm 1 of the paper.
 
     `stopping="paper"` uses its stopping law, with parameter `a` (0.95), on its untuned boxes. `mcwm=True` redraws the
     current estimate at every step (Monte Carlo within Metropolis), which is approximate.

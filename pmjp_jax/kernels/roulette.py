@@ -55,7 +55,11 @@ class RouletteEstimator(NamedTuple):
 def roulette_estimator(
     model: Model, data: Data, stopping: str = "geometric", a: float | None = None, levels: int | None = None
 ) -> RouletteEstimator:
-    """The unbiased estimator, holding `levels` levels. The default is exceeded about once in 20,000 draws."""
+    """An unbiased estimator of the likelihood of `data` under `model`.
+
+    It has `draw_levels(key)` and the differentiable `log_estimate(params, levels)`. `stopping` and `a` are as for
+    `roulette_mh`. It holds so many `levels` of state sets: the default is exceeded about once in 20,000 draws.
+    """
     roulette = choose_estimator(tune(model, data), stopping, a)
     if not isinstance(roulette, Roulette | RegionalRoulette):
         raise PmjpError("roulette_estimator cannot take series parameters. Use build_likelihood, which is given them.")

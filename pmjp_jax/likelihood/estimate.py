@@ -32,9 +32,10 @@ class Estimate(NamedTuple):
 def estimate_log_likelihood(
     model: Model, data: Data, params: Mapping[str, Any] | None = None, error: float = 0.05, seed: int = 0
 ) -> Estimate:
-    """The logarithm of a mean of unbiased particle estimates, and its standard error, which is at most `error`.
+    """Estimate the log-likelihood of `data` under `model` by particles. Returns it with its standard error.
 
-    It takes problems of any size. If the limit on work is reached first, it warns.
+    It takes problems of any size. `params` maps each unknown to its value, `error` is the standard error that is
+    wanted, and `seed` fixes the random numbers. If the limit on work is reached first, it warns.
     """
     generator = np.random.default_rng(require_count("seed", seed, 0))
     if isinstance(error, bool) or not (isinstance(error, int | float | np.number) and 0 < error < np.inf):

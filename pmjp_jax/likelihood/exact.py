@@ -21,9 +21,10 @@ from ..truncation.sets.projection import Projection
 @in_float64
 @shows("sizing the state sets")
 def log_likelihood(model: Model, data: Data, params: Mapping[str, Any] | None = None) -> float:
-    """The log-likelihood, within 1e-6 or with a warning. Minus infinity means that the data are proved impossible.
+    """The log probability of `data` under `model`, where `params` maps each unknown to its value.
 
-    A series parameter takes a dict by label. The value is conditional on it, and leaves its prior out.
+    It is within 1e-6, or warns. Minus infinity means that the data are proved impossible. A series parameter takes a
+    dict by label: the value is conditional on it, and leaves its prior out.
     """
     check_pair(model, data)
     model, theta = model.bind(params, data.series_labels)

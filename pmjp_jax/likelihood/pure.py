@@ -94,9 +94,10 @@ class Likelihood:
 def build_likelihood(
     model: Model, data: Data, at: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None
 ) -> Likelihood:
-    """The log-likelihood as a pure JAX function, sized for the parameter sets `at` or else around the posterior.
+    """The log-likelihood of `data` under `model`, as a pure JAX function of a dict of the unknowns.
 
-    Where its estimated error exceeds 1e-6 it returns NaN. A series parameter takes an array in the order of the series.
+    It is accurate near the parameter sets in `at`, a list of dicts, or by default all over the posterior. Where its
+    estimated error exceeds 1e-6 it returns NaN. A series parameter takes an array in the order of the series.
     """
     problem = Problem(model, data)
     projection = Projection(problem, EXACT._replace(bounding_work=_BOUNDING_WORK, in_time=_GRID_LOSS))

@@ -21,7 +21,7 @@ _BARE_KEY = re.compile(r"^([ \t]*)(\w+)(?=[ \t]*=)", re.MULTILINE)
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model from a TOML or an SBML file. The content tells which it is, not the name."""
+    """Read a `Model` from the TOML or SBML file at `path`. The content tells which it is, not the name."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load_model takes the path of a file, not {type(path).__name__}. For dicts, use pmjp.Model.")
     name = os.fspath(path)

@@ -34,10 +34,20 @@ _OPTIONAL = (*TABLES[4:], *SETTINGS[2:])
 
 
 class Model:
-    """The tables of a model file, as dicts.
+    """A model, from the parts of a model file as dicts and lists. `load_model` reads one from a file.
 
-    Here a reaction may also be a pair `("X -> 0", rate)`, a prior a `Prior(log_prior, support)`, and an
-    observation law a function `log_density(y, values)`, all written with JAX.
+    `species` maps each name to its first count, as in `{"S": 99, "I": "poisson(1)"}`. `parameters` maps each name to a
+    prior, which makes it unknown, or to a number. `reactions` maps names to texts such as `"S + I -> 2 I @ beta * S *
+    I"`, where the rate follows the `@`. `observations` maps columns to laws, such as `"binomial(I, p)"`. `start` is the
+    time of the first counts: by default that of each series' first row.
+
+    `covariates` lists the columns that expressions may use, from their row until the next, and `interval_covariates`
+    those that hold since the row before. `series_parameters` holds the priors of parameters that differ between series,
+    `derived` names expressions, and `pulses` holds reactions that fire many times at once. `time_unit` is the unit of
+    rates, such as "week". With `stationary`, each series starts in equilibrium.
+
+    Here a reaction may also be a pair `("X -> 0", rate)`, a prior a `Prior(log_prior, support)`, and an observation law
+    a function `log_density(y, values)`, all written with JAX.
     """
 
     imported = Imported()

@@ -142,7 +142,11 @@ _AT_SCORE: dict[str, Callable[..., np.ndarray]] = {
 
 
 class Prior(NamedTuple):
-    """A prior given as a JAX function of one number. `evidence` needs it to integrate to 1 over the support."""
+    """A prior of your own, for `Model`.
+
+    `log_prior` is a JAX function that gives the log density of one number, and `support` holds the lowest and the
+    highest value. `evidence` needs a density that integrates to 1.
+    """
 
     log_prior: Callable[[Any], Any]
     support: tuple[float, float] = (0.0, math.inf)

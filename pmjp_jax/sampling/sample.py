@@ -60,13 +60,17 @@ def sample(
     checkpoint: str | PathLike[str] | None = None,
     **options: Any,
 ) -> Any:
-    """Draw from the posterior, and return ArviZ inference data.
+    """Draw from the posterior of the unknowns of `model`, given `data`. Returns ArviZ inference data.
 
-    `method` is a name or a kernel, and `options` go to the function of that name in `pmjp.kernels`: `limits`,
-    `stopping`, `a`, `mcwm`, `proposals`. `init` gives starting parameters, for all chains or for each. With
-    `checkpoint`, a folder, the same call resumes or extends the run. Ctrl-C returns the draws so far.
+    Each of the `chains` keeps so many `draws`, after `warmup` steps that are discarded: by default the method's own
+    number. The same `seed` gives the same draws. With `progress`, what it is doing is shown on standard error.
 
-    `auto` takes state sets or particles, whichever costs less, and `attrs["engine"]` says which.
+    `method` is "auto", "particles", "nuts", "roulette_mh", "roulette_gibbs", "gibbs" or a kernel. "auto" takes state
+    sets or particles, whichever costs less, and `attrs["engine"]` says which. `options` go to the function of the
+    method's name in `pmjp.kernels`: `limits`, `stopping`, `a`, `mcwm`, `proposals`.
+
+    `init` gives starting parameters: one dict, or one for each chain. With `checkpoint`, a folder, the same call
+    resumes or extends the run. Ctrl-C returns the draws so far.
 
     An audit then estimates the posterior mass that the run missed, which is kept in `attrs["missed_mass"]`. Above 1%
     the run starts again with a wider warm-up, or warns.

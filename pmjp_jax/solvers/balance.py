@@ -40,8 +40,8 @@ def _substitute(arriving: Array, total: Array, below: Array) -> tuple[Array, tup
         size = jnp.maximum(window.sum(axis=0), _LEAST_RATE)
         return window / size, (window[0] / size, size / row[1])
 
-    rows: tuple[Array, Array] = arriving, total
-    below, (values, growth) = lax.scan(step, below, rows)
+    scanned = lax.scan(step, below, (arriving, total))
+    below, (values, growth) = scanned
     return below, (values, jnp.log(growth))
 
 

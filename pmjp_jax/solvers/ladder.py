@@ -47,7 +47,7 @@ class Ladder:
         """How far from the diagonal its entries lie, at most."""
         if self.states < BANDED_STATES or matrix[:, 0, self.states - 1].any():
             return self.states
-        is_filled, diagonal = (matrix[:, : self.states, : self.states] > 0).any(axis=0), np.arange(self.states)
+        is_filled, diagonal = (matrix[:, : self.states, : self.states] > 0).max(axis=0), np.arange(self.states)
         is_filled[diagonal, diagonal] = True
         return int(max((diagonal - is_filled.argmax(axis=0)).max(), (diagonal - is_filled.argmax(axis=1)).max()))
 

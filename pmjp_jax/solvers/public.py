@@ -21,7 +21,7 @@ from .uniformisation import Series, uniformise
 
 
 def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> Generator:
-    """The generator on `states` [state, species], a concrete array. Jumps to other states lose their mass.
+    """The generator of `model` on `states` [state, species], a concrete array. Jumps to other states lose their mass.
 
     `params` holds the unknowns and any covariates or `time`, and may be traced.
     """
@@ -40,12 +40,15 @@ def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> Ge
 
 
 def dense_generator(generator: Generator) -> Array:
-    """The matrix Q [from, to]."""
+    """The matrix Q [from, to] of a `generator` from `sparse_generator`."""
     return generator.dense()[0]
 
 
 def propagate(generator: Generator, start: Array, time: Any, dense: bool = False) -> Array:
-    """start @ exp(Q time), by uniformisation or, if `dense`, by scaling and squaring. Differentiable."""
+    """The probabilities of the states of `generator` after some `time`, from those in `start`.
+
+    This is `start @ exp(Q time)`, by uniformisation or, if `dense`, by scaling and squaring. It is differentiable.
+    """
     require_float64()
     scaled = generator._replace(scales=generator.scales * time)
     mass = lax.stop_gradient(jnp.sum(start))
@@ -62,9 +65,10 @@ class Draw(NamedTuple):
 def ffbs(
     key: Array, generator: Generator, rate: Any, steps: int, start: Array, end: Array, dense: bool = False
 ) -> Draw:
-    """A path of `steps` steps of the chain I + Q / rate, drawn in proportion to start[first] * path * end[last].
+    """Draw a path of the `generator` by forward filtering and backward sampling, with this random `key`.
 
-    `rate` must be at least the largest exit rate. With `dense`, the forward scan multiplies by the full matrix.
+    It takes so many `steps` of the chain I + Q / `rate`, where the rate is at least the largest exit rate. `start` and
+    `end` weigh its first and last states. With `dense`, the forward scan multiplies by the full matrix.
     """
     require_float64()
     chain = Chain(generator, jnp.reshape(jnp.asarray(rate, float), (1,)))
