@@ -91,7 +91,7 @@ def with_remarks(table: pd.DataFrame, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def labels_of(groups: Mapping[Any, Data]) -> list[Any]:
-    if not isinstance(groups, Mapping):
+    if not isinstance(groups, Mapping) or hasattr(groups, "attrs"):  # a result is a mapping too
         raise PmjpError(f"Give a dict from labels to data after the model, not {type(groups).__name__}.")
     return list(groups)
 

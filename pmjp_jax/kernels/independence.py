@@ -41,6 +41,11 @@ class Proposed(NamedTuple):
     log_proposal: Any
 
 
+def proposal_normals(key: Array, number: Array, count: int) -> Array:
+    """For the proposal with this number, in the step with this key."""
+    return jax.random.normal(jax.random.fold_in(key, number), (count,))
+
+
 def hold_or_take(log_weight: Array, candidates: Array, log_uniform: Array) -> tuple[Array, Array]:
     """Consider proposals in order. After each: which one is held, 0 being the current state, and the chance it had."""
 
@@ -71,7 +76,8 @@ class Independence(MarginalKernel):
         return Proposed(position, level, log_uniform, self.proposal.log_density(position, xp))
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
-        proposed = self.proposed(jax.random.normal(key, self.normals_shape))
+        tries, count = self.normals_shape
+        proposed = self.proposed(jax.vmap(lambda number: proposal_normals(key, number, count))(jnp.arange(tries)))
         log_density, status = jax.vmap(self.log_density)(proposed.position, proposed.level)
         log_weight = state.log_density - self.proposal.log_density(state.position, jnp)
         held, rates = hold_or_take(log_weight, log_density - proposed.log_proposal, proposed.log_uniform)

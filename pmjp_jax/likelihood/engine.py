@@ -1,11 +1,13 @@
 """The warm-up of each engine for a model and a table. It depends on no seed and is remembered."""
 
 import functools
+from contextlib import suppress
 
 import numpy as np
 
 from ..cache import CACHE
 from ..data import Data
+from ..errors import LimitError
 from ..estimator import UNRESOLVED, EngineSurface
 from ..limits import current_limits
 from ..model import Model
@@ -67,7 +69,11 @@ def tune_on(model: Model, data: Data, engine: str, announce: Announce = lambda _
     """As method `auto` does once it has chosen the engine, so with a common state set where that pays."""
 
     def kind_of_sets() -> str:
-        return COMMON if common_choice(Problem(model, data)) else TRUNCATION
+        if choice := common_choice(Problem(model, data)):
+            with suppress(LimitError):
+                tune(model, data, announce, COMMON, choice.surface)
+                return COMMON
+        return TRUNCATION
 
     if engine == TRUNCATION:
         engine = CACHE.engines.get((*_key(model, data), engine), kind_of_sets)

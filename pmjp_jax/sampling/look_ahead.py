@@ -1,6 +1,7 @@
 """The independence sampler at speed: a whole chunk's proposals are weighed first, as one sharded batch.
 
-It gives the draws that stepping the kernel would. Its own two programs do not depend on the model.
+It gives the draws that stepping the kernel would. Its own two programs depend neither on the model
+nor on the number of tries a step.
 """
 
 from collections.abc import Callable
@@ -13,20 +14,21 @@ from jax import Array
 
 from ..devices import Spread, worker_count
 from ..estimator import INVALID, TOO_COSTLY, Estimates
-from ..kernels.independence import Independence, Proposed, hold_or_take
+from ..kernels.independence import Independence, Proposed, hold_or_take, proposal_normals
 from ..kernels.marginal import MarginalState
 from .runners import Span, Trace, step_key
 
 _PROPOSALS = 16384  # the most in one chunk
 
 
-def normals_program(shape: tuple[int, ...], room: int, span: Span, chains: Array) -> Array:
-    """[chain, step, proposal, normal]"""
+def normals_program(count: int, width: int, shared: tuple[Span, Array], chains: Array) -> Array:
+    """[chain, proposal, normal], for the steps of the span in turn."""
+    span, tries = shared
 
-    def draw(chain: Array, iteration: Array) -> Array:
-        return jax.random.normal(step_key(span.seed, chain, iteration), shape)
+    def draw(chain: Array, index: Array) -> Array:
+        return proposal_normals(step_key(span.seed, chain, span.first + index // tries), index % tries, count)
 
-    return jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(chains, span.first + jnp.arange(room))
+    return jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(chains, jnp.arange(width))
 
 
 def choice_program(_: None, task: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -53,7 +55,11 @@ class LookAhead:
         return max(1, self.estimator.prepare(0) * worker_count() // (chains * self.tries))
 
     def room(self, chains: int) -> int:
-        return max(1, _PROPOSALS // (chains * self.tries))
+        return self._width(chains) // self.tries
+
+    def _width(self, chains: int) -> int:
+        """The proposals of one chain in a chunk."""
+        return max(self.tries, _PROPOSALS // chains)
 
     def start(self, seed: int, theta: np.ndarray) -> MarginalState:
         position = self.kernel.position_of(theta, np)
@@ -65,18 +71,20 @@ class LookAhead:
         chains = len(state.position)
         self._end = int(span.first) + steps
         self.estimator.prepare(steps * chains * self.tries)
-        self._normals(chains).compile(span, np.zeros(chains, np.int32))
-        candidates = np.zeros((chains, self.room(chains) * self.tries))
+        self._normals(chains).compile((span, np.int32(self.tries)), np.zeros(chains, np.int32))
+        candidates = np.zeros((chains, self._width(chains)))
         Spread(choice_program).compile(None, (np.zeros(chains), candidates, candidates))
 
     def _normals(self, chains: int) -> Spread:
-        return Spread(normals_program, self.kernel.normals_shape, self.room(chains))
+        return Spread(normals_program, self.kernel.normals_shape[1], self._width(chains))
 
     def _weigh(self, span: Span, chains: int) -> tuple[Proposed, np.ndarray, np.ndarray]:
         """The proposals of the span, or as many as the window holds, with their log densities and statuses."""
         first, window = int(span.first), self._window
         if window is None or first >= window.first + window.rows.shape[1]:
-            normals = self._normals(chains)(span, [np.arange(chains, dtype=np.int32)])[0][:, : self._end - first]
+            (normals,) = self._normals(chains)((span, np.int32(self.tries)), [np.arange(chains, dtype=np.int32)])
+            steps = min(self.room(chains), self._end - first)
+            normals = normals[:, : steps * self.tries].reshape(chains, steps, *self.kernel.normals_shape)
             proposed = self.kernel.proposed(normals.reshape(-1, normals.shape[-1]), np)
             theta, log_prior = self.kernel.tuning.screen(proposed.position)
             rows = np.arange(len(theta)).reshape(normals.shape[:3])
@@ -89,11 +97,11 @@ class LookAhead:
     def advance(self, span: Span, state: MarginalState) -> tuple[MarginalState, Trace]:
         kernel, chains = self.kernel, len(state.position)
         proposed, log_density, status = self._weigh(span, chains)
-        room, tries = self.room(chains), len(proposed.level) // chains
+        width, tries = self._width(chains), len(proposed.level) // chains
         count = tries // self.tries
 
         def padded(values: np.ndarray) -> np.ndarray:
-            return np.pad(values.reshape(chains, tries), ((0, 0), (0, room * self.tries - tries)))
+            return np.pad(values.reshape(chains, tries), ((0, 0), (0, width - tries)))
 
         def by_step(values: np.ndarray) -> np.ndarray:
             return values.reshape(chains, -1)[:, :tries].reshape(chains, count, self.tries)

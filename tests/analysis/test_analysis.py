@@ -11,7 +11,7 @@ from scipy import linalg, optimize, stats
 import pmjp_jax as pmjp
 from pmjp_jax.analysis import fit
 from pmjp_jax.analysis.inspection import inspect_problem
-from pmjp_jax.likelihood.engine import tune
+from pmjp_jax.likelihood.engine import tune_cheaper
 from pmjp_jax.warm_up import budgets
 
 
@@ -45,7 +45,7 @@ def test_evidence(make, truth):
 
 
 def test_evidence_starts_again_when_its_proposal_is_too_narrow(monkeypatch):
-    tuning = tune(*queue())
+    tuning = tune_cheaper(*queue())[0]
     monkeypatch.setattr(tuning, "proposal", tuning.proposal._replace(mixture=tuning.proposal.mixture.widened(0.08)))
     with monkeypatch.context() as patch, pytest.warns(pmjp.PmjpWarning, match="can be trusted"):
         patch.setattr(budgets, "RESTARTS", 0)

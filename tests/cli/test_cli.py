@@ -111,7 +111,7 @@ def test_check_says_how_the_files_were_read(run):
         "ignored [bold]note",
         "2 readings, from 0 to 10",
         "hidden species none",
-        "roughly",
+        "seconds, with warm-up",
     ):
         assert words in out
 
@@ -136,7 +136,9 @@ def test_summary_repeats_the_warnings_briefly(run):
     pmjp.save_result(exact_result(20), "out.nc")
     output = run("summary out.nc -o table.csv")
     assert "warning: There are too few effective draws of k" in output.err and ".py" not in output.err
-    assert pd.read_csv("table.csv")["mean"][0] == pytest.approx(read_table(output.out)["mean"]["k"], rel=1e-3)
+    saved = pd.read_csv("table.csv")["mean"][0]
+    assert saved == pytest.approx(exact_result(20)["posterior"]["k"].mean().item(), rel=1e-12)
+    assert read_table(output.out)["mean"]["k"] == round(saved, 1)
 
 
 def test_paths_from_a_saved_result_alone(run):
@@ -242,9 +244,9 @@ def test_examples_can_be_copied_and_read(run, name):
 
 def test_the_demo_finds_the_published_rates_and_writes_a_report(run):
     output = run("demo --no-progress")
-    np.testing.assert_allclose(read_table(output.out)["mean"], [0.01985, 3.242], rtol=0.02)
+    np.testing.assert_allclose(read_table(output.out)["mean"], [0.01985, 3.242, 1.56], rtol=0.02)
     assert str(Path("pmjp-eyam.html").absolute()) in output.err and "warning" not in output.err
-    assert Path("pmjp-eyam.html").read_text(encoding="utf-8").count("<img") == 5
+    assert Path("pmjp-eyam.html").read_text(encoding="utf-8").count("<img") == 6
 
 
 @pytest.mark.slow

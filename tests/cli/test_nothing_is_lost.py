@@ -156,6 +156,7 @@ def test_loglik_names_the_row_that_is_impossible(tmp_path, capsys):
 def test_an_argument_of_the_wrong_kind_gets_our_own_error(name, problem, tmp_path):
     model, data, idata = problem
     right = {"model": model, "data": data, "idata": idata, "params": {"k": 1.0}, "path": tmp_path / "x", "source": {}}
+    right |= {"groups": {"one": data}, "by": "site"}
     names = [key for key in inspect.signature(getattr(pmjp, name)).parameters if key in right]
     for key in names:
         for wrong in (x for x in (model, data, idata, 1.5, [1.5], "text") if type(x) is not type(right[key])):

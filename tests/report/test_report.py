@@ -141,17 +141,17 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(tmp_path):
     )
     page = Page(tmp_path / "r.html")
     assert "script" not in page.tags and all(link.startswith("data:") for link in page.links)
-    assert len(page.pictures) == 5
-    assert AWKWARD in page.pictures[0] and "猫" in page.pictures[0] and AWKWARD in page.pictures[3]
+    assert len(page.pictures) == 6
+    assert AWKWARD in page.pictures[0] and "猫" in page.pictures[0] and AWKWARD in page.pictures[4]
     for words in (AWKWARD, "no sign of trouble", "approximate", "<b>noted", "hardly inform idle", "0 -> X @ k"):
         assert words in page.text
-    assert f"{posterior['k'].mean():.4g}" in page.text
+    assert f"{posterior['k'].mean():.2f}" in page.text
 
 
 @pytest.mark.parametrize(("missed", "is_trusted"), [(0.002, True), (0.07, False)])
 def test_the_verdict_gives_the_audits_estimate(missed, is_trusted):
     attrs = {"missed_mass": missed, "missed_mass_error": 0.003}
-    verdict = _verdict(problem({"time": [2], "X": [10]}, {"k": gamma_draws(12, 3)}, attrs)[2])
+    verdict = _verdict(problem({"time": [2], "X": [10]}, {"k": gamma_draws(12, 3)}, attrs)[2], None, [])
     assert f"{missed:.1%} (standard error 0.3%)" in verdict and ("Do not rely" not in verdict) == is_trusted
 
 
@@ -161,6 +161,6 @@ def test_the_report_survives_a_bad_run_and_an_exploding_forecast(tmp_path):
     with pmjp.resource_limits(jumps=1e5), pytest.warns(pmjp.PmjpWarning, match="forecast was left out"):
         pmjp.write_report(*arguments, tmp_path / "r.html", until=100)
     page = Page(tmp_path / "r.html")
-    assert len(page.pictures) == 4
+    assert len(page.pictures) == 5
     for words in ("Do not rely", "reaction 'split'"):
         assert words in page.text

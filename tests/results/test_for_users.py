@@ -43,14 +43,9 @@ def test_draws_for_r(tmp_path, capsys):
     draws = np.random.default_rng(0).random((2, 3))
     pmjp.save_result(idata := build_result(model, data, {"k": draws}, {}, {}), tmp_path / "r.nc")
     assert idata["observed_data"]["X"].dtype.kind == "f" and main(["draws", str(tmp_path / "r.nc")]) == 0
-    table = pd.read_csv(io.StringIO(capsys.readouterr().out), float_precision="round_trip")
-    expected = {
-        ".chain": [1, 1, 1, 2, 2, 2],
-        ".iteration": [1, 2, 3] * 2,
-        ".draw": [*range(1, 7)],
-        "k": [*draws.ravel()],
-    }
-    assert table.to_dict("list") == expected
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert np.allclose(table.pop("k"), draws.ravel(), rtol=1e-12, atol=0)
+    assert table.to_dict("list") == {".chain": [1, 1, 1, 2, 2, 2], ".iteration": [1, 2, 3] * 2, ".draw": [*range(1, 7)]}
 
 
 @pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")

@@ -12,6 +12,7 @@ from pmjp_jax.likelihood.engine import tune_cheaper
 from pmjp_jax.precision import in_float64
 from pmjp_jax.problem.lattice import Box
 from pmjp_jax.problem.segments import Problem
+from pmjp_jax.solvers import stepwise
 from pmjp_jax.solvers.ladder import Ladder
 from pmjp_jax.truncation.common import costs
 from pmjp_jax.truncation.common.filter import Care, solve
@@ -117,12 +118,12 @@ def test_fitted_sets_take_over_where_a_common_one_is_too_large():
     assert in_float64(surface.evaluate)(near[None])[0][0] == pytest.approx(np.log(queue_likelihood(*near)), abs=0.01)
 
 
-def test_new_data_for_a_known_model_compile_nothing():
+def test_new_data_compile_only_the_solver_for_a_new_size_of_set():
     def run(counts):
         pair = problem({"time": np.arange(len(counts)) + 1, "X": counts}, species={"X": 3}, **QUEUE)
         assert in_float64(common_choice)(Problem(*pair)).work < 1e6
         pmjp.sample(*pair, progress=False)
         assert tune_cheaper(*pair)[0].estimator.is_common
-        return set(map(id, CACHE.programs))
+        return {key for key in CACHE.programs._values if key[0] is not stepwise._horner}
 
-    assert run([4, 2, 5, 3, 3, 6, 4, 2] * 2) == run([3, 5, 1, 4, 4, 7, 2] * 2)
+    assert (first := run([4, 2, 5, 3, 3, 6, 4, 2] * 2)) and first == run([3, 5, 1, 4, 4, 7, 2] * 2)

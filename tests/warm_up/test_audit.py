@@ -37,6 +37,7 @@ def with_a_narrow_proposal():
 
 def tuned_as(tuning, monkeypatch):
     monkeypatch.setattr(sample, "tune", lambda *_: tuning)
+    monkeypatch.setattr(sample, "tune_on", lambda *_: tuning)
     monkeypatch.setattr(sample, "tune_cheaper", lambda *_: (tuning, ""))
 
 

@@ -12,7 +12,7 @@ import pmjp_jax as pmjp
 from pmjp_jax.kernels.hamiltonian import build_nuts
 from pmjp_jax.kernels.independence import build_auto
 from pmjp_jax.kernels.random_walk import build_roulette_mh
-from pmjp_jax.likelihood import engine
+from pmjp_jax.likelihood import choice, engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 
@@ -87,6 +87,7 @@ def toy():
 @pytest.fixture(autouse=True)
 def toy_engine(monkeypatch):
     monkeypatch.setattr(engine, "new_surface", ToySurface)
+    monkeypatch.setattr(choice, "common_choice", lambda _: None)
 
 
 @pytest.mark.parametrize("build", [build_auto, build_roulette_mh, pytest.param(build_nuts, marks=pytest.mark.slow)])
