@@ -50,8 +50,16 @@ def summary_cells(row: Mapping[Any, float]) -> list[str]:
     ]
 
 
+_UNITS = (("day", 86400), ("hour", 3600), ("minute", 60))
+
+
+def duration_range(low: float, high: float) -> str:
+    unit, length = next((pair for pair in _UNITS if low >= pair[1]), ("second", 1))
+    return " to ".join(f"{float(f'{seconds / length:.2g}'):,g}" for seconds in (low, high)) + f" {unit}s"
+
+
 def duration(seconds: float) -> str:
-    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+    for unit, length in _UNITS:
         if seconds >= 1.5 * length:
             return counted(round(seconds / length), unit)
     return counted(max(1, round(seconds)), "second")

@@ -19,7 +19,7 @@ from ..truncation.surface import TruncationSurface
 
 # Fitted to whole default runs. Exploring and auditing take fewer likelihoods the more each costs, so time grows
 # slowly with the work of one until the draws themselves dominate.
-_REFERENCE_WORK, _REFERENCE_SECONDS, _GROWTH = 1e5, 16.0, 0.25
+_REFERENCE_WORK, _REFERENCE_SECONDS, _GROWTH = 1e5, 22.0, 0.15
 _SECONDS_PER_WORK = 1e-6
 _UNPLAIN, _POOLED, _PARTICLE_SECONDS = 2.0, 3.0, 40.0
 _SPREAD = 3.0  # either way: how far the posterior reaches, and the machine's speed, are not known beforehand

@@ -22,6 +22,7 @@ from ..truncation.sets.state_sets import prune
 
 _LOST = 1e-7  # of the law, at most, lies beyond the set
 _LENIENT_STATES, _LENIENT_FAILURES = 2e4, 12  # the effort for draws that may be left blank
+_BURST_ALLOWANCE = 10  # a state counts once for every few sizes of a burst, so a mean of 30 is past that effort
 _FLOATS = 4e6  # in one batch
 
 
@@ -41,7 +42,8 @@ def settle(
     settings = settings[[numbers[id(plan)] for plan in plans]]
     kinds, which = np.unique(np.hstack([np.nan_to_num(counts, nan=-1.0), settings]), axis=0, return_inverse=True)
     drawn, limits = np.full(counts.shape, np.nan), current_limits()
-    with resource_limits(states=min(limits.states, _LENIENT_STATES) if lenient else limits.states):
+    most = _LENIENT_STATES * (_BURST_ALLOWANCE if model.has_bursts else 1)
+    with resource_limits(states=min(limits.states, most) if lenient else limits.states):
         for index in np.flatnonzero((kinds[:, : counts.shape[1]] >= 0).all(axis=1)):
             runs = np.flatnonzero(which.ravel() == index)
             drawn[runs] = _draws(

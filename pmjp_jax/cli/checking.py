@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..data import Data
-from ..display import counted, duration, printable
+from ..display import counted, duration_range, printable
 from ..model import Model, load_model
 from .cache import use_cache
 from .console import print_table
@@ -42,7 +42,7 @@ def run_check(options: Namespace) -> None:
         ]
     rows += [
         ["work", f"{found.work:.2g} state updates per likelihood"],
-        ["a default run", " to ".join(map(duration, found.seconds)) + ", with warm-up"],
+        ["a default run", f"{duration_range(*found.seconds)}, with warm-up"],
     ]
     _section("Size of the problem", rows)
 

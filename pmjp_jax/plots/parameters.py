@@ -75,7 +75,8 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
         prior = np.where(np.isfinite(log_prior), np.exp(log_prior), np.nan)
         axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.6, label=kind)
         axes.plot(grid, prior, color=ORANGE, linewidth=1.5, label="prior", zorder=3)
-        axes.set(yticks=[], ylim=(0, 1.15 * density.max()))
+        # A prior with a pole would flatten the histogram.
+        axes.set(yticks=[], ylim=(0, 1.1 * np.clip(np.nan_to_num(prior).max(), density.max(), 2 * density.max())))
         axes.set_title(plain(name), fontsize=10)
         axes.spines["left"].set_visible(False)
     add_legend(figure)

@@ -65,6 +65,8 @@ def plot_predictive(model: Model, data: Data, idata: InferenceData, prior: bool 
         else:
             draw_bands(axes, at, draws)
             draw_readings(axes, at, values)
+        if np.ptp(at) == 0:
+            axes.set_xticks(at[:1])
         if np.quantile(np.abs(draws), 0.975) > 100 * max(np.abs(values).max(), 1):
             axes.set_yscale("symlog")
         if column in varied:

@@ -19,6 +19,7 @@ from .fonts import legible
 
 BLUE, ORANGE, TEAL, GREY, INK = "#1f6fb2", "#d9730d", "#128a7d", "#8a8f98", "#1b1f24"
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_LEGEND_INCHES = 1.3  # of one entry
 _LONGEST_LABEL = 48
 
 
@@ -77,8 +78,9 @@ def add_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles))
+    columns = len(entries) if len(entries) * _LEGEND_INCHES <= figure.get_figwidth() else math.ceil(len(entries) / 2)
     figure.legend(
-        list(entries.values()), list(entries), loc="outside lower center", ncols=len(entries), frameon=False, fontsize=9
+        list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
 
 

@@ -46,6 +46,18 @@ def test_a_ladder_is_a_matrix_exponential(size):
         assert np.allclose(ladder.by_matrix(starts, duration, 1)[0, :, chain], expected, rtol=1e-9, atol=1e-13)
 
 
+def test_missed_rows_of_a_regular_table_share_its_matrix():
+    times, counts = 0.25 * np.array([1, 2, 5, 6, 8, 9.3, 400]), [4, 2, 5, 3, 3, 6, 4]
+    pair = problem({"time": times, "X": counts}, species={"X": 3}, **QUEUE)
+    space, steps = on_box(pair, 40), zip([3, *counts], counts, np.diff(times, prepend=0))
+    space.generators[0].has_matrices = True
+    assert sorted(space.generators[0].matrix_uses.values()) == [1, 1, 8]
+    found = solve(space, np.array([[5.0, 1.2]]), Care(bounds=True))
+    assert found.log_likelihood[0] == pytest.approx(
+        sum(np.log(queue_transition(*x, 5.0, 1.2)) for x in steps), abs=1e-9
+    )
+
+
 def test_irregular_gaps():
     generator = np.random.default_rng(0)
     times, counts = generator.exponential(0.5, 400).cumsum(), generator.poisson(4, 400)

@@ -187,12 +187,14 @@ class _Pass:
             self.vectors[..., flow.chains] = ladder.by_digits(self.vectors[..., flow.chains], flow.durations)
             return
         for duration, chains in flow.by_duration:
-            if len(chains) == self.vectors.shape[-1]:
-                self.vectors = ladder.by_matrix(self.vectors, duration, generator.uses[duration])
+            (part, repeats), is_all = generator.parts_of(duration), len(chains) == self.vectors.shape[-1]
+            vectors = self.vectors if is_all else self.vectors[..., chains]
+            for _ in range(repeats):
+                vectors = ladder.by_matrix(vectors, part, generator.matrix_uses[part])
+            if is_all:
+                self.vectors = vectors
             else:
-                self.vectors[..., chains] = ladder.by_matrix(
-                    self.vectors[..., chains], duration, generator.uses[duration]
-                )
+                self.vectors[..., chains] = vectors
 
     def _cross(self, stage: Stage) -> None:
         for flow in stage.flows:

@@ -22,6 +22,7 @@ from .emissions import Emissions
 from .schedule import Schedule, Unsuited
 
 _LISTED = 8  # times the states that may be kept: a box lists some that turn out not to be reachable
+_SAME_DURATION = 1e-13  # as a share: the rounding of a difference of times
 
 
 class Generator:
@@ -46,7 +47,22 @@ class Generator:
         )
         if self.is_sparse:
             self._lay_sinks(successor)
+        self._flows = sum(flow.generator == index for stage in schedule.stages for flow in stage.flows)
+        self._shortest, self.matrix_uses = min(self.uses), Counter[float]()
+        for duration, uses in self.uses.items():
+            part, repeats = self.parts_of(duration)
+            self.matrix_uses[part] += repeats * uses
         self.has_matrices = self._by_matrices(SERIES_PRODUCTS) <= self._by_digits(SERIES_PRODUCTS)
+
+    def parts_of(self, duration: float) -> tuple[float, int]:
+        """A gap in a regular table is so many of its usual interval, unless a matrix of its own would cost less."""
+        repeats = round(duration / self._shortest) if self._shortest > 0 else 0
+        is_multiple = math.isclose(repeats * self._shortest, duration, rel_tol=_SAME_DURATION)
+        return (
+            (self._shortest, repeats)
+            if is_multiple and 0 < repeats * self.uses[duration] <= self.size
+            else (duration, 1)
+        )
 
     def rates(self, theta: np.ndarray, sums_tails: bool = False) -> np.ndarray:
         """[channel, state, lane], NaN where undefined."""
@@ -92,12 +108,17 @@ class Generator:
 
     def _by_matrices(self, squarings: float) -> float:
         per_use = self.size * (costs.VECTOR_MULTIPLY_ADD * self.size + costs.PASS)
-        return len(self.uses) * (SERIES_PRODUCTS + squarings) * self._product + self.intervals * per_use
+        return (
+            len(self.matrix_uses) * (SERIES_PRODUCTS + squarings) * self._product + self.matrix_uses.total() * per_use
+        )
 
     def _by_digits(self, squarings: float) -> float:
         per_pass = self.size * (costs.MULTIPLY_ADD * self.size + 3 * costs.PASS)
         per_use = TERMS * 6 * costs.PASS + squarings * per_pass / 4 if self.is_lone else (TERMS + squarings) * per_pass
-        return (SERIES_PRODUCTS + squarings + TERMS * self.is_lone) * self._product + self.intervals * per_use
+        # However few its chains, each stage reads the whole matrix for every term.
+        reading = self._flows * (TERMS + squarings) * (costs.MATRIX_CALL + costs.VECTOR_MULTIPLY_ADD * self.size**2)
+        building = (SERIES_PRODUCTS + squarings + TERMS * self.is_lone) * self._product
+        return building + max(self.intervals * per_use, 0.0 if self.is_lone else reading)
 
     def ladder_work(self, fastest: float) -> float:
         squarings = math.log2(max(2 * fastest * self.longest, 1.0))
@@ -120,7 +141,7 @@ class Generator:
     @property
     def floats(self) -> int:
         """That one lane holds."""
-        matrices = len(self.uses) if self.has_matrices else SERIES_PRODUCTS
+        matrices = len(self.matrix_uses) if self.has_matrices else SERIES_PRODUCTS
         return self.size**2 * (TERMS // 2 + matrices) + 2 * self.space.target.size
 
 
