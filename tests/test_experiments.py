@@ -38,10 +38,12 @@ def test_stopping(run, tmp_path):
     assert 0 < float(table[1][1]) < 1 and table[3][0] == "1, MCWM" and (tmp_path / "sticking.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_samplers(run):
     assert [(row[1], float(row[2]) > 0) for row in run(samplers)[1:]] == [("`roulette_mh`", True), ("`auto`", True)]
 
 
+@pytest.mark.slow
 def test_posteriors(run, tmp_path):
     run(posteriors)
     assert sorted(path.name for path in tmp_path.glob("*.png")) == [

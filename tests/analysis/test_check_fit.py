@@ -93,6 +93,7 @@ def test_a_large_table_is_judged_in_part(monkeypatch):
     assert check.notes == ["It judged 100 of the 300 rows."] and len(check.readings) == 100
 
 
+@pytest.mark.slow
 def test_a_misfit_turns_the_report(tmp_path):
     model, table = check_of_fit.COLONY, pd.DataFrame(check_of_fit.overdispersed(0))
     data = pmjp.load_data(table, model)

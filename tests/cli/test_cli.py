@@ -242,6 +242,7 @@ def test_examples_can_be_copied_and_read(run, name):
     assert example_files(name)[0].read_text() != Path(f"mine/{name}.toml").read_text() == "edited"
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_published_rates_and_writes_a_report(run):
     output = run("demo --no-progress")
     np.testing.assert_allclose(read_table(output.out)["mean"], [0.01985, 3.242, 1.56], rtol=0.02)

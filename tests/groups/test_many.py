@@ -49,6 +49,7 @@ def test_each_group_has_its_own_posterior_and_one_that_fails_stops_no_other(mode
         assert abs(found["mean"] - truth.mean()) < 4 * truth.std() / found["ess_bulk"] ** 0.5
 
 
+@pytest.mark.slow
 def test_workers_give_the_draws_of_sample(model):
     groups = dict(pmjp.load_groups(table(), model, "gene"))
     with pytest.warns(pmjp.PmjpWarning, match="3 of 3 groups gave warnings"):

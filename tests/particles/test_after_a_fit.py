@@ -116,6 +116,7 @@ def test_events_are_those_of_the_same_paths(by_particles):
         np.testing.assert_array_equal(counts, paths["X"].sel(chain=chain, draw=draw).values[0])
 
 
+@pytest.mark.slow
 def test_paths_for_a_result_that_holds_no_filters(by_particles):
     result, times = fixed_result(departures()[0], 3000, k=3.0), [0, 1.5, 3]
     on_sets = pmjp.sample_paths(*departures(), result, times)

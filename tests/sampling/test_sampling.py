@@ -82,6 +82,7 @@ def was_enlarged(kernel):
     return any(isinstance(kept, kernels.Kernel) for kept in kernel.kept)
 
 
+@pytest.mark.slow
 def test_outgrowing_the_levels_changes_no_draw():
     tuning = tight_tuning(queue)
     small, large = RandomWalk(tuning, tuning.estimator), RandomWalk(tuning, tuning.estimator)

@@ -62,6 +62,7 @@ def test_invariance_across_the_border(name):
     assert_posterior(result, queue_truth(), precision=0.03)
 
 
+@pytest.mark.slow
 def test_the_sets_follow_a_ridge_to_its_end():
     """About 50 were seen at each site: nearly all that were there, or a few of thousands."""
     pair = problem(

@@ -43,6 +43,7 @@ def test_an_improper_prior(log_prior, shape):
     assert_posterior(draws_from(pair), ({"k": (shape / 2e-3, math.sqrt(shape) / 2e-3)},))
 
 
+@pytest.mark.slow
 def test_an_improper_posterior_is_reported():
     pair = problem({"time": [0, 1], "X": [0, 0]}, parameters={"k": pmjp.Prior(lambda x: -jnp.log(x))}, **ARRIVALS)
     with pytest.warns(pmjp.PmjpWarning) as caught:
