@@ -76,7 +76,7 @@ def _efficiency(unknowns: int, steps: int = 200_000) -> float:
     for step, slack in enumerate(generator.standard_exponential(steps - 1)):
         here, there = draws[step], draws[step] + moves[step]
         draws[step + 1] = there if there @ there - here @ here < 2 * slack else here
-    return float(np.mean([mixing_of(column[None])[0] for column in draws.T]))
+    return float(np.mean([mixing_of(column[None])[0] for column in draws.T])) / steps
 
 
 @cache
