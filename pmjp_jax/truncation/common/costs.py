@@ -14,6 +14,8 @@ FITTED_SHARE, FITTED_SIZING, FITTED_SIZING_ALONE, FITTED_READING = 0.5, 6e4, 3e7
 FITTED_CHECKING = 3.0  # times its plain work: it is checked against a second set, in padded batches
 FITTED_START = 2e6  # what growing, checking and compiling fitted sets add to each likelihood of even a small run
 PEAK_TOLERANCE, TAIL_TOLERANCE = 2.0, 8.0  # times its rival that a chosen set may cost at a peak, and in the tails
+STILL_TO_GROW = 4.0  # times the next solve: a set that cannot produce the data is seldom one step from one that serves
+LONG_SERIES, SMALL_SET = 100, 80  # stages, and states: NumPy's calls then cost more than their arithmetic
 
 # A batch holds about so many floats for each stage, to repay the calls of each and yet stay near the cache.
 BATCH_FLOATS, BATCH_RANGE = 2**15, (2**19, 2**24)

@@ -1,5 +1,6 @@
 """Grow a common set until its bound is small at some parameters."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -35,6 +36,15 @@ class Sizing:
         counts[0, len(network.model.species) :] = 0
         self.spaces, self.is_fine = [CommonSpace(schedule, Box.around(counts, growth.FIRST_MARGIN))], False
         self._is_probed = False
+        self.explains_nothing = False  # the data were impossible on the last set that was solved
+
+    def start_wide(self) -> None:
+        """A pass over a long series costs about the same on any small set, so one that fails is all waste."""
+        (space,) = self.spaces
+        if len(space.schedule.stages) >= costs.LONG_SERIES and len(space.states) <= costs.SMALL_SET:
+            with contextlib.suppress(Unsuited):
+                wide = space.widened(space.open_faces, growth.LONG_STEP)
+                self.spaces = [wide if len(wide.states) <= 2 * costs.SMALL_SET else space]
 
     def fit(self, theta: np.ndarray, level: int, tolerance: float, spend: Spend) -> tuple[float, int]:
         """The log-likelihood, and the first level from `level` on at which its error is within the tolerance.
@@ -48,7 +58,8 @@ class Sizing:
             if found.status[0]:
                 raise Undefined(int(found.status[0]))
             pressure, box = np.nan_to_num(found.pressure[0], nan=np.inf), self._far_reach(space, theta)
-            is_sure = found.error[0] < tolerance and found.log_likelihood[0] > -np.inf
+            self.explains_nothing = found.log_likelihood[0] == -np.inf
+            is_sure = found.error[0] < tolerance and not self.explains_nothing
             if is_sure and box == space.box:
                 self._probe(space)
                 return float(found.log_likelihood[0]), level
@@ -117,10 +128,13 @@ def bounded_log_likelihood(model: Model, data: Data, theta: np.ndarray) -> float
     """Raises Unsuited in any doubt, and where fitted sets would be sooner."""
 
     def spend(space: CommonSpace, work: float) -> None:
-        if work > min(current_limits().work, space.fitted_work(theta, costs.FITTED_SIZING_ALONE)):
+        ahead = work * (costs.STILL_TO_GROW if sizing.explains_nothing else 1)
+        if work > current_limits().work or ahead > space.fitted_work(theta, costs.FITTED_SIZING_ALONE):
             raise Unsuited
 
     try:
-        return Sizing(schedule_of(model, data), theta).fit(theta, 0, costs.EXACT_ERROR, spend)[0]
+        sizing = Sizing(schedule_of(model, data), theta)
+        sizing.start_wide()
+        return sizing.fit(theta, 0, costs.EXACT_ERROR, spend)[0]
     except PmjpError:
         raise Unsuited from None
