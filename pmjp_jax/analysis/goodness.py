@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr, ndtr, ndtri
 
-from ..data import Data
+from ..data import Data, counts_firings
 from ..errors import PmjpError, require_count
 from ..model import Model
 from ..model.laws import FUNCTION, within
@@ -21,8 +21,9 @@ from .one_step import replicate_steps
 
 MOST_ROWS = 3000  # so many show a misfit of a twentieth of an sd
 _PATHS, _REPLICATES = 4, 99
-# Of each of the five tests, shared among the columns. Averaging over paths only makes false alarms rarer.
-_LEVEL = 0.01
+# Of the four or five tests of a column together, shared among the columns. Averaging over paths only makes false
+# alarms rarer. The test for one far reading adds 1%.
+_LEVEL = 0.04
 _AGREEING_PATHS = 3  # that must find one reading further out than any of any replicate
 _NAMED_ROWS, _FAR = 5, 2.0  # rows that are named as the worst, if they are so many sds out
 _FEWEST = 5  # readings, for a test of their order
@@ -114,6 +115,17 @@ def _complaints(column: str, scores: np.ndarray, series: np.ndarray, times: np.n
         )
 
 
+def _chance_of_no_fall(y: np.ndarray, drawn: np.ndarray, series: np.ndarray) -> float:
+    """1 if the readings ever fall. Otherwise the product of each step's chance of not falling, which is a p-value:
+    its reciprocal is a martingale with mean 1. A growing outbreak can match running totals in everything but this.
+    """
+    later = np.flatnonzero(series[1:] == series[:-1]) + 1
+    if (y[later] < y[later - 1]).any():
+        return 1.0
+    kept_up, total = (drawn[..., later] >= y[later - 1]).sum(axis=1), (~np.isnan(drawn[..., later])).sum(axis=1)
+    return float(np.exp(np.log((kept_up + 1) / (total + 1)).sum(axis=1).mean()))
+
+
 @in_float64
 @shows("checking the fit")
 def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> FitCheck:
@@ -160,7 +172,15 @@ def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> 
     complaints, tables = list[str](), []
     for column, own in found.items():
         clock = times - waits * (column in model.timed)  # when a timed row comes is itself the reading
-        complaints += _complaints(column, own.scores, steps.series[own.steps], clock[own.steps], _LEVEL / len(found))
+        could_be_totals = counts_firings(model, column) and column not in model.timed
+        level, labels = _LEVEL / len(found) / (4 + could_be_totals), steps.series[own.steps]
+        complaints += _complaints(column, own.scores, labels, clock[own.steps], level)
+        y, drawn = readings[column][own.steps], replicates[column][..., own.steps]
+        if could_be_totals and _chance_of_no_fall(y, drawn, labels) < level:
+            complaints.append(
+                f"The readings of '{column}' never fall, though the model expects them to. They are probably running "
+                "totals, which need --cumulative."
+            )
         own_places = [places[step] for step in own.steps]
         tables.append(pd.DataFrame({
             "series": [series.label for series, _ in own_places],

@@ -3,9 +3,9 @@
 May import `model`.
 """
 
-from .checks import first_values, initial_counts
+from .checks import counts_firings, first_values, initial_counts
 from .data import Data, Series
 from .groups import load_groups
 from .load import load_data
 
-__all__ = ["Data", "Series", "first_values", "initial_counts", "load_data", "load_groups"]
+__all__ = ["Data", "Series", "counts_firings", "first_values", "initial_counts", "load_data", "load_groups"]

@@ -1,5 +1,7 @@
 """The check of fit: uniform ranks under a true model, and complaints about false ones."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,6 +87,16 @@ def test_counts_with_too_much_scatter():
     model, table = stationary()
     table["X"] = np.random.default_rng(0).negative_binomial(8, 8 / (8 + 4 / 0.7), 300)
     assert any("scatter more" in complaint for complaint in checked(model, table).complaints)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_new_cases_that_never_fall(is_sorted):
+    model = queue("poisson(count(arrive))")
+    table = simulated(model, ["y"], 2, times=range(1, 26), n=1)
+    table["y"] = np.sort(table["y"]) if is_sorted else table["y"]
+    with pytest.warns(pmjp.PmjpWarning, match="never falls") if is_sorted else contextlib.nullcontext():
+        complaints = checked(model, table).complaints
+    assert any("never fall" in complaint for complaint in complaints) == is_sorted
 
 
 def test_a_large_table_is_judged_in_part(monkeypatch):
