@@ -59,17 +59,20 @@ def ess_per_second(model: pmjp.Model, data: pmjp.Data, **options: Any) -> Callab
 
 def command_seconds(cache: str, *arguments: object, cores: int | None = None, source: Path | None = None) -> float:
     """Of a whole `pmjp` command, which keeps its compiled programs in `cache`. `source` holds another version."""
-    pinned = sorted(os.sched_getaffinity(0))[:cores]
-    return timed(
-        lambda: subprocess.run(
-            [sys.executable, "-m", "pmjp_jax", *map(str, arguments)],
-            cwd=source,
-            env=os.environ | {"PMJP_CACHE_DIR": cache, "PMJP_NO_CACHE": ""},
-            check=True,
-            capture_output=True,
-            preexec_fn=lambda: os.sched_setaffinity(0, pinned),
-        )
-    )[0]
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(own)[:cores])  # which the command inherits
+    try:
+        return timed(
+            lambda: subprocess.run(
+                [sys.executable, "-m", "pmjp_jax", *map(str, arguments)],
+                cwd=source,
+                env=os.environ | {"PMJP_CACHE_DIR": cache, "PMJP_NO_CACHE": ""},
+                check=True,
+                capture_output=True,
+            )
+        )[0]
+    finally:
+        os.sched_setaffinity(0, own)
 
 
 def least_ess(result: Any) -> float:
