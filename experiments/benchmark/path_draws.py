@@ -9,11 +9,7 @@ import pmjp_jax as pmjp
 
 from ..tables import print_row
 from .cases import case
-from .harness import (
-    keep_to,
-    peak_gigabytes,
-    timed,
-)
+from .harness import keep_to, peak_gigabytes, timed
 
 
 def _measure(name: str) -> None:
@@ -22,7 +18,8 @@ def _measure(name: str) -> None:
     sampling, result = timed(lambda: pmjp.sample(model, data, progress=False))
     start, end = min(one.start for one in data.series), max(one.times[-1] for one in data.series)
     times = np.linspace(start, start + 1.2 * (end - start), 50)
-    drawing, _ = timed(lambda: pmjp.sample_paths(model, data, result, times, draws=1000))
+    with pmjp.no_progress():
+        drawing, _ = timed(lambda: pmjp.sample_paths(model, data, result, times, draws=1000))
     print_row(
         f"seconds for 1,000 paths (peak {peak_gigabytes()}), against 4,000 draws",
         name,

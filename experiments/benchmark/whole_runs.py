@@ -33,11 +33,10 @@ def cores() -> None:
         files = write_files(CASES["predation"].tables, CASES["predation"].table(), folder)
 
         def rate(cores: int) -> float:
-            command_seconds(folder, "sample", *files, "--draws", 2000, "-o", f"{folder}/out.nc", cores=cores)
-            return float(8000 / pmjp.load_result(f"{folder}/out.nc").attrs["sampling_seconds"])
+            command_seconds(folder, "sample", *files, "--draws", 10_000, "-o", f"{folder}/out.nc", cores=cores)
+            return float(40_000 / pmjp.load_result(f"{folder}/out.nc").attrs["sampling_seconds"])
 
-        two, one = rate(2), rate(1)
-    print_row("draws/s on two cores, against one", "predation", two, one, two / one)
+        print_row("draws/s on two cores, against one", "predation", *interleaved(lambda: rate(2), lambda: rate(1)))
 
 
 def chains() -> None:
