@@ -70,7 +70,13 @@ def genes(count: int = 200) -> None:
         alone = float(np.mean([command_seconds(folder, "sample", *pair, "--no-cache") for pair in files]))
     groups = {number: pmjp.load_data(table, model) for number, table in enumerate(cells)}
     for many in (pmjp.fit_many, pmjp.sample_many):
-        seconds = timed(lambda many=many: many(model, groups, progress=False))[0] / count  # type: ignore[misc]
+        seconds, found = timed(lambda many=many: many(model, groups, progress=False))  # type: ignore[misc]
+        errors = (
+            found["error"] if many is pmjp.fit_many else [one for one in found.values() if isinstance(one, Exception)]
+        )
+        if any(errors):
+            raise RuntimeError(f"Some genes failed in {many.__name__}.")
+        seconds /= count
         label = f"seconds a gene in `{many.__name__}` (peak {peak_gigabytes()}), against a first `pmjp sample`"
         print_row(label, f"{count} genes", seconds, alone, seconds / alone)
 

@@ -33,6 +33,33 @@ def test_a_second_mode_behind_a_deep_valley_is_found():
     assert value < -50 and value == pytest.approx(log_law[4] - special.logsumexp(log_law), abs=1e-6)
 
 
+def gene(counts, on, off, make, **parts):
+    reactions = {"open": f"Off -> On @ {on}", "shut": f"On -> Off @ {off}", "make": f"On -> On + X @ {make}"}
+    return cells(counts, reactions | {"lose": "X -> 0 @ X"}, {"Off": 1, "On": 0, "X": 0}, **parts)
+
+
+@pytest.mark.parametrize(
+    ("on", "off", "make"), [(2.4, 8e6, 2e7), (0.5, 300, 5000), (1e-7, 1e-4, 900), (1e-3, 0.5, 400)]
+)
+def test_a_gene_needs_only_the_counts_that_its_bursts_reach(on, off, make):
+    counts = np.array([0, 3, 11])
+    if off < 1e4:  # the law of Peccoud and Ycart (1995), as a series of positive terms
+        terms = np.arange(3 * make)[:, None]
+        rising = special.gammaln(off + terms) - special.gammaln(on + off + counts + terms)
+        series = special.logsumexp(rising + stats.poisson.logpmf(terms, make), axis=0)
+        shape = special.gammaln(on + counts) - special.betaln(on, off) - special.gammaln(counts + 1)
+        truth, error = (series + shape + counts * np.log(make)).sum(), 1e-6
+    else:  # its limit, to about 1 / off
+        truth, error = stats.nbinom.logpmf(counts, on, off / (off + make)).sum(), 1e-5
+    with pmjp.resource_limits(states=5000):
+        assert pmjp.log_likelihood(*gene(counts, on, off, make)) == pytest.approx(truth, abs=error)
+
+
+def test_a_gene_that_its_product_holds_open_is_followed_across_the_valley():
+    # It gets to 60 once in about exp(45) bursts, and comes back from 600 once in about exp(400) lifetimes.
+    assert pmjp.log_likelihood(*gene([0], 1, "ifelse(X < 60, 600, 0)", 600)) < -300
+
+
 def test_random_initial_counts_give_a_mixture():
     reactions = {"open": "Y -> X @ 0.7 * Y", "shut": "X -> Y @ 0.3 * X"}
     value = pmjp.log_likelihood(*cells([2, 9], reactions, {"Y": "poisson(6)", "X": 0}))

@@ -125,6 +125,21 @@ def drifts_away(network: Network, states: np.ndarray, covariates: Any, theta: np
     return found
 
 
+def _only_decays(network: Network, space: BoxSpace, axis: int, drift: np.ndarray) -> bool:
+    """Whether a count that other species drive up has no feedback, on them or on itself, that could hold it there.
+
+    Then its law has no valley, and the leak shows all that lies beyond. A gene with short bursts is the usual case: it
+    drifts towards a huge count while it is on, and never gets near. `drift` is [rising count, state].
+    """
+    model = network.model
+    for move in model.reactions:
+        changes_others = np.delete(move.change, axis).any() or (move.size and np.delete(move.unit, axis).any())
+        if changes_others and (move.reactants[axis] or network.names[axis] in move.names):
+            return False
+    is_driven = np.ptp(np.delete(space.states, axis, axis=1), axis=0).any()
+    return bool(is_driven and (np.diff(drift, axis=0) < 0).all())
+
+
 def far_reach(
     network: Network, space: BoxSpace, log_law: np.ndarray, values: Mapping[str, Any], leaks: np.ndarray
 ) -> Box:
@@ -144,7 +159,8 @@ def far_reach(
         counts = np.ceil((box.high[axis] + 1) * scales) if is_upper else np.floor((box.low[axis] - 1) / scales)
         states = np.repeat(space.states[None, at_face].astype(float), len(counts), axis=0)
         states[..., axis] = counts[:, None]
-        drift = drifts(network, states, values)[..., axis] @ np.exp(log_law[at_face] - log_sum(log_law[at_face]))
+        by_state = drifts(network, states, values)[..., axis]
+        drift = by_state @ np.exp(log_law[at_face] - log_sum(log_law[at_face]))
         is_outward = drift >= 0 if is_upper else drift < 0
         if is_upper and is_outward[-1]:
             if leaks[face] and box.high[axis] - box.low[axis] > growth.RUNAWAY_WIDTH:
@@ -153,7 +169,7 @@ def far_reach(
                     f"{network.names[axis]} grows without end. Add a reaction that removes it faster than it is made. "
                     f"{_REMEDY}"
                 )
-        elif is_outward.any():
+        elif is_outward.any() and not (is_upper and _only_decays(network, space, axis, by_state)):
             last = int(counts[min(np.flatnonzero(is_outward)[-1] + 1, len(counts) - 1)])
             low[axis], high[axis] = min(low[axis], last), max(high[axis], last)
     return Box(tuple(low), tuple(high))
