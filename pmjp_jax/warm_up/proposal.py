@@ -16,6 +16,9 @@ from .weights import effective_size, flattened, moments, normalised
 
 # A wide part with heavy tails keeps the weights bounded. Its share and its scale are the pair of these that fits best.
 _GUARDS, _GUARD_FREEDOM = ((0.03, 1.3), (0.1, 1.3), (0.2, 1.7)), 4
+# Fewer effective points for each unknown cannot show the tails, so chains then get the widest guard. On a funnel that
+# cut the runs with a tail ESS under 400 from 6 in 40 to 1. On a normal posterior it costs an eighth of the ESS.
+_FEW_POINTS = 100
 FEW_COMPONENTS, _OWN_SHARE, _OWN_STRETCH = 3, 0.08, 1.5  # past so many, each component has a guard of its own too
 _MOST_COMPONENTS = 48
 _FITTED_POINTS = 2500
@@ -55,7 +58,9 @@ def efficiency_of(
     return float(np.exp(min(-log_spread, np.log(count) + 1))) / count
 
 
-def fit_mixture(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, peaks: int = 1) -> Mixture:
+def fit_mixture(
+    points: np.ndarray, log_weights: np.ndarray, log_target: np.ndarray, peaks: int = 1, for_chains: bool = False
+) -> Mixture:
     """The mixture whose size does best on the half of the points that it was not fitted to."""
     size, count = points.shape[1], len(points)
     kept = (
@@ -84,7 +89,9 @@ def fit_mixture(points: np.ndarray, log_weights: np.ndarray, log_target: np.ndar
     # A chain sticks where the proposal is too thin, so a second fit leans towards those points.
     leaning = log_weights + _LEAN * (log_target - _guarded(first, *_GUARDS[0]).log_density(points))
     second = fit_components(points, normalised(flattened(leaning, effective_size(log_weights) / 4)), components, first)
-    trials = [_guarded(trial, *guard) for trial in (first, second) for guard in _GUARDS]
+    has_few_points = for_chains and effective_size(log_weights) < _FEW_POINTS * size
+    guards = _GUARDS[-1:] if has_few_points else _GUARDS
+    trials = [_guarded(trial, *guard) for trial in (first, second) for guard in guards]
     return max(trials, key=lambda trial: efficiency_of(trial, points, log_weights, log_target, count))
 
 

@@ -78,8 +78,9 @@ class Rounds:
             if is_checked:
                 self._check()
             is_done = is_checked and number > 1 and self._has_settled(mixture)
-            log_weights = self._log_weights(self.values)
-            mixture = self.mixture = fit_mixture(self.points, log_weights, self.values + self.log_prior, self.peaks)
+            log_weights, heights = self._log_weights(self.values), self.values + self.log_prior
+            is_last = is_done or number == rounds
+            mixture = self.mixture = fit_mixture(self.points, log_weights, heights, self.peaks, for_chains=is_last)
             if is_done:
                 break
             # The sets may have grown. Only their cost can make a round smaller, and then only by half.

@@ -1,7 +1,7 @@
 """When a common set pays, and how its work is batched. Work is in state updates."""
 
 MOST_GENERATORS = 64  # each has matrices of its own, so little is shared past this
-MOST_STATES, MOST_DENSE = 20_000, 900  # in the set; and in one through which mass flows
+MOST_STATES, MOST_DENSE = 20_000, 1600  # in the set; and in one through which mass flows
 MOST_EMISSIONS = 1e7  # states times distinct readings, for one lane
 MOST_WORK = 3e8  # past this, fitted sets and particles are compared instead
 
