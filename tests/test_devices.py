@@ -53,9 +53,8 @@ def assert_as_on_one_device(folder, method, name):
     np.testing.assert_allclose(pmjp.load_result(folder / name)["posterior"]["mu"], here["posterior"]["mu"], rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "method", [*(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "particles")), "roulette_mh"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "particles", "roulette_mh"])
 def test_three_devices(files, method):
     finish(launch(files, method, "-o", "out.nc", JAX_NUM_CPU_DEVICES="3"))
     assert_as_on_one_device(files, method, "out.nc")

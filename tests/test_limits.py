@@ -99,7 +99,8 @@ def test_particles_take_over(name):
 
 
 @needs_linux
-@pytest.mark.parametrize("name", [pytest.param("exponential growth", marks=pytest.mark.slow), "an explosion"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["exponential growth", "an explosion"])
 def test_both_engines_refuse(name):
     printed = confined(name, True).stderr
     assert re.search("LimitError: Neither engine.*jumps.*--max-jumps", printed), printed

@@ -69,7 +69,16 @@ def stationary():
     return model, {"X": np.random.default_rng(5).poisson(4 / 0.7, 300)}
 
 
-@pytest.mark.parametrize("make", [noisy, censored, totals_with_blanks, pulses_and_covariates, timed, stationary])
+@pytest.mark.parametrize(
+    "make",
+    [
+        noisy,
+        pulses_and_covariates,
+        timed,
+        stationary,
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (censored, totals_with_blanks)),
+    ],
+)
 def test_scores_are_standard_normal_under_the_true_model(make):
     check = checked(*make())
     assert len(check.readings) > 150 and stats.kstest(check.readings["score"], "norm").pvalue > 0.001

@@ -109,7 +109,9 @@ def noisy_queue_laws(k, mu, readings):
     return laws / laws.sum(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("route", ["steps", "logarithms", "matrices", "second design"])
+@pytest.mark.parametrize(
+    "route", ["steps", *(pytest.param(x, marks=pytest.mark.slow) for x in ("logarithms", "matrices", "second design"))]
+)
 def test_every_route_to_a_hidden_count(route, monkeypatch):
     monkeypatch.setattr(histories, "matrices_pay", lambda *_: route == "matrices")
     if route == "logarithms":
@@ -127,6 +129,7 @@ def test_every_route_to_a_hidden_count(route, monkeypatch):
             assert_mean((counts - mean) ** 2, law @ (np.arange(400) - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_rebuilding_the_filter_by_windows_changes_no_path(monkeypatch):
     model, data = noisy_queue()
     result, events = fixed_result(model, 40, k=np.linspace(40, 70, 40)), []

@@ -33,7 +33,9 @@ def assert_lowers_for_cuda(function, *arguments):
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv"))
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in ("gibbs", "mixture"))) for x in KERNELS]
+)
 def test_contract(name):
     model, data = isomers()
     kernel, traces = KERNELS[name](model, data), []
@@ -61,7 +63,7 @@ def test_contract(name):
 def test_the_default_samplers_programs_lower_for_cuda():
     plan = tune(*queue()).estimator.fixed(0).plan
     assert_lowers_for_cuda(evaluate_batches, plan, (np.ones((2, 4, 2)), np.int32(2)))
-    assert_lowers_for_cuda(lambda *arguments: normals_program((1, 5), 8, *arguments), SPAN, np.arange(2))
+    assert_lowers_for_cuda(lambda *arguments: normals_program(5, 8, *arguments), (SPAN, np.int32(2)), np.arange(2))
     assert_lowers_for_cuda(choice_program, None, (np.zeros(2), np.zeros((2, 8)), np.zeros((2, 8))))
 
 

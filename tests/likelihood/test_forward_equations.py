@@ -83,7 +83,7 @@ def assert_paths_are_right(case, draws):
     return paths
 
 
-@pytest.mark.parametrize("seed", seeds([1], 16))
+@pytest.mark.parametrize("seed", seeds([], 16))
 def test_paths(seed):
     assert_paths_are_right(Case(seed), 3000)
 

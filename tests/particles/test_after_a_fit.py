@@ -87,6 +87,7 @@ def test_the_posterior_and_the_evidence():
 
 
 @few_draws
+@pytest.mark.slow
 def test_paths_are_exact_with_two_particles(by_particles, tmp_path):
     pmjp.save_result(run_with_two_particles(), tmp_path / "result.nc")
     result, times = pmjp.load_result(tmp_path / "result.nc"), [0, 0.4, 1, 1.7, 3.5, 4, 5]

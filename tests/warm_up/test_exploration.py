@@ -51,6 +51,7 @@ def test_an_improper_posterior_is_reported():
     assert any("may be improper" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_a_long_thin_curved_ridge():
     """Only the sum of two rates is known, to 1.6%. In their logarithms that is a right angle, 40 nats long."""
     table = {"series": np.arange(200), "time": 1.0, "X": 20}
