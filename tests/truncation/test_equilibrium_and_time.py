@@ -33,9 +33,9 @@ def test_a_second_mode_behind_a_deep_valley_is_found():
     assert value < -50 and value == pytest.approx(log_law[4] - special.logsumexp(log_law), abs=1e-6)
 
 
-def gene(counts, on, off, make, **parts):
+def gene(counts, on, off, make):
     reactions = {"open": f"Off -> On @ {on}", "shut": f"On -> Off @ {off}", "make": f"On -> On + X @ {make}"}
-    return cells(counts, reactions | {"lose": "X -> 0 @ X"}, {"Off": 1, "On": 0, "X": 0}, **parts)
+    return cells(counts, reactions | {"lose": "X -> 0 @ X"}, {"Off": 1, "On": 0, "X": 0})
 
 
 @pytest.mark.parametrize(
