@@ -4,9 +4,11 @@
 """
 
 import argparse
+import functools
 import inspect
 import json
 from pathlib import Path
+from typing import get_type_hints
 
 import pytest
 
@@ -45,17 +47,26 @@ def members():
     model = pmjp.Model({"X": 2}, {"mu": "gamma(2, 2)"}, {"die": "X -> 0 @ mu * X"})
     data = pmjp.load_data({"time": [0, 1], "X": [2, 1]}, model)
     errors = [getattr(pmjp, name) for name in pmjp.__all__ if name.endswith(("Error", "Warning"))]
-    result = pmjp.sample(model, data, progress=False)
+    result, fitted = pmjp.sample(model, data, progress=False), pmjp.fit(model, data)
+    # Read from the annotations, since calling these two would take seconds.
+    check, estimate = (get_type_hints(call)["return"] for call in (pmjp.check_fit, pmjp.estimate_log_likelihood))
     return {
         "Model": [name for name in ("species", "unknowns", "constants", "tables") if hasattr(model, name)],
-        "Data": [name for name in ("columns", "used", "ignored") if hasattr(data, name)],
+        "Data": [name for name in ("columns", "used", "ignored", "to_frame") if hasattr(data, name)],
+        "fit()": public(fitted),
+        "check_fit()": public(check),
         "build_likelihood()": public(pmjp.build_likelihood(model, data, at={"mu": 1.0})),
         "roulette_estimator()": public(pmjp.kernels.roulette_estimator(model, data)),
         "sample().attrs": sorted(result.attrs),
         "sample().sample_stats": sorted(result["sample_stats"].data_vars),
         "summary()": list(pmjp.summary(result).columns),
         **{error.__name__: [base.__name__ for base in error.__mro__] for error in errors},
-    }, {"fit()": list(pmjp.fit(model, data)._fields), "evidence()": list(pmjp.evidence(model, data)._fields)}
+    }, {
+        "fit()": list(fitted._fields),
+        "evidence()": list(pmjp.evidence(model, data)._fields),
+        "check_fit()": list(check._fields),
+        "estimate_log_likelihood()": list(estimate._fields),
+    }
 
 
 def commands():
@@ -71,6 +82,7 @@ def commands():
     }
 
 
+@functools.cache
 def interface():
     attributes, tuples = members()
     return {"signatures": signatures(), "members": attributes, "tuples": tuples, "commands": commands()}
