@@ -11,8 +11,8 @@ from ..limits import current_limits, refusal
 from ..model import Model
 from ..model.expressions import TIME
 from ..precision import in_float64
+from .blocks import NO_JUMP, Block, Lanes, Schedule, is_thinned, program_for
 from .counting import count_firings
-from .gillespie import NO_JUMP, Block, Lanes, Schedule, is_thinned, program_for
 
 # Each block, with the fewest unfinished runs for which it is the faster.
 _BLOCKS = ((Block(lanes=1024, steps=48, window=24), 400), (Block(lanes=1, steps=4096, window=512), 1))
@@ -169,6 +169,7 @@ class _Runs:
             self.counts[padded].T,
             self.time[padded],
             np.zeros(block.lanes, np.int32),
+            np.zeros(block.lanes, bool),
             self.reach[padded] if thins else None,
         )
         exponentials, uniforms = (
@@ -183,12 +184,11 @@ class _Runs:
         )
 
         jumped = steps.slot[:count] != NO_JUMP
-        jumps, lane = jumped.sum(axis=0), np.nonzero(jumped)[1]
+        lane = np.nonzero(jumped)[1]
         stop, reaction = np.divmod(steps.slot[:count][jumped], reactions)
-        self.stalled[runs] = (jumps + lanes.passed < count) & (lanes.passed < available[:used])
+        self.counts[runs], self.time[runs], self.stalled[runs] = lanes.counts.T, lanes.time, lanes.is_faulty
         if thins:
-            self.stalled[runs], self.reach[runs] = np.isnan(lanes.reach), lanes.reach
-        self.counts[runs], self.time[runs] = lanes.counts.T, lanes.time
+            self.reach[runs] = lanes.reach
         self.passed[runs] += lanes.passed
         np.add.at(self.fired.reshape(-1), runs[lane] * reactions + reaction, 1)
         sizes = steps.size[:count][jumped].astype(np.int64) if thins else np.broadcast_to(0, lane.shape)

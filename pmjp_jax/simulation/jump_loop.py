@@ -1,10 +1,16 @@
-"""The direct method of Gillespie (1977) at speed, with each rate multiplied by a factor, for runs in lanes.
+"""The direct method of Gillespie (1977), for runs in lanes.
 
-It counts firings and keeps no jumps. A step is three passes over the lanes: XLA gives every array a pass of its own,
-so the wait and the reaction travel in one word, and the firings and the clock in one array.
+With rates a_1, ..., a_R whose sum is a, the wait for the next jump is Exponential(a), and the jump is by reaction r
+with probability a_r / a. `direct_method` draws both, for particles, for thinning and for forward simulation.
+
+`run` loops over it with each rate multiplied by a factor, counts firings and keeps no jumps. A step is three passes
+over the lanes: XLA gives every array a pass of its own, so the wait and the reaction travel in one word, and the
+firings and the clock in one array.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -86,6 +92,32 @@ def _rates(model: Model, stretch: Stretch, firings: Array) -> list[Array]:
     return rates
 
 
+class Draw(NamedTuple):
+    wait: Array
+    reaction: Array  # from 0: the first whose cumulative rate is above the threshold
+    cumulative: list[Array]  # a_1 + ... + a_r, for each r
+    threshold: Array  # uniform between 0 and the total rate
+
+
+def direct_method(rates: Sequence[Array], unit_exponential: Array, unit_uniform: Array) -> Draw:
+    cumulative = list(accumulate(rates))
+    total = jnp.abs(cumulative[-1])  # a total of -0.0 never fires
+    threshold = unit_uniform * total
+    reaction = sum((jnp.where(level <= threshold, 1, 0) for level in cumulative[:-1]), jnp.zeros(total.shape, int))
+    return Draw(unit_exponential / total, reaction, cumulative, threshold)
+
+
+def next_event(rates: Sequence[Array], factors: Any, left: Array, wait: Array, choice: Array) -> tuple[Array, Array]:
+    """The time to the next jump, or `left` if that is less, and the event there.
+
+    An event is a reaction, counted from 1; or 0 for none; or `len(rates) + 1` if a rate is negative or not finite.
+    """
+    draw = direct_method([factor * rate for factor, rate in zip(factors, rates)], wait, choice)
+    is_valid = (reduce(jnp.minimum, rates) >= 0) & (draw.cumulative[-1] < jnp.inf)
+    event = jnp.where(is_valid | (left <= 0), jnp.where(draw.wait < left, draw.reaction + 1, 0), len(rates) + 1)
+    return jnp.where(draw.wait < left, draw.wait, left), event
+
+
 def step(
     model: Model, stretch: Stretch, progress: Progress, wait: Array, choice: Array, pause: Any = None
 ) -> tuple[Progress, Array]:
@@ -93,19 +125,13 @@ def step(
 
     With `pause`, a time that is left, a run stands still where it would pass that. It goes on later as if it had not.
     """
-    rates, left = _rates(model, stretch, progress.firings), progress.left
-    levels, least = [stretch.factors[0] * rates[0]], rates[0]
-    for factor, rate in zip(stretch.factors[1:], rates[1:]):
-        levels.append(levels[-1] + factor * rate)
-        least = jnp.minimum(least, rate)
-    total, fault = jnp.abs(levels[-1]), len(rates) + 1  # a total of -0.0 never fires
-    wait, threshold = wait / total, choice * total
-    reaction = sum(jnp.where(level <= threshold, 1, 0) for level in levels[:-1]) + 1
-    event = jnp.where(((least >= 0) & (total < jnp.inf)) | (left <= 0), jnp.where(wait < left, reaction, 0), fault)
+    rates = _rates(model, stretch, progress.firings)
+    wait, event = next_event(rates, stretch.factors, progress.left, wait, choice)
+    fault = len(rates) + 1
 
     # The last few bits of the wait make room for the event.
     mask = 2 ** fault.bit_length() - 1
-    wait = jnp.maximum(jnp.where(wait < left, wait, left), _SHORTEST)
+    wait = jnp.maximum(wait, _SHORTEST)
     word = lax.bitcast_convert_type(wait, jnp.int64) & ~mask | event
     word = lax.bitcast_convert_type(held(lax.bitcast_convert_type(word, jnp.float64)), jnp.int64)
     event, wait = word & mask, lax.bitcast_convert_type(word & ~mask, jnp.float64)

@@ -14,7 +14,7 @@ from ..model import Model
 from ..model.enclosures import enclose
 from ..model.expressions import TIME, evaluate
 from ..model.laws import Law
-from .jump_loop import FAULT, Progress, Stretch, moved
+from .jump_loop import FAULT, Progress, Stretch, direct_method, moved
 from .streams import substream, uniform
 
 # A bound is tight if it adds so few proposals to the window, or so small a share.
@@ -66,11 +66,12 @@ class Attempt(NamedTuple):
     elapsed: Array
     proposed: Array  # the reaction, from 1, or 0 for none
     has_fired: Array
-    size: Array
-    window: Array  # the next
     is_faulty: Array
-    log_survival: Array  # an unbiased estimate, in logarithms, of the chance that no blocked reaction fired
-    bounds: list[Array]  # at which the reactions were proposed, before their factors
+    # The rest is None where jumps are not thinned.
+    size: Any = None
+    window: Any = None  # the next
+    log_survival: Any = None  # an unbiased estimate, in logarithms, of the chance that no blocked reaction fired
+    bounds: Any = None  # [reaction]: at which they were proposed, before their factors
 
 
 def attempt(
@@ -100,9 +101,7 @@ def attempt(
     floors = [jnp.maximum(low, 0.0) if index in blocked else 0.0 for index, (low, _) in enumerate(ranges)]
     bounds = [jnp.maximum(high - floor, 0.0) for (_, high), floor in zip(ranges, floors)]
     weights = [bound * (1.0 if index in blocked else factors[index]) for index, bound in enumerate(bounds)]
-    levels = [weights[0]]
-    for weight in weights[1:]:
-        levels.append(levels[-1] + weight)
+    wait, reaction, levels, threshold = direct_method(weights, draws[0], draws[1])
     is_bounded, is_usable = jnp.isfinite(levels[-1] + sum(floors)), left > 0
     is_faulty = ~is_bounded
     if varies:
@@ -116,10 +115,8 @@ def attempt(
         is_faulty &= is_shortest
         window = jnp.where(is_usable, jnp.where(looseness < 1 / _SHRINKAGE, 2.0, 1.0) * span, span / _SHRINKAGE)
 
-    wait, threshold = draws[0] / jnp.abs(levels[-1]), draws[1] * levels[-1]
     is_proposed = is_usable & (wait < span)
     elapsed = jnp.where(is_usable, jnp.where(is_proposed, wait, span), 0.0)
-    reaction = sum((jnp.where(level <= threshold, 1, 0) for level in levels[:-1]), jnp.zeros(left.shape, int))
     then = {**values, TIME: now + elapsed} if varies else values
     has_fired, size, log_survival = jnp.zeros(left.shape, bool), jnp.zeros(left.shape), -elapsed * sum(floors)
     for index, move in enumerate(model.reactions):
@@ -141,9 +138,9 @@ def attempt(
         elapsed,
         proposed,
         has_fired,
+        is_faulty,
         size,
         window,
-        is_faulty,
         jnp.where(is_usable & ~is_faulty, log_survival, 0.0),
         bounds,
     )

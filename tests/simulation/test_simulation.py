@@ -136,6 +136,15 @@ def test_events_rebuild_the_counts_at_the_stops(runs):
     assert result.firings[0, -1, 0] == 0 < result.firings[-1, -1, 0]
 
 
+def test_early_jumps_keep_their_times_however_far_off_the_stop_is():
+    model, runs = pmjp.Model({"X": 1}, {}, {"die": "X -> 0 @ 2 * X"}), 2000
+    with jax.enable_x64(True):
+        stream = stream_jumps(model, [], [1], 0, np.full((runs, 1), 1e20), [], 0)
+        lifetimes = np.concatenate([jumps.time for jumps in stream])
+    assert len(np.unique(lifetimes)) == runs
+    assert_moments(lifetimes, 0.5, 0.25)
+
+
 def test_a_rate_of_minus_zero_never_fires():
     model = pmjp.Model(species={"X": 0}, parameters={"k": 5}, reactions={"fill": "0 -> X @ -k * (X - 10)"})
     assert (pmjp.simulate(model, {}, [0, 20], n=3)["X"].sel(time=20) == 10).all()

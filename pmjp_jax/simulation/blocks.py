@@ -1,4 +1,7 @@
-"""The direct method of Gillespie (1977) for a block of steps, as one JAX program with the runs on the last axis."""
+"""A block of steps of forward simulation, as one JAX program with the runs on the last axis.
+
+`jump_loop` or `thinning` draws each jump. This takes the runs from stop to stop, and records their jumps.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +15,8 @@ from jax import lax
 from ..cache import CACHE
 from ..model import Model
 from ..model.expressions import TIME
-from .jump_loop import moved
-from .thinning import attempt, effects_of
+from .jump_loop import moved, next_event
+from .thinning import Attempt, attempt, effects_of
 
 NO_JUMP = -1
 
@@ -30,7 +33,8 @@ class Lanes(NamedTuple):
     counts: Any  # [species, lane]
     time: Any
     passed: Any  # stops of the window that are behind
-    reach: Any = None  # where jumps are thinned: the time over which the rates are bounded, or NaN after a fault
+    is_faulty: Any  # the lane stands still, and the host names the fault
+    reach: Any = None  # where jumps are thinned: the time over which the rates are bounded
 
 
 class Schedule(NamedTuple):
@@ -53,9 +57,19 @@ def is_thinned(model: Model) -> bool:
     return model.varies_in_time or model.has_bursts
 
 
+def _next_jump(model: Model, values: dict[str, Any], left: Any, reach: Any, noise: tuple[Any, Any]) -> Attempt:
+    """At the model's own rates. Timed reactions fire like any other, since there is no table to follow."""
+    exponential, uniform = noise
+    factors = [1.0] * len(model.reactions)
+    if is_thinned(model):
+        return attempt(model, values, left, reach, factors, (), (exponential, *uniform))
+    elapsed, event = next_event(list(model.rates(values, jnp)), factors, left, exponential, uniform)
+    is_faulty = event > len(model.reactions)
+    return Attempt(jnp.where(is_faulty, 0.0, elapsed), event, (event > 0) & ~is_faulty, is_faulty)
+
+
 def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]) -> tuple[Lanes, Steps]:
     """One jump, or a move to the next stop. Waiting times are memoryless, so the clock may restart there."""
-    exponential, uniform = noise
     window, width = schedule.stops.shape
     place = jnp.minimum(lanes.passed, window - 1) * width + jnp.arange(width, dtype=jnp.int32)
 
@@ -67,52 +81,19 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
         | dict(zip(model.own_unknowns, schedule.theta))
         | dict(zip(model.species, lanes.counts))
         | {name: current(table) for name, table in zip(model.inputs, schedule.covariates)}
+        | {TIME: lanes.time}
     )
-    if is_thinned(model):
-        return _thinned_step(model, values, current(schedule.stops), lanes.passed < schedule.available, lanes, noise)
-    rates = list(model.rates(values, jnp))
-    cumulative, valid = [rates[0]], rates[0] >= 0
-    for rate in rates[1:]:
-        cumulative.append(cumulative[-1] + rate)
-        valid &= rate >= 0
-    total, stop = cumulative[-1], current(schedule.stops)
-
-    # A lane with a faulty rate stands still, and the host names the fault.
-    moves = (lanes.passed < schedule.available) & ((valid & (total < jnp.inf)) | (lanes.time == stop))
-    arrival = lanes.time + exponential / jnp.abs(total)  # a total of -0.0 never fires
-    jumps = moves & (arrival < stop) & (lanes.time < stop)
-    reaction = jnp.zeros(width, jnp.int32)
-    for level in cumulative[:-1]:
-        reaction += ((level <= uniform * total) & (level < total)).astype(jnp.int32)
-
-    counts = []
-    for count, changes in zip(lanes.counts, model.effects[: len(rates)].T):
-        for index in np.flatnonzero(changes).tolist():
-            count = count + jnp.where(jumps & (reaction == index), float(changes[index]), 0.0)
-        counts.append(count)
-    time = jnp.where(jumps, arrival, jnp.where(moves, stop, lanes.time))
-    slot = jnp.where(jumps, lanes.passed * len(rates) + reaction, NO_JUMP)
-    return Lanes(jnp.stack(counts), time, lanes.passed + (moves & ~jumps).astype(jnp.int32)), Steps(slot, time)
-
-
-def _thinned_step(
-    model: Model, values: dict, stop: Any, is_due: Any, lanes: Lanes, noise: tuple[Any, Any]
-) -> tuple[Lanes, Steps]:
-    is_due &= ~jnp.isnan(lanes.reach)
+    stop, is_due = current(schedule.stops), (lanes.passed < schedule.available) & ~lanes.is_faulty
     left = jnp.where(is_due, stop - lanes.time, 0.0)
-    found = attempt(
-        model, values | {TIME: lanes.time}, left, lanes.reach, [1.0] * len(model.reactions), (), (noise[0], *noise[1])
-    )
+    found = _next_jump(model, values, left, lanes.reach, noise)
     arrives = is_due & ~found.is_faulty & (found.elapsed >= left)
-    time = jnp.where(arrives, stop, jnp.minimum(lanes.time + found.elapsed, jnp.where(is_due, stop, jnp.inf)))
-    reach = jnp.where(
-        found.is_faulty, jnp.nan, jnp.where(arrives, jnp.inf, jnp.where(is_due, found.window, lanes.reach))
-    )
-    slot = jnp.where(found.has_fired, lanes.passed * len(model.reactions) + found.proposed - 1, NO_JUMP).astype(
-        jnp.int32
-    )
+    # The clock counts up, so that the times of early jumps keep their digits however far off the stop is.
+    time = jnp.where(arrives, stop, jnp.where(is_due, jnp.minimum(lanes.time + found.elapsed, stop), lanes.time))
+    reach = jnp.where(arrives, jnp.inf, jnp.where(is_due, found.window, lanes.reach)) if is_thinned(model) else None
     counts = jnp.stack(moved(lanes.counts, effects_of(model, found), model.effects))
-    return Lanes(counts, time, lanes.passed + arrives.astype(jnp.int32), reach), Steps(slot, time, found.size)
+    slot = jnp.where(found.has_fired, lanes.passed * len(model.reactions) + found.proposed - 1, NO_JUMP)
+    moved_on = Lanes(counts, time, lanes.passed + arrives, lanes.is_faulty | found.is_faulty, reach)
+    return moved_on, Steps(slot.astype(jnp.int32), time, found.size)
 
 
 def _advance(
@@ -137,7 +118,8 @@ def program_for(model: Model, block: Block) -> Program:
 
     def build() -> Program:
         index, noise = array(dtype=np.int32), array(block.steps)
-        lanes = Lanes(array(len(model.species)), array(), index, array() if is_thinned(model) else None)
+        reach = array() if is_thinned(model) else None
+        lanes = Lanes(array(len(model.species)), array(), index, array(dtype=bool), reach)
         uniforms = array(block.steps, 2) if is_thinned(model) else noise
         schedule = Schedule(
             array(len(model.own_unknowns)), array(block.window), array(len(model.inputs), block.window), index
