@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.roulette import telescope
 from pmjp_jax.truncation.sets.growth import TUNING
 from pmjp_jax.truncation.sets.nested import PaperTruncations

@@ -38,13 +38,13 @@ class Cache:
         self.tunings = Store(4)
         # By model, table and limits: the engine that was chosen, and why.
         self.engines = Store(1024)
-        # By model and table: the table as arrays, for a common state set.
-        self.schedules = Store(4)
+        # By model, table and parameters: the sets with which a search begins.
+        self.first_sets = Store(4)
         # By model and table: the points from which searches begin.
         self.starts = Store(4)
         # By function and shapes. One takes a few megabytes, and about a second to compile again.
         self.programs = Store(200)
-        # By stoichiometry. They are tiny, and asked for at every interval.
+        # By stoichiometry. They are tiny.
         self.monotone_sums = Store(1024)
 
     def clear(self) -> None:

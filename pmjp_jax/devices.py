@@ -22,7 +22,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # For a long program of many small loops. It then compiles several times as fast, and runs no more slowly.
-_LONG_PROGRAM_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_LONG_PROGRAM_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 CORES_VARIABLE = "PMJP_CORES"
 _HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together
 

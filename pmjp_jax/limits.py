@@ -53,6 +53,11 @@ def refusal(limit: str, cause: str) -> LimitError:
     return LimitError(f"{cause} The limit is {getattr(current_limits(), limit):.3g}. {how_to_raise(limit)}")
 
 
+def require_within(work: float, most_work: float) -> None:
+    if work > most_work:
+        raise refusal("work", f"One likelihood needs {work:.3g} state updates.")
+
+
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     if 8 * numbers > current_limits().memory:
         raise refusal("memory", f"{what} would take {8 * numbers:.3g} bytes; {remedy}.")

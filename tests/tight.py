@@ -5,7 +5,7 @@ import functools
 
 from pmjp_jax.cache import Store
 from pmjp_jax.likelihood.engine import tune
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.roulette import Roulette
 from pmjp_jax.truncation.sets.growth import TUNING
 from pmjp_jax.truncation.sets.nested import TrimmedTruncations

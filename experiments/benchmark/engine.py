@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.filter.batches import evaluate_many, lanes_of, prepare
 from pmjp_jax.truncation.filter.plan import Plan, build_plan

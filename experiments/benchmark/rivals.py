@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.checked import checked_truncations
 from pmjp_jax.truncation.filter.batches import evaluate_many

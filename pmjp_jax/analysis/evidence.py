@@ -8,15 +8,15 @@ import numpy as np
 from ..data import Data
 from ..errors import LimitError, require_count, warn
 from ..likelihood.choice import PARTICLES, TRUNCATION
-from ..likelihood.engine import pooled_alone, tune, tune_cheaper, tune_on
+from ..likelihood.engine import pooled_alone, tune, tune_cheaper
 from ..likelihood.estimate import estimate_log_likelihood
 from ..likelihood.exact import log_likelihood
 from ..model import Model
+from ..model.special import log_sum
 from ..precision import in_float64
-from ..problem.segments import check_pair
+from ..problem.problem import check_pair
 from ..progress import show, shows
 from ..results import check_same_data, group_of, posterior_draws
-from ..solvers.host import log_sum
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.budgets import RESTARTS
 from ..warm_up.tuning import Tuning
@@ -58,9 +58,7 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     if attrs.get("engine") not in (PARTICLES, TRUNCATION):
         tuning = tune_cheaper(model, data, show)[0]
     else:
-        tuning = (tune_on if attrs.get("method") == "auto" else tune)(
-            model, data, announce=show, engine=attrs["engine"]
-        )
+        tuning = tune(model, data, show, attrs["engine"])
     for _ in range(min(int(attrs.get("restarts", 0)), RESTARTS)):
         tuning = tuning.widened()
     log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, show)

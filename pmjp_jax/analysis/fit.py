@@ -1,42 +1,41 @@
 """Point estimates: maximum likelihood, or the mode of the posterior."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..data import Data
 from ..errors import ModelError, warn
-from ..estimator import Surface, is_rejected
+from ..estimator import Surface
 from ..likelihood.choice import FEW_SOLVES_WORK, TRUNCATION, Choice, on_either_engine
 from ..likelihood.engine import tune
 from ..likelihood.estimate import estimate_log_likelihood
-from ..likelihood.exact import log_likelihood
+from ..limits import current_limits
 from ..model import Model
 from ..particles.surface import ParticleSurface
 from ..pooling.surface import PooledSurface
 from ..precision import in_float64
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from ..progress import shows
-from ..solvers.uniformisation import Series
-from ..truncation.checked import checked_truncations
-from ..truncation.common.schedule import Unsuited
-from ..truncation.common.surface import CommonSurface, SharingSurface
-from ..truncation.filter.forward import log_factors, total
-from ..truncation.filter.plan import build_plan
+from ..truncation.checked import accuracy_for
+from ..truncation.growth import grow
+from ..truncation.programs import with_slopes
+from ..truncation.sets import Sets
+from ..truncation.surface import TruncationSurface
+from ..truncation.table import Layout
 from ..warm_up.modes import find_peaks
 from ..warm_up.starts import first_possible, prior_shape, require_unknowns, starting_points
 from ..warm_up.target import Target
 from ..warm_up.tempering import temper
 from .noisy_peak import find_noisy_peak
 
-LossAndSlope = Callable[[np.ndarray], tuple[Any, Any]]  # of an offset, in standard errors
-_SET_ERROR, _DIFFERENCE = 1e-7, 1e-3  # in the log-likelihood; and in standard errors
+Losses = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # of rows of positions, with their slopes
+_ACCURACY = accuracy_for(1e-6, uses=1e3)
+_DIFFERENCE = 1e-5  # in positions
+_STEP_SHARES = 0.3 ** np.arange(8)
 _SLOPE_TOLERANCE = 1e-5  # per standard error
 _LEVEL = 1e-3  # a slope per standard error below which the maximum has been reached
 _ITERATIONS = 60
@@ -133,19 +132,21 @@ def _params_at(model: Model, position: np.ndarray) -> dict[str, float]:
     return dict(zip(model.unknowns, model.theta_at(position).tolist()))
 
 
-def _on_state_sets(surface: Surface, log_prior: Callable[..., Any]) -> _Top:
-    problem = surface.problem
+def _on_state_sets(surface: TruncationSurface, log_prior: Callable[..., Any]) -> _Top:
+    """The sets are grown again where the polish ends, until they were right there all along."""
+    problem, model = surface.problem, surface.problem.model
     position, factor = _best_peak(surface, log_prior)
+
+    def solved(sets: Sets) -> tuple[Sets, float]:
+        grown = grow(sets, problem.scores.evaluable(model.theta_at(position))[None], _ACCURACY).required()
+        return grown.sets, float(problem.steps.log_likelihood(grown.solutions[0].log_factors))
+
+    sets, value = solved(surface.sets.pair.outer)
     for _ in range(_POLISHES):
-        loss_and_slope = None
-        if isinstance(surface, SharingSurface) and isinstance(surface.current, CommonSurface):
-            with contextlib.suppress(Unsuited):
-                loss_and_slope = _by_differences(surface.current, log_prior, position, factor)
-        loss_and_slope = loss_and_slope or _by_derivative(problem, log_prior, position, factor)
-        position, loss, slope, curvature = _polish(loss_and_slope, position, factor)
-        on_sets = -loss - float(log_prior(position))
-        value = log_likelihood(problem.model, problem.data, _params_at(problem.model, position))
-        if sets_agree := abs(value - on_sets) < _SETS_AGREE:
+        layout = sets.layout(sets.depth_for(_ACCURACY.tolerance), current_limits().work)
+        position, loss, slope, curvature = _polish(functools.partial(_losses, layout, log_prior), position, factor)
+        sets, value = solved(sets)
+        if sets_agree := abs(value + loss + float(log_prior(position))) < _SETS_AGREE:
             break
     return _Top(position, factor, slope, curvature, value, bool(sets_agree and np.abs(slope).max() < _LEVEL))
 
@@ -188,39 +189,15 @@ def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndar
     return scores.position(peak.point), np.linalg.cholesky(covariance)
 
 
-def _by_differences(
-    surface: CommonSurface, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
-) -> LossAndSlope:
-    """On a common set a stencil is one cheap batch, and nothing is compiled."""
-    model, steps = surface.problem.model, _DIFFERENCE * np.eye(len(centre))
-    log_likelihoods = surface.near(model.theta_at(centre), _SET_ERROR)
-
-    def loss_and_slope(offset: np.ndarray) -> tuple[float, np.ndarray]:
-        positions = centre + (offset + np.vstack([0 * offset, steps, -steps])) @ factor.T
-        losses = -log_likelihoods(model.theta_at(positions)) - log_prior(positions)
-        with np.errstate(invalid="ignore"):
-            ahead, behind = (losses[1:] - losses[0]).reshape(2, -1) * [[1], [-1]]
-            # At an edge of the region that can give the data, one side must do.
-            slope = np.where(np.isfinite(ahead), ahead, behind) + np.where(np.isfinite(behind), behind, ahead)
-        return losses[0], slope / (2 * _DIFFERENCE)
-
-    return loss_and_slope
-
-
-def _by_derivative(
-    problem: Problem, log_prior: Callable[..., Any], centre: np.ndarray, factor: np.ndarray
-) -> LossAndSlope:
-    model = problem.model
-    sets = next(checked_truncations(problem, model.theta_at(centre)[None], _SET_ERROR))
-    plan = build_plan(problem, [sets.state_sets], sets.typical, Series(), sets.log_space, uses=1)
-
-    def loss(offset: Array) -> Array:
-        position = centre + factor @ offset
-        values, status = log_factors(plan, model.theta_at(position, jnp)[None])
-        value = total(values[0], problem.multiplicity, jnp) + log_prior(position, jnp)
-        return jnp.where(is_rejected(status[0]), jnp.inf, -value)
-
-    return jax.jit(jax.value_and_grad(loss))
+def _losses(layout: Layout, log_prior: Callable[..., Any], positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rows of positions, with their slopes. The cheap map to theta and the prior are differenced."""
+    model, steps = layout.graph.lattice.model, _DIFFERENCE * np.eye(positions.shape[1])
+    ahead, behind = positions[:, None] + steps, positions[:, None] - steps
+    values, slopes = with_slopes(layout, model.theta_at(positions))
+    with np.errstate(invalid="ignore"):
+        rises = ((model.theta_at(ahead) - model.theta_at(behind)) * slopes[:, None]).sum(axis=2)
+        rises += np.nan_to_num(log_prior(ahead) - log_prior(behind), posinf=0.0, neginf=0.0)
+    return -values - log_prior(positions), -rises / (2 * _DIFFERENCE)
 
 
 @functools.cache
@@ -231,28 +208,26 @@ def _optimiser() -> tuple[Callable[..., Any], Callable[..., Any]]:
     return jax.jit(optimiser.init), jax.jit(optimiser.update)
 
 
-def _polish(
-    loss_and_slope: LossAndSlope, centre: np.ndarray, factor: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+def _polish(losses: Losses, centre: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """L-BFGS in units of standard errors. Returns the position, its loss, the slope and the curvature."""
+
+    def at(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = losses(centre + offsets @ factor.T)
+        return values, slopes @ factor
+
     (begin, update), offset = _optimiser(), np.zeros(len(centre))
-    state, (value, slope) = begin(offset), jax.device_get(loss_and_slope(offset))
+    state, (value,), (slope,) = begin(offset), *at(offset[None])
     for _ in range(_ITERATIONS):
         if not np.abs(slope).max() > _SLOPE_TOLERANCE:
             break
         direction, state = update(slope, state, offset)
-        # Backtracking on the host reuses the one compiled gradient; a traced line search would compile more.
+        # The lanes of one batch take the place of a line search.
         step = np.asarray(direction) * (-1.0 if np.asarray(direction) @ slope > 0 else 1.0)
-        step /= max(1.0, np.abs(factor @ step).max())
-        for share in 0.3 ** np.arange(8):
-            trial = jax.device_get(loss_and_slope(offset + share * step))
-            if trial[0] <= value + 1e-9:
-                offset, (value, slope) = offset + share * step, trial
-                break
-        else:
+        trials = offset + _STEP_SHARES[:, None] * step / max(1.0, np.abs(factor @ step).max())
+        values, slopes = at(trials)
+        if not (is_better := values <= value + 1e-9).any():
             break
+        offset, value, slope = (x[is_better.argmax()] for x in (trials, values, slopes))
     steps = 1e-3 * np.eye(len(centre))
-    curvature = (
-        np.array([np.subtract(loss_and_slope(offset + s)[1], loss_and_slope(offset - s)[1]) for s in steps]) / 2e-3
-    )
+    curvature = np.subtract(*np.split(at(offset + np.vstack([steps, -steps]))[1], 2)) / 2e-3
     return centre + factor @ offset, float(value), slope, np.nan_to_num(curvature + curvature.T) / 2

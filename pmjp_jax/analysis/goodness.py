@@ -13,7 +13,7 @@ from ..errors import PmjpError, require_count
 from ..model import Model
 from ..model.laws import FUNCTION, within
 from ..precision import in_float64
-from ..problem.segments import check_pair
+from ..problem.problem import check_pair
 from ..progress import shows
 from ..results.adapter import InferenceData
 from .excerpts import count_rows, excerpt

@@ -8,13 +8,10 @@ from ..devices import cores
 from ..likelihood.choice import TRUNCATION, choose_engine, first_guess
 from ..model import Model
 from ..precision import in_float64
-from ..problem.segments import Problem
+from ..problem.intervals import Kind
+from ..problem.problem import Problem
 from ..progress import shows
-from ..solvers.costs import least_work
-from ..truncation.common.surface import CommonSurface, SharingSurface
-from ..truncation.patches import Patch
-from ..truncation.sets.bounded import parse_limits, unbounded_species
-from ..truncation.sets.nested import TrimmedTruncations, count_states
+from ..truncation.bounded import parse_limits, unbounded_species
 from ..truncation.surface import TruncationSurface
 
 # Fitted to whole default runs. Exploring and auditing take fewer likelihoods the more each costs, so time grows
@@ -46,24 +43,19 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
     solves, largest, states, work = 0, 0, 0, 0.0
     engine, reason = TRUNCATION, "the table says nothing beyond the initial counts"
     if problem.segments:
-        _, reason, work, surface, _ = choice = choose_engine(problem)
-        engine = choice.shown_engine
-        sets = surface.current if isinstance(surface, SharingSurface) else surface
-        if isinstance(sets, CommonSurface):
-            space = sets.space
-            solves = sum(len(one.uses) for one in space.generators) + len(space.beginnings) * model.stationary
-            largest = states = len(space.states)
-        elif isinstance(sets, TruncationSurface):
-            if not sets.patches:
-                first_guess(sets)
-            solves, largest, states, work = _sizes(sets.patches[0])
+        engine, reason, work, surface, _ = choose_engine(problem)
+        if isinstance(surface, TruncationSurface):
+            if not surface.sets.solved:
+                first_guess(surface)
+            sizes = surface.sets.pair.inner.graph.inside.sizes(problem.steps.count)[problem.steps.kind != Kind.START]
+            solves, largest, states, work = len(sizes), int(sizes.max()), int(sizes.sum()), surface.work
         else:
-            work = work if work < math.inf else sets.approximation.work
+            work = work if work < math.inf else surface.approximation.work
     counted = {name for law in problem.network.laws for name in law.revealed_names}
     return Inspection(
         tuple(name for name in model.species if name not in counted),
         tuple(unbounded_species(problem, parse_limits(problem, None))),
-        len(problem.segments),
+        problem.segments,
         solves,
         largest,
         states,
@@ -79,17 +71,3 @@ def _seconds(problem: Problem, engine: str, work: float) -> tuple[float, float]:
     warm_up *= (1.0 if problem.is_plain else _UNPLAIN) * (_POOLED if problem.separate_series else 1.0)
     middle = max(warm_up, 0.0 if engine == TRUNCATION else _PARTICLE_SECONDS, _SECONDS_PER_WORK * work / cores())
     return middle / _SPREAD, middle * _SPREAD
-
-
-def _sizes(patch: Patch) -> tuple[int, int, int, float]:
-    """The number of sets, the states of the largest and of all, and the work."""
-    projection, theta, solution = patch.projection, patch.thetas[0], patch.solutions[0]
-    problem, model = projection.problem, projection.problem.model
-    level = TrimmedTruncations(projection, [solution], (0.01,)).state_sets(0)
-    state_sets = [state_set for group in level for state_set in group]
-    sizes = [
-        (len(state_set.states), state_set.largest_exit_rate(problem.network, model.values(theta)))
-        for state_set in state_sets
-    ]
-    work = float(sum(least_work(*size) for size in sizes)) if problem.is_plain else patch.pair.inner.work
-    return len(state_sets), max((states for states, _ in sizes), default=0), count_states(level), work

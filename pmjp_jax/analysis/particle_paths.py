@@ -12,7 +12,7 @@ from ..particles.batches import Filters, new_keys
 from ..particles.paths import Accepted, choose_filters
 from ..particles.replay import Counts, Firings, Jumps, replay
 from ..particles.stages import Effort
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from ..results import EFFORT_ATTRIBUTE, KEY_STATS, group_of
 from ..results.adapter import InferenceData, groups_of
 

@@ -1,5 +1,6 @@
 """The log-likelihood split into terms, for cross-validation with ArviZ."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from ..model import Model
 from ..particles.batches import Filters
 from ..particles.terms import estimate_terms
 from ..precision import in_float64
-from ..problem.segments import Problem
+from ..problem.intervals import Kind
+from ..problem.problem import Problem
 from ..progress import show, shows
 from ..results import add_group, check_same_data, group_of, posterior_draws
-from ..truncation.checked import checked_truncations
+from ..truncation.checked import checked_sets
 
 _TOLERANCE = 1e-6
 _NOTABLE_ERROR = 0.15  # of a term: its square is then a fiftieth of a parameter in `loo`
@@ -35,7 +37,7 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     draws = posterior_draws(model, idata)
     check_same_data(data, idata)
     by_row = len(data.series) == 1 and not model.series_unknowns
-    problem = Problem(model, data, every_row=by_row)
+    problem = Problem(model, data)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
     shared, dimension = len(model.unknowns), "row" if by_row else "series"
     thetas[:, :shared] = problem.scores.evaluable(thetas[:, :shared])
@@ -43,44 +45,40 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     coordinates: dict[str, Any] = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     if model.series_unknowns:
         values, errors = integrated_terms(problem, engine, thetas[:, :shared])
-        read = sorted({segment.series for segment in problem.segments})
-        terms, coordinates["standard_error"] = {index: values[:, index] for index in read}, (dimension, errors[read])
+        keys = np.unique(problem.intervals.series)
+        terms, coordinates["standard_error"] = values[:, keys], (dimension, errors[keys])
     elif engine == PARTICLES:
-        terms, errors = _by_particles(problem, thetas, by_row)
+        terms, keys, errors = _by_particles(problem, thetas, by_row)
         coordinates["standard_error"] = dimension, errors
     else:
-        terms = _on_state_sets(problem, thetas, by_row)
-    keys = list(terms)
+        terms, keys = _on_state_sets(problem, thetas, by_row)
     if by_row:
         coordinates |= {"row": keys, "time": ("row", data.series[0].times[keys])}
     else:
         coordinates["series"] = [data.series[index].label for index in keys]
-    values = np.stack(list(terms.values()), axis=-1)[which.ravel()].reshape(*draws.shape[:2], -1)
+    values = terms[which.ravel()].reshape(*draws.shape[:2], -1)
     group = xr.Dataset({"readings": (("chain", "draw", dimension), values)}, coordinates, {"engine": engine})
     add_group(idata, "log_likelihood", group)
     return idata
 
 
-def _on_state_sets(problem: Problem, thetas: np.ndarray, by_row: bool) -> dict[int, np.ndarray]:
-    factors = np.empty((len(thetas), problem.factor_count))
-    done = 0
-    for checked in checked_truncations(problem, thetas, _TOLERANCE):
-        factors[checked.rows], done = checked.log_factors, done + len(checked.rows)
+def _on_state_sets(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[np.ndarray, np.ndarray]:
+    """[theta, term], and the row or the series of each term."""
+    intervals, done = problem.steps.intervals, 0
+    owners = intervals.row if by_row else intervals.series
+    # An interval that leads to a row with no reading belongs to the next that has one.
+    is_read = ~np.isnan(problem.data.series[0].readings).all(axis=1) if by_row else np.ones(len(problem.data.series), bool)
+    keys = np.unique(owners[is_read[owners] & (intervals.kind != Kind.START)])
+    owners = np.where(intervals.kind == Kind.START, np.roll(owners, -1), owners)
+    combine = functools.partial(problem.steps.summed_by, np.searchsorted(keys, owners))
+    terms = np.empty((len(thetas), len(keys)))
+    for checked in checked_sets(problem, thetas, _TOLERANCE, combine):
+        terms[checked.rows], done = checked.values, done + len(checked.rows)
         show("computing pointwise terms", done, len(thetas))
-    terms: dict[int, np.ndarray] = {}
-    for segment in problem.segments:
-        if not by_row:
-            terms[segment.series] = terms.get(segment.series, 0.0) + factors[:, problem.factor_of(segment)]
-            continue
-        before = np.zeros(len(thetas))
-        for index, step in enumerate(segment.steps):
-            if not np.isnan(problem.data.series[0].readings[step.row]).all():
-                so_far = factors[:, problem.factor_of(segment, index)]
-                terms[step.row], before = terms.get(step.row, 0.0) + so_far - before, so_far
-    return terms
+    return terms, keys
 
 
-def _by_particles(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[dict[int, np.ndarray], np.ndarray]:
+def _by_particles(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     filters = Filters(problem)
     owners = filters.places.row if by_row else filters.places.series
     is_read = [
@@ -95,4 +93,4 @@ def _by_particles(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[d
             f"The terms are particle estimates, with standard errors of up to {errors.max():.2g}. That noise lowers "
             f"elpd in `loo` by about {errors @ errors:.2g}. To compare models that differ by less, use `evidence`."
         )
-    return dict(zip(keys.tolist(), values.T)), errors
+    return values, keys, errors

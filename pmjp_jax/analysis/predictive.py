@@ -10,7 +10,7 @@ from ..errors import ModelError, require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
 from ..pooling.members import Members
-from ..problem.segments import check_pair
+from ..problem.problem import check_pair
 from ..progress import show, shows
 from ..results import add_group, build_result, check_same_data, group_of, posterior_draws
 from ..results.adapter import InferenceData

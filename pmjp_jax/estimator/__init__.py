@@ -3,20 +3,20 @@
 May import `problem` and what lies below it. It names no engine.
 """
 
-from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNDERFLOW, UNRESOLVED, UNSETTLED, Estimates, Estimator, is_rejected
-from .surface import EngineSurface, NoisySurface, Sample, Surface
+from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, Estimator, is_rejected
+from .surface import EngineSurface, NoisySurface, ResolvesInTurn, Sample, Surface
 
 __all__ = [
     "INVALID",
     "OVERFLOW",
     "TOO_COSTLY",
-    "UNDERFLOW",
     "UNRESOLVED",
     "UNSETTLED",
     "EngineSurface",
     "Estimates",
     "Estimator",
     "NoisySurface",
+    "ResolvesInTurn",
     "Sample",
     "Surface",
     "is_rejected",

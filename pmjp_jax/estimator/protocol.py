@@ -6,15 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 
 # Bits of an estimate's status.
 INVALID = 1  # a rate was negative or not finite, or an argument of a law was outside its domain
 TOO_COSTLY = 2  # past the limit on work
-UNDERFLOW = 4  # an interval was so unlikely, below about 1e-260, that the value may be too low
 OVERFLOW = 8  # the value is void, and must be asked for again with a larger capacity
 UNRESOLVED = 16  # from a `Surface`: the value may be too low
-UNSETTLED = 32  # a stationary law presses on the edge of its set, so the value may be off either way
+UNSETTLED = 32  # a stationary law's set or a grid in time is too small, so the value may be off either way
 
 Estimates = tuple[np.ndarray, np.ndarray]  # log estimates, and a status for each
 

@@ -4,8 +4,9 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..problem.segments import Problem
-from .protocol import Estimates, Estimator
+from ..errors import LimitError, ModelError
+from ..problem.problem import Problem
+from .protocol import INVALID, TOO_COSTLY, Estimates, Estimator
 
 
 class Sample(NamedTuple):
@@ -20,6 +21,7 @@ class Surface(Protocol):
     """It is right near the points at which it has been resolved. Costs are counted, in state updates."""
 
     problem: Problem
+    resolved_together: int  # points that cost `resolve_many` little more than one does
 
     @property
     def spent(self) -> float:
@@ -39,11 +41,32 @@ class Surface(Protocol):
         Raises ModelError where the model is undefined, and LimitError past a limit or `allowance` times the usual work.
         """
 
+    def resolve_many(self, thetas: np.ndarray, allowance: float) -> Estimates:
+        """The same for rows of theta, once one has been resolved. In place of an error a row is INVALID or TOO_COSTLY."""
+
     def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
         """Log-likelihoods that are never too high. With `check`, any that may be too low is UNRESOLVED."""
 
     def forget(self) -> None:
         """Drop what has been resolved, so that places which turned out not to matter cost nothing more."""
+
+
+class ResolvesInTurn:
+    """For a surface that gains nothing from resolving points together."""
+
+    resolved_together = 1
+
+    def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
+        raise NotImplementedError
+
+    def resolve_many(self, thetas: np.ndarray, allowance: float) -> Estimates:
+        values, status = np.full(len(thetas), -np.inf), np.zeros(len(thetas), np.int32)
+        for row, theta in enumerate(thetas):
+            try:
+                values[row], status[row] = self.resolve(theta, allowance)
+            except (ModelError, LimitError) as error:
+                status[row] = INVALID if isinstance(error, ModelError) else TOO_COSTLY
+        return values, status
 
 
 class EngineSurface(Surface, Protocol):

@@ -14,9 +14,11 @@ from jax import Array, lax
 
 from ..data import Data
 from ..errors import require_count
-from ..likelihood.choice import PARTICLES, TRUNCATION
-from ..likelihood.engine import engine_of, tune, tune_on
+from ..likelihood.choice import PARTICLES
+from ..likelihood.engine import engine_of, tune
 from ..model import Model
+from ..model.special import special_of
+from ..simulation.streams import uniforms_of
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
 from .compose import cycle
@@ -41,9 +43,10 @@ class Proposed(NamedTuple):
     log_proposal: Any
 
 
-def proposal_normals(key: Array, number: Array, count: int) -> Array:
-    """For the proposal with this number, in the step with this key."""
-    return jax.random.normal(jax.random.fold_in(key, number), (count,))
+def proposal_normals(words: Any, shape: tuple[int, int], xp: ModuleType = jnp) -> Any:
+    """[..., proposal, normal] for the steps whose keys have these `words`, the same on the host and in a program."""
+    uniforms = uniforms_of(words, math.prod(shape), xp)
+    return special_of(xp).ndtri(uniforms).reshape(*words.shape[:-1], *shape)
 
 
 def hold_or_take(log_weight: Array, candidates: Array, log_uniform: Array) -> tuple[Array, Array]:
@@ -76,8 +79,7 @@ class Independence(MarginalKernel):
         return Proposed(position, level, log_uniform, self.proposal.log_density(position, xp))
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
-        tries, count = self.normals_shape
-        proposed = self.proposed(jax.vmap(lambda number: proposal_normals(key, number, count))(jnp.arange(tries)))
+        proposed = self.proposed(proposal_normals(jax.random.key_data(key)[-2:], self.normals_shape))
         log_density, status = jax.vmap(self.log_density)(proposed.position, proposed.level)
         log_weight = state.log_density - self.proposal.log_density(state.position, jnp)
         held, rates = hold_or_take(log_weight, log_density - proposed.log_proposal, proposed.log_uniform)
@@ -115,7 +117,7 @@ def auto(model: Model, data: Data) -> Kernel:
 
     It is `independence_mh`, with local moves mixed in if its proposal fits poorly.
     """
-    return build_auto(tune_on(model, data, TRUNCATION))
+    return build_auto(tune(model, data))
 
 
 def particle_mh(model: Model, data: Data) -> Kernel:

@@ -31,6 +31,7 @@ class MarginalState(NamedTuple):
 
 class MarginalKernel(Kernel):
     estimator: Estimator
+    is_long = True
 
     def __init__(self, tuning: Tuning, estimator: Estimator) -> None:
         self.tuning, self.estimator, self.model = tuning, estimator, tuning.problem.model

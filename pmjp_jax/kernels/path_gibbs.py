@@ -28,28 +28,23 @@ from ..limits import current_limits, refusal, require_memory
 from ..model import Model
 from ..model.dependent_priors import DependentDistribution
 from ..precision import require_float64
-from ..problem.segments import Problem
-from ..solvers.backward_sampling import VIRTUAL
+from ..problem.problem import Problem
+from ..solvers.backward_sampling import NO_JUMP
 from ..solvers.batching import from_lanes
-from ..solvers.costs import series_length
-from ..truncation.paths.conditionals import Conditionals
-from ..truncation.paths.hmm import HiddenMarkovModel, Setting
-from ..truncation.paths.layout import Layout, lay_out, lay_out_in_turns
-from ..truncation.paths.rao_teh import (
+from ..solvers.series import terms_for
+from ..truncation.bounded import BoundedLevels, parse_limits, require_bounded
+from ..truncation.conditionals import Conditionals
+from ..truncation.rao_teh import (
     GRID_OVERFLOW,
     JUMP_OVERFLOW,
     Path,
+    PathSpace,
     Proposals,
     Update,
     first_paths,
-    grid_rate,
     update_paths,
 )
-from ..truncation.paths.smoother import Smoother
-from ..truncation.paths.tables import Tables, build_tables, exit_rates
 from ..truncation.roulette import Roulette
-from ..truncation.sets.bounded import BoundedTruncations, parse_limits, require_bounded
-from ..truncation.sets.nested import TrimmedTruncations
 from ..truncation.stopping import Geometric, levels_to_hold
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, Params, choose
@@ -61,6 +56,7 @@ _PROPOSALS = 7  # with the current parameters, they fill a vector register
 # One that is too small costs only a compilation.
 _SIZING_POINTS, _HEADROOM, _REAL_JUMPS = 24, 1.15, 0.3
 _GRID_GROWTH = 1.6
+_GRID_DEPTH = 14.0  # a grid is longer than its buffer with a chance below exp(-14)
 _GOOD_FIT, _SHORT_WARMUP = 0.3, 100  # proposals this efficient reach the posterior within a few steps
 
 
@@ -71,95 +67,70 @@ class PathState(NamedTuple):
     init_overflow: Array
 
 
-class Tier(NamedTuple):
-    """The levels up to some one, with a program of their size."""
-
-    tables: Tables
-    layout: Layout
-
-
 class RaoTeh(Kernel):
     is_long = True
 
     def __init__(self, name: str, tuning: Tuning, roulette: Roulette, proposals: int = 0) -> None:
         self.name, self.tuning, self.roulette, self.proposals = name, tuning, roulette, proposals
-        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.truncations
+        self.problem, self.model, self.state_space = roulette.problem, roulette.problem.model, roulette.levels
         self.estimator = roulette
-        self.exact = not roulette.truncations.cuts_paths
+        self.exact = not roulette.levels.is_at_limit(roulette.levels.up_to(0)[0].graph).any()
         self.warmup = _SHORT_WARMUP if proposals and tuning.efficiency > _GOOD_FIT else Kernel.warmup
-        self.setting = Setting(self.problem.network, any(choose_roulette(tuning).log_space or ()))
-        self.start_level = roulette.first_level()
-        self.size(roulette.capacity(), 1.0)
+        self.start_level = roulette.levels.first_with_path
+        self.size(max(levels_to_hold(roulette.law, math.prod(roulette.shape)), self.start_level + 1), 1.0)
 
-    def size(self, levels: int, grid_factor: float, slots: int | None = None) -> None:
+    def size(self, levels: int, grid_factor: float, places: int | None = None) -> None:
         """Set the buffers. No draw depends on them."""
-        self.levels, self.grid_factor, truncations = levels, grid_factor, self.roulette.truncations
-        self.tables = build_tables(
-            self.problem, [truncations.state_sets(level) for level in range(levels)], truncations.limits
-        )
-        usual = levels_to_hold(self.roulette.law) // 2 if self.roulette.per_segment else 0
-        tables = [self.tables.up_to(level) for level in sorted({min(usual, levels - 1), levels - 1})]
-        rates = [self._highest_grid_rates(tier) for tier in tables]
-        rooms = [np.ceil(series_length(grid_factor * rate)) for rate in rates]
-        if (longest := rooms[-1].max()) > current_limits().jumps:
-            raise refusal("jumps", f"{self.name} needs a grid of {longest:.3g} jumps in one interval; try auto.")
-        # Proposals are weighed by all intervals before any is drawn. High levels are too rare to blank a long tape for.
-        ways = (lay_out if self.proposals else lay_out_in_turns, lay_out)
-        self.tiers = [Tier(tier, way(tier, room, tier.levels - 1)) for way, tier, room in zip(ways, tables, rooms)]
-        self.ceiling = rates[0][self.tables.intervals.set]
-        self.slots = slots or math.ceil(series_length(_REAL_JUMPS * rates[0].max()))
-        self.conditionals = Conditionals(self.problem.network, self.tables, np.sqrt(self.tuning.moments[1].diagonal()))
-        floats = max((1 + self.proposals) * _floats(self.tiers[0]), _floats(self.tiers[-1]))
+        self.levels = next((level + 1 for level in range(levels) if self.roulette.levels.is_last(level)), levels)
+        self.space, self.grid_factor = PathSpace(self.roulette.levels.up_to(self.levels - 1)), grid_factor
+        self.ceiling, highest = self._highest_grid_rates(0), self._highest_grid_rates(self.levels - 1)
+        self.capacity = int(terms_for(grid_factor * highest.max(), _GRID_DEPTH))
+        if self.capacity > current_limits().jumps:
+            raise refusal("jumps", f"{self.name} needs a grid of {self.capacity:.3g} jumps in one interval; try auto.")
+        self.places = places or int(terms_for(_REAL_JUMPS * self._highest_grid_rates(self.start_level).max(), _GRID_DEPTH))
+        self.conditionals = Conditionals(self.space, np.sqrt(self.tuning.moments[1].diagonal()))
+        layout, self.is_at_limit = self.space.layout, np.zeros(len(self.space.slots.step), bool)
+        self.is_at_limit[layout.slot[: len(self.is_at_limit)]] = self.roulette.levels.is_at_limit(layout.graph)
+        floats = (1 + self.proposals) * 3 * layout.history_rows + layout.tape_rows + 8 * len(self.space.rows) * self.capacity
         require_memory(floats, f"The filter of {self.name}", "use lower limits, or method auto")
         self.lanes = lanes_for(12 * floats)
 
-    def _highest_grid_rates(self, tables: Tables) -> np.ndarray:
-        """Per set, over the posterior and a little beyond."""
+    def _highest_grid_rates(self, level: int) -> np.ndarray:
+        """[interval], over the posterior and a little beyond."""
         thetas = self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS)
-        rates = [grid_rate(exit_rates(self.problem, tables, theta, tables.levels - 1).T, np) for theta in thetas]
+        rates = self.space.grid_rates(self.space.exit_rates(thetas, np), np.full((len(thetas), self.space.segments), level), np)
         return _HEADROOM * np.nan_to_num(rates, posinf=0.0).max(axis=0)
 
     def enlarged(self, overflow: int) -> Self:
         larger = copy.copy(self)
         larger.size(
-            self.roulette.capacity(self.levels + max(1, self.levels // 5))
-            if overflow & LEVEL_OVERFLOW
-            else self.levels,
+            self.levels + max(1, self.levels // 5) * bool(overflow & LEVEL_OVERFLOW),
             self.grid_factor * (_GRID_GROWTH if overflow & GRID_OVERFLOW else 1.0),
-            self.slots * (2 if overflow & JUMP_OVERFLOW else 1),
+            self.places * (2 if overflow & JUMP_OVERFLOW else 1),
         )
         return larger
 
     def adopt(self, state: PathState) -> PathState:
-        return state._replace(path=state.path.padded(self.slots))
+        return state._replace(path=state.path.padded(self.places))
 
     def check(self, state: PathState) -> None:
         if not np.all(state.has_path):
             raise PmjpError(f"'{self.name}' found no first path that fits the data. Try method auto, or other `init`.")
 
-    def _smoother(self, tier: Tier, level: Array, theta: Array, repeats: int) -> Smoother:
-        level = jnp.repeat(level.T, repeats, axis=1) if tier.tables.levels > 1 else jnp.zeros_like(level[:1].T)
-        return Smoother(HiddenMarkovModel(self.setting, tier.tables, theta, level), tier.layout)
-
     def init(self, key: Array, params: Params) -> PathState:
-        theta, intervals = as_vector(self.model, params), len(self.tables.intervals.set)
-        tier = next(tier for tier in self.tiers if tier.tables.levels > self.start_level)
-        shape = (intervals, self.slots)
-        empty = Path(jnp.zeros(shape, jnp.int32), jnp.ones(shape), jnp.full(shape, VIRTUAL, jnp.int32))
-
-        def attempt(keys: Array, theta: Array, path: Path, extra_steps: Array) -> Update:
-            level = jnp.full((len(theta), intervals), self.start_level)
-            return first_paths(functools.partial(self._smoother, tier, level), keys, theta, path, extra_steps)
+        theta, shape = as_vector(self.model, params), (len(self.space.rows), self.places)
+        empty = Path(jnp.zeros(shape, jnp.int32), jnp.ones(shape), jnp.full(shape, NO_JUMP, jnp.int32))
+        attempt = functools.partial(first_paths, self.space, self.capacity, self.start_level)
 
         def lengthen(carry: tuple[Array, Update]) -> tuple[Array, Update]:
             return 2 * carry[0], from_lanes(attempt, self.lanes)(key, theta, empty, carry[0])
 
         def is_short(carry: tuple[Array, Update]) -> Array:
             # A path never needs more jumps than there are states.
-            could_help = carry[0] <= 4 * self.tables.size + 8
+            could_help = carry[0] <= 4 * self.space.table.shape.tile_room + 8
             return ~carry[1].moved.all() & (carry[1].overflow == 0) & (carry[1].invalid == 0) & could_help
 
-        unset = Update(theta, empty, jnp.zeros(self.tables.segments, bool), jnp.int32(0), jnp.int32(0))
+        unset = Update(theta, empty, jnp.zeros(self.space.segments, bool), jnp.int32(0), jnp.int32(0))
         found = lax.while_loop(is_short, lengthen, (jnp.int32(4), unset))[1]
         return PathState(
             as_params(self.model, theta), found.path, found.moved.all() & (found.overflow == 0), found.overflow
@@ -175,40 +146,20 @@ class RaoTeh(Kernel):
         positions = self.model.position_of(thetas, jnp)
         return Proposals(thetas, self.model.log_prior_at(positions, jnp) - proposal.log_density(positions, jnp))
 
-    def _update(self, keys: Array, proposals: Proposals, path: Path, level: Array) -> Update:
-        needed = jnp.asarray(self.tables.sets.level)[self.tables.intervals.set[:, None], path.states].max(axis=2)
-
-        def within(tier: Tier, proposals: Proposals, is_wanted: Array) -> Update:
-            smoother_for = functools.partial(self._smoother, tier, jnp.minimum(level, tier.tables.levels - 1))
-            return update_paths(
-                smoother_for, keys, proposals, path, (needed <= level) & is_wanted[:, None], self.ceiling
-            )
-
-        is_high = level.max(axis=1) >= self.tiers[0].tables.levels
-        usual = within(self.tiers[0], proposals, ~is_high)
-        if len(self.tiers) == 1:
-            return usual
-
-        def with_high_levels() -> Update:
-            high = within(self.tiers[1], Proposals(proposals.theta[:, :1], proposals.log_weight[:, :1]), is_high)
-            return jax.vmap(choose)(is_high, high, usual)
-
-        return lax.cond(is_high.any(), with_high_levels, lambda: usual)
-
     def step(self, key: Array, state: PathState) -> tuple[PathState, Info]:
         require_float64()
         level_key, proposal_key, path_key, parameter_key = jax.random.split(key, 4)
         proposals = self._proposals(proposal_key, as_vector(self.model, state.params))
         drawn = self.roulette.auxiliary(jax.random.exponential(level_key, self.roulette.shape), jnp)
-        level = jnp.broadcast_to(drawn, (self.tables.segments,))[self.tables.intervals.segment]
-        update = from_lanes(self._update, self.lanes)(
-            path_key, proposals, state.path, jnp.minimum(level, self.levels - 1)
-        )
+        level = jnp.minimum(jnp.broadcast_to(drawn, (self.space.segments,)), self.levels - 1)
+        update_all = functools.partial(update_paths, self.space, self.capacity, self.ceiling)
+        update = from_lanes(update_all, self.lanes)(path_key, proposals, state.path, level)
         theta, undefined = self.conditionals.update(parameter_key, update.theta, update.path)
-        overflow = update.overflow | LEVEL_OVERFLOW * self.roulette.overflows(drawn, self.levels)
+        is_past_levels = (drawn.max() >= self.levels) & (not self.roulette.levels.is_last(self.levels - 1))
+        overflow = update.overflow | LEVEL_OVERFLOW * is_past_levels
         moved = state._replace(params=as_params(self.model, theta), path=update.path)
         lp = self.conditionals.log_joint(theta, update.path) + self._log_prior(theta)
-        at_limit = jnp.asarray(self.tables.sets.at_limit)[self.tables.intervals.set[:, None], update.path.states]
+        at_limit = self.space.along(self.is_at_limit, update.path.states)
         info = Info.of(
             jnp.where(state.has_path, lp, -jnp.inf),
             update.moved.mean() * state.has_path,
@@ -222,12 +173,6 @@ class RaoTeh(Kernel):
 
     def _log_prior(self, theta: Array) -> Any:
         return sum(prior.log_density(value, jnp) for prior, value in zip(self.model.priors.values(), theta))
-
-
-def _floats(tier: Tier) -> int:
-    """What one lane holds, about."""
-    layout = tier.layout
-    return layout.rows + len(layout.room) * (8 * layout.capacity + 2 * tier.tables.size)
 
 
 def require_plain(model: Model) -> None:
@@ -267,10 +212,9 @@ def build_gibbs(tuning: Tuning, limits: Mapping[str, int] | int | None = None) -
     bounds = parse_limits(tuning.problem, limits)
 
     def build() -> RaoTeh:
-        tuned = choose_roulette(tuning).truncations
-        assert isinstance(tuned, TrimmedTruncations)
-        truncations = BoundedTruncations(tuning.problem, bounds, tuned.spaces(tuned.first_box_level))
-        return RaoTeh("gibbs", tuning, Roulette(truncations, Geometric(), choose_roulette(tuning).typical))
+        tuned = choose_roulette(tuning)
+        levels = BoundedLevels(tuning.problem, bounds, tuned.levels.up_to(1)[1])
+        return RaoTeh("gibbs", tuning, Roulette(tuning.problem, levels, Geometric(), tuned.typical, tuned.most_work))
 
     return tuning.built.get((gibbs, *bounds.tolist()), build)
 

@@ -31,11 +31,12 @@ class RandomWalk(MarginalKernel):
         self.best_rate = 0.234 + 0.21 / size
 
     def adaptive_step(self, key: Array, state: MarginalState, gain: Array) -> tuple[MarginalState, Info]:
+        key, redraw_key = jax.random.split(key)
         normals = jax.random.normal(key, (normals_to_split(self.estimator) + len(self.factor),))
         levels, log_uniform, normals = split_normals(self.estimator, normals)
         overflow = jnp.int32(0)
         if not self.exact:
-            redrawn = self.draw_auxiliary(jax.random.fold_in(key, 1))
+            redrawn = self.draw_auxiliary(redraw_key)
             log_density, overflow = self.log_density(state.position, redrawn)
             state = state._replace(levels=redrawn, log_density=log_density)
         position = state.position + jnp.exp(state.log_scales[0]) * (self.factor * normals).sum(axis=1)

@@ -12,11 +12,10 @@ from ..errors import PmjpError
 from ..estimator import OVERFLOW, Estimator, is_rejected
 from ..likelihood.arguments import as_vector
 from ..likelihood.engine import tune
+from ..limits import current_limits
 from ..model import Model
 from ..precision import in_float64
-from ..truncation.regions import RegionalRoulette, common_roulette
-from ..truncation.roulette import Roulette
-from ..truncation.sets.nested import PaperTruncations
+from ..truncation.roulette import PaperLevels, Roulette
 from ..truncation.stopping import Paper
 from ..warm_up.tuning import Tuning
 from .base import Params
@@ -32,14 +31,15 @@ def choose_roulette(tuning: Tuning, stopping: str = "geometric", a: float | None
             "The paper's untuned sets cannot take time in a rate, a stationary start or series parameters. Leave "
             "`stopping` and `a` out."
         )
-    tuned = common_roulette(tuning.estimator)
+    tuned = tuning.estimator
+    assert isinstance(tuned, Roulette)
     if stopping == "geometric" and a is None:
         return tuned
     if stopping != "paper":
         raise PmjpError(f"stopping must be 'geometric' or 'paper', and only 'paper' takes a; got {stopping!r}.")
     law = Paper() if a is None else Paper(a)
-    truncations = tuning.built.get(PaperTruncations, lambda: PaperTruncations(tuning.problem))
-    return tuning.built.get(law, lambda: Roulette(truncations, law, tuned.typical, tuned.log_space))
+    levels = tuning.built.get(PaperLevels, lambda: PaperLevels(tuned.levels.up_to(1)[1]))
+    return tuning.built.get(law, lambda: Roulette(tuning.problem, levels, law, tuned.typical, current_limits().work))
 
 
 class RouletteEstimator(NamedTuple):
@@ -61,7 +61,7 @@ def roulette_estimator(
     `roulette_mh`. It holds so many `levels` of state sets: the default is exceeded about once in 20,000 draws.
     """
     roulette = choose_estimator(tune(model, data), stopping, a)
-    if not isinstance(roulette, Roulette | RegionalRoulette):
+    if not isinstance(roulette, Roulette):
         raise PmjpError("roulette_estimator cannot take series parameters. Use build_likelihood, which is given them.")
     capacity = roulette.capacity(levels)
 

@@ -6,23 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import LimitError, ModelError, PmjpError
+from ..errors import LimitError, ModelError
 from ..estimator import Surface
 from ..limits import current_limits, resource_limits
 from ..particles.calibration import rough_work
 from ..particles.surface import ParticleSurface
 from ..pooling.given import ByParticles, OnSets
 from ..pooling.surface import PooledSurface
-from ..problem.segments import Problem
-from ..truncation.common.schedule import Unsuited
-from ..truncation.common.surface import CommonSurface, SharingSurface
+from ..problem.problem import Problem
 from ..truncation.surface import TruncationSurface
 from ..warm_up.modes import find_peaks
 from ..warm_up.starts import first_possible, starting_points
 from ..warm_up.target import Target
 
 TRUNCATION, PARTICLES = "truncation", "particles"
-COMMON = "common"  # state sets of which one serves the whole table. A user sees it as TRUNCATION
 _SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth compiling a filter to compare with
 _MISLED = 3  # times that, at the peak
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
@@ -35,7 +32,7 @@ _SMALL, _STATIONARY = "its state sets are small", "particles cannot draw a stati
 _WORK_PER_SERIES = 3e6  # about what its particle filter costs
 
 Result = TypeVar("Result")
-AnySurface = SharingSurface | TruncationSurface | ParticleSurface | PooledSurface
+AnySurface = TruncationSurface | ParticleSurface | PooledSurface
 
 
 class Choice(NamedTuple):
@@ -43,19 +40,14 @@ class Choice(NamedTuple):
     reason: str
     work: float  # of one likelihood
     surface: AnySurface  # with what was learnt on the way
-    is_guess: bool = False  # the engines were not compared
-
-    @property
-    def shown_engine(self) -> str:
-        return TRUNCATION if self.engine == COMMON else self.engine
+    most_work: float = np.inf  # where the engines were not compared: past this at a peak, they must be
 
 
-def surface_on(engine: str, problem: Problem) -> AnySurface:
-    if engine == COMMON:
-        return SharingSurface(problem)
+def surface_on(engine: str, problem: Problem, most_work: float = np.inf) -> AnySurface:
+    """State sets are refused if a likelihood costs over `most_work` at the first guess or at a peak."""
     if problem.separate_series:
         return PooledSurface(ByParticles(problem) if engine == PARTICLES else OnSets(problem))
-    return ParticleSurface(problem) if engine == PARTICLES else TruncationSurface(problem)
+    return ParticleSurface(problem) if engine == PARTICLES else TruncationSurface(problem, most_work)
 
 
 def engine_behind(estimator: object) -> str:
@@ -82,21 +74,6 @@ def _for_series(problem: Problem) -> Choice:
     )
 
 
-def common_choice(problem: Problem) -> Choice | None:
-    """A common state set if it costs less than fitted ones at the first guess, or may come to at a peak."""
-    try:
-        first_guess(common := CommonSurface(problem, np.inf))
-    except (Unsuited, PmjpError):  # fitted sets explain a fault better
-        return None
-    reason, is_guess = (_STATIONARY, False) if problem.model.stationary else (_SMALL, True)
-    if common.is_cheaper:
-        return Choice(COMMON, reason, common.work, SharingSurface(problem, common), is_guess)
-    with suppress(PmjpError):
-        if is_guess and (sets := _small_sets(problem, _SMALL_WORK)):
-            return Choice(COMMON, reason, sets.work, SharingSurface(problem, common, sets), is_guess)
-    return None
-
-
 def _small_sets(problem: Problem, small_work: float) -> TruncationSurface | None:
     sets = TruncationSurface(problem, _MISLED * small_work)
     try:
@@ -111,12 +88,10 @@ def choose_engine(problem: Problem, small_work: float = _SMALL_WORK) -> Choice:
     """If the first guess misleads, state sets that were taken for small are refused at the peak. Then compare."""
     if problem.separate_series:
         return _for_series(problem)
-    if common := common_choice(problem):
-        return common
     if problem.model.stationary:
         return Choice(TRUNCATION, _STATIONARY, np.inf, TruncationSurface(problem))
     if sets := _small_sets(problem, small_work):
-        return Choice(TRUNCATION, _SMALL, sets.work, sets, is_guess=True)
+        return Choice(TRUNCATION, _SMALL, sets.work, sets, sets.sets.most_work)
     return compare_engines(problem, small_work)
 
 
@@ -130,7 +105,7 @@ def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice
         work, refused = np.inf, error
     sets = TruncationSurface(problem, max(_PREFERENCE * work, small_work))
     try:
-        with _at_most(sets.most_work):
+        with _at_most(sets.sets.most_work):
             sets.resolve(theta)
     except ModelError:  # the approximation knows nothing of where the model is undefined, and warm-up does
         if refused:
@@ -143,14 +118,14 @@ def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice
         return Choice(
             PARTICLES, reason if _PREFERENCE * work < current_limits().work else _PAST_LIMITS, work, particles
         )
-    sets.most_work, reason = np.inf, "particles would save too little"
+    sets.sets.most_work, reason = np.inf, "particles would save too little"
     return Choice(TRUNCATION, _NO_PARTICLES if refused else reason, sets.work, sets)
 
 
 def on_either_engine(problem: Problem, job: Callable[[Choice], Result], small_work: float = _SMALL_WORK) -> Result:
     """Do the job on the chosen engine, and on the other if that one meets a limit after all."""
     choice = choose_engine(problem, small_work)
-    if choice.is_guess:
+    if choice.most_work < np.inf:
         with suppress(LimitError):
             return job(choice)
         choice = compare_engines(problem, small_work)
@@ -186,7 +161,7 @@ def engine_after(problem: Problem, thetas: np.ndarray, attrs: Mapping[str, Any])
     # A result from elsewhere holds no filters to run again, so only state sets give it exact paths.
     sets = TruncationSurface(problem, affordable if "engine" in attrs else _MISLED * FEW_SOLVES_WORK)
     try:
-        with _at_most(sets.most_work):
+        with _at_most(sets.sets.most_work):
             sets.resolve(np.median(thetas, axis=0))
     except LimitError:
         return PARTICLES

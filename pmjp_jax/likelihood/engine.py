@@ -1,41 +1,27 @@
 """The warm-up of each engine for a model and a table. It depends on no seed and is remembered."""
 
+import dataclasses
 import functools
-from contextlib import suppress
 
 import numpy as np
 
 from ..cache import CACHE
 from ..data import Data
-from ..errors import LimitError
-from ..estimator import UNRESOLVED, EngineSurface
-from ..limits import current_limits
+from ..estimator import UNRESOLVED
+from ..limits import current_limits, require_within
 from ..model import Model
 from ..particles.batches import new_keys
 from ..pooling.estimator import PooledEstimator
 from ..pooling.surface import PooledSurface
 from ..precision import in_float64
-from ..problem.segments import Problem, check_pair
+from ..problem.problem import Problem, check_pair
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
 from ..warm_up.weights import resampled
-from .choice import (
-    COMMON,
-    TRUNCATION,
-    Choice,
-    choose_engine,
-    common_choice,
-    engine_behind,
-    on_either_engine,
-    surface_on,
-)
+from .choice import TRUNCATION, Choice, choose_engine, engine_behind, on_either_engine, surface_on
 
 _TERM_VARIANCE = 1e-4  # of one series' log estimate, for its pointwise term
 _FITTED_POINTS = 64
-
-
-def new_surface(problem: Problem) -> EngineSurface:
-    return surface_on(TRUNCATION, problem)
 
 
 def engine_of(tuning: Tuning) -> str:
@@ -49,35 +35,21 @@ def _key(model: Model, data: Data) -> tuple:
 
 @in_float64
 def tune(
-    model: Model,
-    data: Data,
-    announce: Announce = lambda _: None,
-    engine: str = TRUNCATION,
-    surface: EngineSurface | None = None,
+    model: Model, data: Data, announce: Announce = lambda _: None, engine: str = TRUNCATION, most_work: float = np.inf
 ) -> Tuning:
-    """Kernels share the result, so a second run compiles nothing."""
+    """Kernels share the result, so a second run compiles nothing.
+
+    It is refused if state sets cost over `most_work` at a peak, whether that is found now or was found before.
+    """
 
     def build() -> Tuning:
-        new = new_surface if engine == TRUNCATION else functools.partial(surface_on, engine)
-        return warm_up(functools.partial(new, Problem(model, data)), announce, surface=surface)
+        problem = Problem(model, data)
+        tuning = warm_up(functools.partial(surface_on, engine, problem, most_work), announce)
+        return dataclasses.replace(tuning, new_surface=functools.partial(surface_on, engine, problem))
 
-    return CACHE.tunings.get((*_key(model, data), engine), build)
-
-
-@in_float64
-def tune_on(model: Model, data: Data, engine: str, announce: Announce = lambda _: None) -> Tuning:
-    """As method `auto` does once it has chosen the engine, so with a common state set where that pays."""
-
-    def kind_of_sets() -> str:
-        if choice := common_choice(Problem(model, data)):
-            with suppress(LimitError):
-                tune(model, data, announce, COMMON, choice.surface)
-                return COMMON
-        return TRUNCATION
-
-    if engine == TRUNCATION:
-        engine = CACHE.engines.get((*_key(model, data), engine), kind_of_sets)
-    return tune(model, data, announce, engine)
+    tuning = CACHE.tunings.get((*_key(model, data), engine), build)
+    require_within(getattr(tuning.estimator, "peak_work", 0.0), most_work)
+    return tuning
 
 
 @in_float64
@@ -90,8 +62,8 @@ def tune_cheaper(model: Model, data: Data, announce: Announce = lambda _: None) 
         require_unknowns(problem)
 
         def tuned(choice: Choice) -> tuple[str, str]:
-            announce(f"engine: {choice.shown_engine}, because {choice.reason}")
-            tune(model, data, announce, choice.engine, choice.surface)
+            announce(f"engine: {choice.engine}, because {choice.reason}")
+            tune(model, data, announce, choice.engine, choice.most_work)
             return choice.engine, choice.reason
 
         return on_either_engine(problem, tuned)

@@ -9,13 +9,13 @@ from ..data import Data
 from ..errors import PmjpError, require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
+from ..model.special import log_sum
 from ..particles import costs
 from ..particles.batches import Filters, new_keys
 from ..particles.calibration import calibrate
 from ..precision import in_float64
-from ..problem.segments import Problem, check_pair
+from ..problem.problem import Problem, check_pair
 from ..progress import shows
-from ..solvers.host import log_sum
 
 _SEGMENT_VARIANCE = 0.6  # of each filter: the mean of a hundred such has an error that can be trusted
 _LIKELIHOODS = 50  # times the limit on work, for all the filters together
@@ -48,7 +48,7 @@ def estimate_log_likelihood(
     filters = Filters(problem)
     # Segments are independent, so each is averaged by itself.
     closes = filters.stages.closes[: filters.count]
-    variance = min(_SEGMENT_VARIANCE * len(problem.segments) ** 0.5, 16 * costs.LANES * error**2)
+    variance = min(_SEGMENT_VARIANCE * problem.segments ** 0.5, 16 * costs.LANES * error**2)
     fitted = calibrate(filters, theta[None], generator, max(variance, _SEGMENT_VARIANCE / 4))
     if fitted.is_lost:
         raise filters.lost(fitted.hardest, fitted.effort)
@@ -57,7 +57,7 @@ def estimate_log_likelihood(
             f"{filters.locate(fitted.unfollowed)}: some paths on the way to this row made too many jumps to follow. If "
             "they could explain the data, the estimate is too low."
         )
-    found, count = np.zeros((len(problem.segments), 0)), costs.LANES
+    found, count = np.zeros((problem.segments, 0)), costs.LANES
     while True:
         filtered = filters.run(fitted.effort, np.tile(theta, (count, 1)), new_keys(generator, count)).filtered
         if filtered.is_invalid.any():

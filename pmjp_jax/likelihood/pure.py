@@ -1,6 +1,5 @@
 """`build_likelihood`: the log-likelihood as a pure function with fixed shapes, which knows when it is wrong."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,75 +8,52 @@ import numpy as np
 from jax import Array, lax
 
 from ..data import Data
-from ..errors import LimitError, ModelError, PmjpError, warn
-from ..limits import current_limits, resource_limits
+from ..errors import PmjpError
 from ..model import Model
 from ..precision import in_float64
 from ..problem.design import spread_out
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from ..progress import shows
 from ..solvers.batching import differentiable
-from ..solvers.uniformisation import Series
-from ..truncation.checked import UNFOLLOWED
-from ..truncation.filter.batches import lanes_of
-from ..truncation.filter.forward import log_factors, total
-from ..truncation.filter.pair import NestedPair, leaks_anew
-from ..truncation.sets.boundary import inner_and_outer
-from ..truncation.sets.growth import EXACT
-from ..truncation.sets.nested import TrimmedTruncations, is_exhaustive
-from ..truncation.sets.projection import Projection, Solution, needs_log_space
+from ..truncation.checked import NestedPair, accuracy_for, pair_for
+from ..truncation.growth import Grown, grow
+from ..truncation.programs import lanes_of, log_factors_by_level, total
+from ..truncation.sets import first_sets
 from ..warm_up.weights import moments, resampled
 from .arguments import as_vector
 from .engine import fitted_series, tune
 
 TOLERANCE = 1e-6
-_INNER_LOSS = 1e-8  # so that the sets stay within the tolerance some way from where they were sized
-_GRID_LOSS = 1e-7  # and the grid in time
-_BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
+_SIZING_TOLERANCE = 1e-7  # so that the sets stay within the tolerance some way from where they were sized
+_USES = 1e4  # of the function, by which squaring must repay its compilation
 _ALLOWANCE, _LEAST_ALLOWANCE = 300, 2e8  # times the work at the centre, and for a cheap problem, for a far point
-_WHOLE_WORK = 3e7  # a closed problem below this keeps every state, and is right everywhere
 _RIDGE_WORK, _RIDGE_POINTS = 3e7, (3, 24)  # sizing points spread over the posterior, as many as are cheap
 _SERIES_POINTS, _SERIES_REACH = 5, 5.0  # shared parameter sets, and the sds of each series' own about them
 _RADIUS_DROP = 12.0  # the default box reaches to where the log posterior has fallen this far: about 5 sd
-# How far a segment may fall below its worst value at the sizing points. Past the first, a route that neither set
-# holds may explain the data; past the second, so may a state that underflowed between two intervals.
+# How far a factor may fall below its worst value at the sizing points. Past the first, a route that neither set holds
+# may explain the data; past the second, so may a state that underflowed between two steps.
 _SURPRISE, _UNDERFLOW_SURPRISE = 25.0, 500.0
 
 
 class Likelihood:
     """Call it with a dict of the unknowns. It works under `jit`, `vmap` and `grad`, and needs float64."""
 
-    def __init__(
-        self, problem: Problem, projection: Projection, solutions: Sequence[Solution], thetas: np.ndarray
-    ) -> None:
-        self._problem = problem
-        worst = np.min([solution.log_factors for solution in solutions], axis=0)
-        if is_exhaustive(projection) and solutions[0].work < _WHOLE_WORK:
-            levels = [TrimmedTruncations(projection, solutions, ()).state_sets(0)]
-            is_chained = any(len(group.intervals) > 1 for group in problem.groups)
-            self._least = worst - (_UNDERFLOW_SURPRISE if is_chained else np.inf)
-        else:
-            levels = list(inner_and_outer(projection, solutions, _INNER_LOSS))
-            self._least = worst - _SURPRISE
-        self._pair = NestedPair(problem, levels, thetas, Series(), needs_log_space(solutions))
-        self._outer = self._pair.outer.plan
-        if not self._pair.is_whole:
-            self._inner, self._cleared_leak = (
-                self._pair.inner.plan,
-                self._pair.cleared_leak,
-            )  # now, and not while tracing
-        self._function = differentiable(self._batched, lanes_of(self._outer))
+    def __init__(self, problem: Problem, pair: NestedPair | None, worst: np.ndarray) -> None:
+        """`worst` is the least of each log factor at the parameters for which the `pair` was grown."""
+        self._problem, self._pair = problem, pair
+        if pair:
+            self._least = worst - (_UNDERFLOW_SURPRISE if pair.is_whole else _SURPRISE)
+            self._cleared = pair.cleared_leak  # now, and not while tracing
+        self._function = differentiable(self._batched, lanes_of(pair.finer.table) if pair else 1)
 
     def _batched(self, theta: Array) -> tuple[Array, Array]:
-        (values, status), count = log_factors(self._outer, theta), self._problem.factor_count
-        values = values[:, :count]
-        value = inner = total(values, self._problem.multiplicity, jnp)
-        is_trusted = (status == 0) & (values >= self._least).all(axis=1) & jnp.isfinite(value)
-        if not self._pair.is_whole:
-            found = log_factors(self._inner, lax.stop_gradient(theta))[0]
-            factors, survivals = found[:, :count], found[:, count : count + self._inner.survivals]
-            inner = total(factors, self._problem.multiplicity, jnp)
-            is_trusted &= ~leaks_anew(survivals, self._cleared_leak, jnp)
+        if not (pair := self._pair):
+            return jnp.zeros(len(theta)), jnp.zeros(len(theta))
+        log_factors, status, leak = (x[1] for x in log_factors_by_level(pair.finer, theta.T, 2, 1, 1))
+        inner = total(pair.layout.table, log_factors_by_level(pair.layout, lax.stop_gradient(theta.T), 1, 0, 0)[0][0])
+        value = total(pair.finer.table, log_factors)
+        is_trusted = (status == 0).all(axis=0) & (log_factors[: len(self._least)].T >= self._least).all(axis=1)
+        is_trusted &= jnp.isfinite(value) & ~pair.leaks_anew(leak.T, jnp).any(axis=1)
         return value, lax.stop_gradient(jnp.where(is_trusted, jnp.abs(value - inner), jnp.inf))
 
     def with_error(self, params: Mapping[str, Any]) -> tuple[Array, Array]:
@@ -99,29 +75,25 @@ def build_likelihood(
     It is accurate near the parameter sets in `at`, a list of dicts, or by default all over the posterior. Where its
     estimated error exceeds 1e-6 it returns NaN. A series parameter takes an array in the order of the series.
     """
-    problem = Problem(model, data)
-    projection = Projection(problem, EXACT._replace(bounding_work=_BOUNDING_WORK, in_time=_GRID_LOSS))
-    if at is None and model.own_unknowns:
-        thetas = (_around_each_series if model.series_unknowns else _around_posterior)(model, data)
-        solved = [(thetas[0], projection.solve(thetas[0]))]
-        with resource_limits(work=min(current_limits().work, _ALLOWANCE * solved[0][1].work + _LEAST_ALLOWANCE)):
-            for theta in thetas[1:]:
-                with contextlib.suppress(ModelError, LimitError):  # the function gives NaN there
-                    solved.append((theta, projection.solve(theta)))
-        solved = [(theta, solution) for theta, solution in solved if solution.log_likelihood(problem) > -np.inf]
-    else:
-        bound = [
-            model.bind(params, data.series_labels)
-            for params in ([at] if isinstance(at, Mapping) else [{}] if at is None else at)
-        ]
+    problem, is_given = Problem(model, data), at is not None or not model.own_unknowns
+    if is_given:
+        listed = [at] if isinstance(at, Mapping) else [{}] if at is None else at
+        bound = [model.bind(params, data.series_labels) for params in listed]
         if not bound or any(changed is not model for changed, _ in bound):
             raise PmjpError("`at` must list at least one parameter set, and may not change a fixed parameter.")
-        solved = [(theta, projection.solve(theta)) for _, theta in bound]
-    if any(solution.unfollowed for _, solution in solved):
-        warn(UNFOLLOWED)
-    return Likelihood(
-        problem, projection, [solution for _, solution in solved], np.array([theta for theta, _ in solved])
-    )
+        thetas = np.array([theta for _, theta in bound])
+    else:
+        thetas = (_around_each_series if model.series_unknowns else _around_posterior)(model, data)
+    if not problem.segments:
+        return Likelihood(problem, None, np.zeros(0))
+    accuracy, required = accuracy_for(_SIZING_TOLERANCE, _USES), thetas if is_given else thetas[:1]
+    grown = grow(first_sets(problem, thetas[0]), required, accuracy).required()
+    if len(thetas) > len(required):  # the function gives NaN at a far point that fails
+        further = grow(grown.sets, thetas[1:], accuracy, _ALLOWANCE * grown.solutions[0].work + _LEAST_ALLOWANCE, -np.inf)
+        grown = Grown(further.sets, grown.solutions + further.solutions, 0.0)
+    log_factors = np.array([one.log_factors for one in grown.solutions if not one.error])
+    worst = np.where(log_factors > -np.inf, log_factors, 0.0).min(axis=0)
+    return Likelihood(problem, pair_for(grown, thetas, _SIZING_TOLERANCE, is_tight=True), worst)
 
 
 def _around_each_series(model: Model, data: Data) -> np.ndarray:

@@ -228,9 +228,9 @@ class Law:
             return tuple(argument.name for argument in self.arguments if isinstance(argument, Name))
         return (self.exact_name,) if self.exact_name else ()
 
-    def revealed(self, y: float) -> dict[str, float]:
+    def revealed(self, y: Any) -> dict[str, Any]:
         if self.family == "one_of":
-            return {name: float(y == position) for position, name in enumerate(self.revealed_names, 1)}
+            return {name: 1.0 * (y == position) for position, name in enumerate(self.revealed_names, 1)}
         return dict.fromkeys(self.revealed_names, y)
 
     def log_density(self, y: Any, values: Values, xp: ModuleType = np) -> Any:

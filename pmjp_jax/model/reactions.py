@@ -4,10 +4,11 @@ import itertools
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 from ..errors import ModelError, suggest
-from .expressions import TIME, Expression, Number, names_in
+from .expressions import TIME, Expression, Number, Values, evaluate_where, names_in
 from .functions import UserFunction
 from .laws import Law
 from .parser import Scope, parse_call, parse_expression
@@ -37,6 +38,11 @@ class Reaction:
     @property
     def names(self) -> frozenset[str]:
         return names_in(self.rate) | (self.size.names if self.size else frozenset())
+
+    def rate_where(self, values: Values, is_enabled: Any, xp: ModuleType) -> Any:
+        """The rate where the move is enabled, and 0 elsewhere. NaN where it is negative or not finite."""
+        rate = xp.where(is_enabled, evaluate_where(self.rate, values, is_enabled, xp), 0.0)
+        return xp.where((rate >= 0) & (rate < xp.inf), rate, xp.nan)
 
     @property
     def title(self) -> str:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+_LOST_IN_A_SUM = -100.0
+
 
 def log_gamma(xp: ModuleType, x: Any) -> Any:
     """For positive x. Under JAX it is Stirling's series at x + 8, good to 2e-14: `lax.lgamma` compiles slowly."""
@@ -29,6 +31,16 @@ def times_log(xp: ModuleType, x: Any, y: Any) -> Any:
     if xp is np and np.all(y > 0):
         return x * np.log(y)
     return xp.where(y > 0, x * xp.log(xp.where(y > 0, y, 1.0)), xp.where(x == 0, 0.0, -xp.inf))
+
+
+def log_sum(terms: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """log(sum(exp(terms))), on the host."""
+    peak = np.max(terms, axis=axis, keepdims=True, initial=-np.inf)
+    shifted = np.asarray(terms - np.where(np.isfinite(peak), peak, 0.0))
+    # Beside the peak's 1, terms this small change nothing, and their exponentials are slow.
+    np.exp(np.maximum(shifted, _LOST_IN_A_SUM, out=shifted), out=shifted)
+    with np.errstate(divide="ignore"):
+        return np.log(shifted.sum(axis=axis)) + np.squeeze(peak, axis)
 
 
 def special_of(xp: ModuleType) -> ModuleType:

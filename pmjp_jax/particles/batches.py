@@ -11,7 +11,7 @@ from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
 from ..model.laws import FUNCTION
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from ..simulation.plans import plan_like
 from ..simulation.tables import simulate_tables
 from . import costs

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..model import Model
 from ..model.laws import Law
-from ..problem.channels import Block, channel_rates
 from ..problem.network import Network
 from ..simulation import jump_loop, thinning
 from ..simulation.jump_loop import Stretch, moved
@@ -115,7 +114,7 @@ def draw_kick(
     for index, move in enumerate(model.reactions):
         for count, needed in zip(state, move.reactants):
             enabled[index] &= count >= needed
-    rates = channel_rates(model, tuple(map(Block, range(len(model.moves)))), values, jnp.stack(enabled), jnp)
+    rates = jnp.stack([move.rate_where(values, is_on, jnp) for move, is_on in zip(model.moves, enabled)])
     levels = jnp.cumsum(rates, axis=0)
     chosen, size, log_weight = (
         (levels[:-1] <= uniform(own, 0) * levels[-1]).sum(axis=0),

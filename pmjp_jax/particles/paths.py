@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solvers.host import log_sum
+from ..model.special import log_sum
 from .batches import Filters, new_keys
 from .calibration import calibrate
 from .stages import Effort

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.laws import Law
-from ..problem.channels import Kind
-from ..problem.segments import Problem
+from ..problem.intervals import UNKNOWN, Kind
+from ..problem.problem import Problem
+from ..problem.rows import selected
 
 _LEAST_ROOM = 16
 
@@ -47,57 +47,28 @@ def room_for(count: float, least: int = _LEAST_ROOM) -> int:
 
 
 def lay_out(problem: Problem) -> tuple[Stages, Places]:
-    species, counters = len(problem.model.species), len(problem.network.counters)
-    moves = np.arange(len(problem.model.moves))
-    blank, rows, places = [np.nan] * len(problem.network.columns), list[tuple](), []
-    for index, segment in enumerate(problem.segments):
-        group = problem.groups[segment.group]
-        start = [np.nan if isinstance(count, Law) else count for count in group.start] + [0] * counters
-        opens, begin = True, segment.start_time
-        if np.isnan(start).any():
-            first = segment.steps[0].conditions.covariates
-            rows.append(
-                (
-                    True,
-                    False,
-                    start,
-                    0.0,
-                    first,
-                    blank,
-                    first,
-                    [True] * len(start),
-                    np.zeros(len(moves)),
-                    segment.series,
-                )
-            )
-            places.append((index, segment.series, segment.rows[0], begin, begin))
-            opens = False
-        for number, (interval, reading, row, end) in enumerate(segment.steps, 1):
-            closes, kicks = (
-                number == len(segment.steps),
-                np.isin(moves, interval.action.moves) & (interval.action.kind == Kind.KICK),
-            )
-            values = [np.nan if y is None else y for y in reading.values]
-            carried = [not closes] * species + [kept and not closes for kept in interval.carried]
-            rows.append(
-                (
-                    opens,
-                    closes,
-                    start,
-                    interval.duration,
-                    interval.covariates,
-                    values,
-                    reading.covariates,
-                    carried,
-                    kicks,
-                    segment.series,
-                )
-            )
-            places.append((index, segment.series, row, begin, end))
-            opens, begin = False, end
-    padded = rows + rows[-1:] * (room_for(len(rows)) - len(rows))
-    fields = (np.array(field, kind) for field, kind in zip(zip(*padded), [bool, bool, *[float] * 6, bool, np.int64]))
-    return Stages(np.int64(len(rows)), *fields), Places(*map(np.array, zip(*places)))
+    every, species = problem.intervals, len(problem.model.species)
+    start = every.known[every.kind == Kind.START][every.segment]
+    is_kept = (every.kind != Kind.START) | (start == UNKNOWN).any(axis=1)
+    intervals, segment, closes = selected(every, is_kept), every.segment[is_kept], every.closes[is_kept]
+    is_draw = intervals.kind == Kind.START
+    carried = np.hstack([np.ones((len(segment), species), bool), intervals.carried | is_draw[:, None]])
+    fields = (
+        np.diff(segment, prepend=-1) != 0,
+        closes,
+        np.where(start == UNKNOWN, np.nan, start)[is_kept],
+        intervals.duration,
+        intervals.context,
+        intervals.reading,
+        np.where(is_draw[:, None], intervals.context, intervals.reading_context),
+        1.0 * (carried & ~closes[:, None]),
+        intervals.kick,
+        intervals.series,
+    )
+    padded = np.minimum(np.arange(room_for(len(segment))), len(segment) - 1)
+    row, begin = np.where(is_draw, np.roll(intervals.row, -1), intervals.row), np.roll(every.time, 1)[is_kept]
+    places = Places(segment, intervals.series, row, np.where(is_draw, intervals.time, begin), intervals.time)
+    return Stages(np.int64(len(segment)), *(field[padded] for field in fields)), places
 
 
 class Effort(NamedTuple):

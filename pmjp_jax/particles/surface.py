@@ -4,17 +4,17 @@ import zlib
 
 import numpy as np
 
-from ..estimator import INVALID, UNRESOLVED, Estimates, Estimator, Sample, Surface
+from ..estimator import INVALID, UNRESOLVED, Estimates, Estimator, ResolvesInTurn, Sample, Surface
 from ..limits import current_limits
 from ..problem.design import are_alike
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from . import costs
 from .batches import KEY_RANGE, Filters, estimates_of
 from .calibration import Calibration, calibrate
 from .estimator import ParticleEstimator
 
 
-class GaussianSurface:
+class GaussianSurface(ResolvesInTurn):
     """The guide's own log-likelihood. It is approximate, so it only shows where to look."""
 
     is_complete = True
@@ -35,7 +35,7 @@ class GaussianSurface:
         pass
 
 
-class ParticleSurface:
+class ParticleSurface(ResolvesInTurn):
     """A `NoisySurface`."""
 
     is_complete = True

@@ -6,21 +6,21 @@ A node that is picked by its weight from an accepted estimate is an exact draw o
 import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..cache import Store
 from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, Estimates
+from ..model.special import log_sum
 from ..particles.batches import KEY_RANGE, new_keys
 from ..particles.estimator import KeyedEstimator
-from ..problem.segments import Problem
+from ..problem.problem import Problem
+from ..problem.rows import distinct, selected, stacked
 from ..simulation.streams import uniforms_of
 from ..solvers.batching import differentiable, from_lanes
-from ..solvers.host import log_sum
 from .given import FixedFilters, FixedSets, Found
 from .nodes import Nodes
 
@@ -36,7 +36,7 @@ def node_keys(keys: Any, count: int, xp: ModuleType = np) -> Any:
 
 
 def batches_of(problem: Problem, nodes: Nodes, rows: int) -> Iterator[slice]:
-    size = max(int(_FLOATS / (nodes.number * (problem.factor_count + problem.separate_series))), 1)
+    size = max(int(_FLOATS / (nodes.number * (len(problem.steps.factors.step) + problem.separate_series))), 1)
     return (slice(first, first + size) for first in range(0, rows, size))
 
 
@@ -49,12 +49,18 @@ def status_of(log_terms: Any, found: Found, xp: ModuleType = np) -> Any:
     return xp.where(is_invalid, INVALID, TOO_COSTLY * is_costly).astype(np.int32)
 
 
+class BySeries(NamedTuple):
+    totals: np.ndarray  # [row, series]: log estimates
+    status: np.ndarray
+    picked: np.ndarray  # [row, parameter, series]
+    has_invalid_node: np.ndarray  # [row]: the model was undefined at one
+
+
 class PooledEstimator(KeyedEstimator):
     def __init__(self, problem: Problem, given: FixedSets | FixedFilters, nodes: Nodes) -> None:
         self.problem, self.given, self.nodes, self.engine = problem, given, nodes, given.engine
         self.work = given.work * nodes.number
-        self.has_met_invalid = False  # a node of some weight, at which the model was undefined
-        self._picked = Store(_REMEMBERED / (nodes.members.count * nodes.members.size))
+        self._seen: list[tuple[np.ndarray, BySeries]] = []  # the latest estimates, each with its theta and key
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         return self._pure(theta, auxiliary)
@@ -74,30 +80,27 @@ class PooledEstimator(KeyedEstimator):
         self.given.prepare(estimates * self.nodes.number)
         return 16
 
-    def by_series(self, theta: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Log estimates [row, series], statuses, and the picked parameters [row, parameter, series]."""
+    def by_series(self, theta: np.ndarray, keys: np.ndarray) -> BySeries:
         parts, members = [], self.nodes.members
         for rows in batches_of(self.problem, self.nodes, len(theta)):
             expanded, log_weights, levels = self.nodes.drawn(theta[rows], keys[rows])
             found = self.given.evaluate(np.concatenate(expanded), node_keys(keys[rows], self.nodes.number))
             log_terms = log_weights + found.values.reshape(log_weights.shape)
             totals = log_sum(log_terms, axis=1)
-            self.has_met_invalid |= bool((found.status & INVALID != 0).any())
             with np.errstate(invalid="ignore"):
                 cumulative = np.exp(log_terms - totals[:, None]).cumsum(axis=1)
             picked = (cumulative[:, :-1] <= levels[:, None] * cumulative[:, -1:]).sum(axis=1)
             own = expanded[..., theta.shape[1] :].reshape(*expanded.shape[:2], members.size, members.count)
-            parts.append(
-                (totals, status_of(log_terms, found), np.take_along_axis(own, picked[:, None, None], axis=1)[:, 0])
-            )
-        totals, status, picked = map(np.concatenate, zip(*parts))
-        return totals, status, picked
+            own = np.take_along_axis(own, picked[:, None, None], axis=1)[:, 0]
+            is_invalid = (found.status & INVALID).reshape(len(totals), -1).any(axis=1)
+            parts.append(BySeries(totals, status_of(log_terms, found), own, is_invalid))
+        return stacked(parts)
 
     def _estimate(self, theta: np.ndarray, keys: np.ndarray) -> Estimates:
-        totals, status, picked = self.by_series(theta, keys)
-        for point, key, own in zip(theta, keys, picked):
-            self._picked.get(key.astype(np.int32).tobytes(), lambda point=point, own=own: (point, own))  # type: ignore[misc]
-        return totals.sum(axis=1), status
+        found = self.by_series(theta, keys)
+        kept = max(int(_REMEMBERED / found.picked[0].size), len(theta))
+        self._seen = [(np.hstack([theta, keys]), found), *self._seen][: max(kept // len(theta), 1)]
+        return found.totals.sum(axis=1), found.status
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         return self.by_series(theta, new_keys(np.random.default_rng(0), len(theta)))[0].sum(axis=1)
@@ -111,26 +114,27 @@ class PooledEstimator(KeyedEstimator):
         means = log_sum(values, axis=0) - np.log(_AVERAGED)
         return float(means.sum()), float(np.sqrt(np.exp(values - means).var(axis=0, ddof=1).sum() / _AVERAGED))
 
-    def replayed(self, theta: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """The series' own parameters [row, parameter, series], from the estimates that a chain held."""
-        members, keys = self.nodes.members, keys.astype(np.int32)
-        picked, waiting = np.empty((len(theta), members.size, members.count)), []
-        for row, key in enumerate(keys):
-            point, own = self._picked.get(key.tobytes(), lambda: (np.nan, None))
-            if np.allclose(point, theta[row], rtol=1e-12, atol=0):
-                picked[row] = own
-            else:
-                waiting.append(row)
-        if waiting:
-            distinct, which = np.unique(np.hstack([theta, keys])[waiting], axis=0, return_inverse=True)
-            picked[waiting] = self.by_series(distinct[:, :-2], distinct[:, -2:].astype(np.int32))[2][which.ravel()]
-        return picked
+    def replayed(self, theta: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The series' own parameters [row, parameter, series], from the estimates that a chain held.
 
-    def drawn_afresh(self, theta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        Also says whether the model was undefined at some node.
+        """
+        first, which = distinct(theta, keys)
+        theta, keys, seen = theta[first], keys[first].astype(np.int32), self._seen
+        parts, known = [found for _, found in seen], np.vstack([np.zeros((0, theta.shape[1] + 2)), *(x for x, _ in seen)])
+        earliest, kind = distinct(np.vstack([known[:, -2:], keys]))
+        row = earliest[kind[len(known) :]]
+        is_new = row >= len(known)
+        is_new[~is_new] = ~np.isclose(known[row[~is_new], :-2], theta[~is_new], rtol=1e-12, atol=0).all(axis=1)
+        row[is_new] = len(known) + np.arange(is_new.sum())
+        found = selected(stacked(parts + ([self.by_series(theta[is_new], keys[is_new])] if is_new.any() else [])), row)
+        return found.picked[which], bool(found.has_invalid_node.any())
+
+    def drawn_afresh(self, theta: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, bool]:
         """The same from new estimates. Each try multiplies a series' error by about its estimate's relative sd."""
-        held, _, picked = self.by_series(theta, new_keys(generator, len(theta)))
+        held, _, picked, has_invalid_node = self.by_series(theta, new_keys(generator, len(theta)))
         for _ in range(_TRIES - 1):
-            totals, _, others = self.by_series(theta, new_keys(generator, len(theta)))
+            totals, _, others, _ = self.by_series(theta, new_keys(generator, len(theta)))
             is_taken = totals + generator.standard_exponential(totals.shape) > held
             held, picked = np.where(is_taken, totals, held), np.where(is_taken[:, None], others, picked)
-        return picked
+        return picked, bool(has_invalid_node.any())

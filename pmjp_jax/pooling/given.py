@@ -1,30 +1,26 @@
 """Each series' likelihood given its own parameters, on either engine. Thetas are expanded, and values [row, series]."""
 
-import contextlib
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import csr_array
 
-from ..errors import LimitError, ModelError
 from ..estimator import INVALID, TOO_COSTLY, UNSETTLED
-from ..limits import current_limits, resource_limits
 from ..particles import costs
 from ..particles.batches import Filters
 from ..particles.calibration import Calibration, calibrate
 from ..particles.filter import filter_program
-from ..problem.segments import Problem
-from ..truncation import tuning_rules as rules
-from ..truncation.filter.batches import lanes_of
-from ..truncation.filter.fixed import FixedTruncation
-from ..truncation.filter.forward import log_factors
-from ..truncation.patches import Patch
-from ..truncation.sets import growth
-from ..truncation.sets.projection import Projection
+from ..problem.problem import Problem
+from ..problem.rows import reduced_by
+from ..truncation.checked import NestedPair
+from ..truncation.growing import GrowingSets
+from ..truncation.programs import Evaluated, evaluate, lanes_of, log_factors_by_level
 
 _UNUSABLE = INVALID | TOO_COSTLY | UNSETTLED
+_INNER_LOSS = 1e-4  # expected visits to the states that the sets drop
+_MAX_ALLOWANCE = 300.0  # times the usual work, for a far node
 _SIZED = 2e-3  # nats by which a series' inner and outer sets may differ at a sizing point, far out in its posterior
 
 
@@ -38,113 +34,81 @@ def _found(values: Any, status: Any, xp: Any = np) -> Found:
 
 
 class FixedSets:
-    """One truncation."""
+    """The inner sets of a pair."""
 
     engine, is_noisy = "truncation", False
 
-    def __init__(self, fixed: FixedTruncation) -> None:
-        self.fixed, self.problem, self.work = fixed, fixed.problem, fixed.work
-        problem, factors = self.problem, np.arange(fixed.problem.factor_count)
-        self._sums = csr_array(
-            (problem.multiplicity, (factors, problem.factor_series)), (len(factors), problem.separate_series)
-        )
-        self._owners = np.array([group.intervals[0].series for group in problem.groups])
+    def __init__(self, problem: Problem, pair: NestedPair) -> None:
+        self.problem, self.pair, self.lanes = problem, pair, lanes_of(pair.layout.table)
+        self.work = pair.work
 
     def prepare(self, rows: float) -> None:
-        self.fixed.expect(rows)
+        """Sizing the sets has compiled the program."""
 
-    def evaluate(self, theta: np.ndarray, keys: np.ndarray | None = None, lenient: bool = False) -> Found:
-        return self.with_leaks(theta, lenient)[0]
+    def by_series(self, log_factors: np.ndarray) -> np.ndarray:
+        factors, owner = self.problem.steps.factors, self.problem.steps.series
+        terms = log_factors.T * factors.multiplicity[:, None]
+        return reduced_by(np.add, owner[factors.step], terms, self.problem.separate_series, 0.0).T
 
-    def with_leaks(self, theta: np.ndarray, lenient: bool = False) -> tuple[Found, np.ndarray]:
-        """Also minus the log chance of staying in the sets, [row, group]."""
-        solved = self.fixed.solve_by_series(theta, lenient)
-        return _found(solved.log_factors @ self._sums, solved.series_status), -solved.log_survival
+    def found(self, evaluated: Evaluated) -> Found:
+        return _found(evaluated.values, self.widened(evaluated.status))
 
-    def any_by_series(self, flags: np.ndarray) -> np.ndarray:
-        found = np.zeros((self.problem.separate_series, len(flags)), bool)
-        np.logical_or.at(found, self._owners, flags.T)
-        return found.T
+    def widened(self, by_series: Any, xp: Any = np) -> Any:
+        """The table knows nothing of the last series if they hold no reading."""
+        return xp.pad(by_series, ((0, 0), (0, self.problem.separate_series - by_series.shape[1])))
 
-    @property
-    def lanes(self) -> int:
-        return lanes_of(self.fixed.plan)
+    def evaluate(self, theta: np.ndarray, keys: np.ndarray | None = None) -> Found:
+        return self.found(evaluate(self.pair.layout, theta, 0, self.by_series))
 
     def pure(self, theta: Array, keys: Array) -> Found:
-        problem, outputs = self.problem, log_factors(self.fixed.plan, theta)[0]
-        terms = outputs[:, : problem.factor_count] * problem.multiplicity
-        values = jnp.zeros((len(theta), problem.separate_series)).at[:, problem.factor_series].add(terms)
-        return _found(values, outputs[:, -problem.separate_series :].astype(jnp.int32), jnp)
+        factors, owner = self.problem.steps.factors, self.problem.steps.series
+        log_factors, status, _ = (x[0] for x in log_factors_by_level(self.pair.layout, theta.T, 1, 0, 0))
+        terms = log_factors[: len(factors.step)] * factors.multiplicity[:, None]
+        values = jax.ops.segment_sum(terms, owner[factors.step], self.problem.separate_series)
+        return _found(values.T, self.widened(status.T, jnp), jnp)
 
 
 class OnSets:
     """State sets that grow where they are asked to be right. `most_work` bounds the first solve."""
 
     def __init__(self, problem: Problem, most_work: float = np.inf) -> None:
-        self.problem, self.most_work, self.spent, self.is_doubted = problem, most_work, 0.0, False
-        self.patch: Patch | None = None
+        self.problem, self.sets, self.is_doubted = problem, GrowingSets(problem, most_work, _INNER_LOSS), False
+        self.evaluated, self.is_empty = 0.0, True
         self.current: FixedSets
-        self._outer: FixedSets
 
     @property
-    def is_empty(self) -> bool:
-        return self.patch is None
-
-    def forget(self) -> None:
-        self.patch = None
+    def spent(self) -> float:
+        return self.sets.spent + self.evaluated
 
     def approximate(self, theta: np.ndarray) -> np.ndarray:
-        self.spent += self.current.work * len(theta)
+        self.evaluated += self.current.work * len(theta)
         return self.current.evaluate(theta).values
 
     def checked(self, theta: np.ndarray, keys: np.ndarray | None = None) -> tuple[Found, np.ndarray, np.ndarray]:
         """The values, those on the outer sets, and where even those may be too low."""
-        assert self.patch is not None
-        (inner, leaks), pair = self.current.with_leaks(theta), self.patch.pair
-        self.spent += self.current.work * len(theta)
-        if pair.is_whole:
-            return inner, inner.values, np.zeros(inner.values.shape, bool)
-        self.spent += self._outer.work * len(theta)
-        outer = self._outer.evaluate(theta, lenient=True).values
-        cleared = np.nan_to_num(self.current.with_leaks(pair.solved, True)[1], posinf=0.0).max(axis=0)
-        leaks_anew = self.current.any_by_series(leaks > growth.NEW_LEAK + growth.LEAK_GROWTH * cleared)
-        return inner, np.where((outer > -np.inf) & (inner.status & INVALID == 0), outer, inner.values), leaks_anew
+        inner, outer, leaks_anew = self.current.pair.checked(theta, self.current.by_series)
+        self.evaluated += inner.work.sum() + outer.work.sum()
+        inner, wider = self.current.found(inner), self.current.found(outer).values
+        is_wider = (wider > -np.inf) & (inner.status & INVALID == 0)
+        return inner, np.where(is_wider, wider, inner.values), self.current.widened(leaks_anew)
 
     def resolve(self, points: np.ndarray, allowance: float) -> bool:
         """Grow for those that need it, and say whether any did. Errors at the first point are the caller's."""
-        rows, grew = np.arange(len(points)), False
-        if self.patch:
+        is_due = np.arange(len(points)) > 0
+        if self.is_empty:
+            self.sets.grown(points[:1], allowance)
+        else:
             inner, outer, leaks_anew = self.checked(points)
             with np.errstate(invalid="ignore"):
                 is_right = (np.abs(outer - inner.values) < _SIZED) & ~leaks_anew | (inner.status & INVALID != 0)
-            rows = np.flatnonzero(~is_right.all(axis=1))
-        for row in rows:
-            with contextlib.suppress(*(ModelError, LimitError) * bool(row)):
-                self._solve(points[row], min(allowance, rules.REPAIR_ALLOWANCE) if row else allowance)
-                grew = True
-        if grew and self.patch:
-            self.current, self._outer = FixedSets(self.patch.pair.inner), FixedSets(self.patch.pair.outer)
+            is_due = ~is_right.all(axis=1)
+        solutions = self.sets.grown(points[is_due], min(allowance, _MAX_ALLOWANCE)).solutions if is_due.any() else []
+        if is_due[0] and solutions[0].error:
+            raise solutions[0].error
+        grew, self.is_empty = self.is_empty or any(not one.error for one in solutions), False
+        self.is_doubted |= any(one.is_unfollowed for one in solutions)
+        self.current = FixedSets(self.problem, self.sets.pair) if grew else self.current
         return grew
-
-    def _solve(self, theta: np.ndarray, allowance: float) -> None:
-        patch, limits = self.patch, current_limits()
-        projection = patch.projection.copy() if patch else Projection(self.problem, growth.TUNING)
-        work = min(allowance * max(patch.solutions[0].work, rules.LEAST_WORK) if patch else self.most_work, limits.work)
-        try:
-            with resource_limits(work=work, states=min(limits.states, work / rules.WORK_PER_STATE)):
-                solution = projection.solve(theta)
-        finally:
-            self.spent += projection.spent
-        self.is_doubted |= solution.unfollowed
-        solution = (
-            solution._replace(log_space=[False] * len(solution.log_space))
-            if patch and not any(patch.log_space)
-            else solution
-        )
-        if patch:
-            patch.add(projection, theta, solution)
-        else:
-            self.patch = Patch(projection, theta, solution, trims=False)
 
     def fit_noise(self, points: np.ndarray, generator: np.random.Generator, variance: float) -> None:
         """State sets have none."""
@@ -197,9 +161,6 @@ class ByParticles:
         self.problem, self.filters, self.spent, self.is_doubted = problem, Filters(problem), 0.0, False
         self.guide_work = costs.guide_work(problem.network, self.filters.guide_only)
         self.current: FixedFilters
-
-    def forget(self) -> None:
-        """It keeps nothing."""
 
     def approximate(self, theta: np.ndarray) -> np.ndarray:
         self.spent += self.guide_work * len(theta)

@@ -6,10 +6,10 @@ import zlib
 import numpy as np
 
 from ..errors import LimitError, ModelError
-from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, Sample
+from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, ResolvesInTurn, Sample
+from ..model.special import log_sum
 from ..particles.batches import KEY_RANGE, new_keys
 from ..problem.design import are_alike, spread_out
-from ..solvers.host import log_sum
 from .estimator import PooledEstimator, batches_of, node_keys, status_of
 from .given import ByParticles, OnSets
 from .members import Members
@@ -26,7 +26,7 @@ _ROUGHLY, _RESOLVED = 0.1, 0.005  # nats between the inner and the outer sets, o
 _IRRELEVANT = 0.1  # the weight, in the distance to an anchor, of an unknown that only the priors use
 
 
-class LaplaceSurface:
+class LaplaceSurface(ResolvesInTurn):
     """It is approximate, so it only shows where to look. It also finds the sites."""
 
     def __init__(self, given: OnSets | ByParticles) -> None:
@@ -84,7 +84,7 @@ class LaplaceSurface:
         return float(found.log_integral.sum()), 0
 
 
-class PooledSurface:
+class PooledSurface(ResolvesInTurn):
     """A `NoisySurface`."""
 
     is_complete = True

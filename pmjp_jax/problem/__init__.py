@@ -1,4 +1,4 @@
-"""A model and a table together: independent segments, counters, and the lattice of counts.
+"""A model and a table together, as arrays: the intervals of each series, and the distinct steps that they come to.
 
-May import `model` and `data`. All of it is NumPy, and none of it belongs to one engine.
+May import `model` and `data`. It is index arithmetic on the host, and none of it belongs to one engine.
 """

@@ -1,7 +1,7 @@
 """The independence sampler at speed: a whole chunk's proposals are weighed first, as one sharded batch.
 
-It gives the draws that stepping the kernel would. Its own two programs depend neither on the model
-nor on the number of tries a step.
+It gives the draws that stepping the kernel would. The estimator's host call runs the same filter as its pure
+function, on lanes that are sorted by level and by cost.
 """
 
 from collections.abc import Callable
@@ -16,19 +16,9 @@ from ..devices import Spread, worker_count
 from ..estimator import INVALID, TOO_COSTLY, Estimates
 from ..kernels.independence import Independence, Proposed, hold_or_take, proposal_normals
 from ..kernels.marginal import MarginalState
-from .runners import Span, Trace, step_key
+from .runners import Span, Trace, step_words
 
 _PROPOSALS = 16384  # the most in one chunk
-
-
-def normals_program(count: int, width: int, shared: tuple[Span, Array], chains: Array) -> Array:
-    """[chain, proposal, normal], for the steps of the span in turn."""
-    span, tries = shared
-
-    def draw(chain: Array, index: Array) -> Array:
-        return proposal_normals(step_key(span.seed, chain, span.first + index // tries), index % tries, count)
-
-    return jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(chains, jnp.arange(width))
 
 
 def choice_program(_: None, task: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -71,20 +61,16 @@ class LookAhead:
         chains = len(state.position)
         self._end = int(span.first) + steps
         self.estimator.prepare(steps * chains * self.tries)
-        self._normals(chains).compile((span, np.int32(self.tries)), np.zeros(chains, np.int32))
         candidates = np.zeros((chains, self._width(chains)))
-        Spread(choice_program).compile(None, (np.zeros(chains), candidates, candidates))
-
-    def _normals(self, chains: int) -> Spread:
-        return Spread(normals_program, self.kernel.normals_shape[1], self._width(chains))
+        Spread(choice_program, is_long=True).compile(None, (np.zeros(chains), candidates, candidates))
 
     def _weigh(self, span: Span, chains: int) -> tuple[Proposed, np.ndarray, np.ndarray]:
         """The proposals of the span, or as many as the window holds, with their log densities and statuses."""
         first, window = int(span.first), self._window
         if window is None or first >= window.first + window.rows.shape[1]:
-            (normals,) = self._normals(chains)((span, np.int32(self.tries)), [np.arange(chains, dtype=np.int32)])
-            steps = min(self.room(chains), self._end - first)
-            normals = normals[:, : steps * self.tries].reshape(chains, steps, *self.kernel.normals_shape)
+            iterations = np.arange(first, min(first + self.room(chains), self._end))
+            words = step_words(span.seed, np.arange(chains)[:, None], iterations, np)
+            normals = proposal_normals(words, self.kernel.normals_shape, np)
             proposed = self.kernel.proposed(normals.reshape(-1, normals.shape[-1]), np)
             theta, log_prior = self.kernel.tuning.screen(proposed.position)
             rows = np.arange(len(theta)).reshape(normals.shape[:3])
@@ -107,7 +93,7 @@ class LookAhead:
             return values.reshape(chains, -1)[:, :tries].reshape(chains, count, self.tries)
 
         log_weight = state.log_density - kernel.proposal.log_density(state.position)
-        ((held, rates),) = Spread(choice_program)(
+        ((held, rates),) = Spread(choice_program, is_long=True)(
             None, [(log_weight, padded(log_density - proposed.log_proposal), padded(proposed.log_uniform))]
         )
         held = by_step(held)[..., -1]

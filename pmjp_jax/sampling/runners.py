@@ -2,6 +2,7 @@
 on how a run is cut into chunks or spread over workers."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -54,10 +55,13 @@ def seed_words(seed: int) -> np.ndarray:
     return np.random.SeedSequence(seed).generate_state(2)
 
 
+def step_words(seed: Any, chain: Any, iteration: Any, xp: ModuleType = jnp) -> Any:
+    """Any distinct keys give independent streams, so no hashing needs to be compiled here."""
+    return seed + xp.stack(xp.broadcast_arrays(chain, iteration + 1), axis=-1).astype(np.uint32)
+
+
 def step_key(seed: Array, chain: Array, iteration: Any) -> Array:
-    """Threefry gives independent streams for any distinct keys, so no hashing needs to be compiled here."""
-    offsets = jnp.stack([chain, iteration + 1]).astype(jnp.uint32)
-    return jax.random.wrap_key_data(seed + offsets, impl="threefry2x32")
+    return jax.random.wrap_key_data(step_words(seed, chain, iteration), impl="threefry2x32")
 
 
 def _join(parts: list[Any], chains: int) -> Any:

@@ -18,11 +18,11 @@ from ..kernels.independence import build_auto, build_particle_mh
 from ..kernels.path_gibbs import build_gibbs, build_roulette_gibbs, require_finite, require_plain
 from ..kernels.random_walk import build_roulette_mh
 from ..likelihood.choice import PARTICLES, TRUNCATION, engine_behind
-from ..likelihood.engine import engine_of, tune, tune_cheaper, tune_on
+from ..likelihood.engine import engine_of, tune, tune_cheaper
 from ..model import Model
 from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
-from ..problem.segments import check_pair
+from ..problem.problem import check_pair
 from ..progress import PATIENCE, Progress, showing
 from ..results import EFFORT_ATTRIBUTE, KEY_STATS, build_result, convergence_problems
 from ..results.adapter import require_arviz
@@ -111,8 +111,8 @@ def sample(
             shown.announce("drawing the series parameters")
             try:
                 estimator = kernel.estimator or (tuning or job.tune()[0]).estimator
-                posterior |= series_draws(estimator, trace, not (saved and saved.is_retuned), seed)
-                notes += [INVALID_NOTE] * getattr(estimator, "has_met_invalid", False)
+                own, has_met_invalid = series_draws(estimator, trace, not (saved and saved.is_retuned), seed)
+                posterior, notes = posterior | own, notes + [INVALID_NOTE] * has_met_invalid
             except (Exception, KeyboardInterrupt) as error:
                 blank = np.full((chains, trace.length, len(data.series)), np.nan)
                 posterior |= dict.fromkeys(model.series_unknowns, blank)
@@ -163,17 +163,12 @@ class _Job(NamedTuple):
         """With the reason for its engine."""
         if not isinstance(self.method, str):
             try:
-                estimator = as_kernel(self.method).estimator
-                if getattr(estimator, "is_common", False):
-                    return tune_on(self.model, self.data, TRUNCATION, self.shown.announce), _AS_ASKED
-                engine = engine_behind(estimator)
+                engine = engine_behind(as_kernel(self.method).estimator)
                 return tune(self.model, self.data, self.shown.announce, engine), _AS_ASKED
             except LimitError:  # a user's own kernel needs only starts and an audit, which either engine can give
                 return tune_cheaper(self.model, self.data, self.shown.announce)[0], _AS_ASKED
         if self.method == "auto" and self.saved and self.saved.is_resumed:
-            return tune_on(
-                self.model, self.data, self.saved.engine, self.shown.announce
-            ), "the checkpoint began with it"
+            return tune(self.model, self.data, self.shown.announce, self.saved.engine), "the checkpoint began with it"
         if self.method == "auto":
             return tune_cheaper(self.model, self.data, self.shown.announce)
         engine = PARTICLES if self.method == "particles" else TRUNCATION

@@ -20,17 +20,20 @@ INVALID_NOTE = (
 )
 
 
-def series_draws(estimator: Estimator | None, trace: Trace, can_replay: bool, seed: int) -> dict[str, np.ndarray]:
-    """[chain, draw, series] by name. With `can_replay`, the trace's keys are those of this estimator."""
+def series_draws(estimator: Estimator | None, trace: Trace, can_replay: bool, seed: int) -> tuple[dict[str, np.ndarray], bool]:
+    """[chain, draw, series] by name, and whether the model was undefined at some values that were weighed for them.
+
+    With `can_replay`, the trace's keys are those of this estimator.
+    """
     assert isinstance(estimator, PooledEstimator)
     model = estimator.problem.model
     theta = np.stack([trace.params[name] for name in model.unknowns], axis=-1)
     flat = estimator.problem.scores.evaluable(np.concatenate(theta))
     if can_replay and KEY_STATS[0] in trace.stats:
-        own = estimator.replayed(flat, np.column_stack([trace.stats[name].ravel() for name in KEY_STATS]))
+        own, is_invalid = estimator.replayed(flat, np.column_stack([trace.stats[name].ravel() for name in KEY_STATS]))
     else:
-        own = estimator.drawn_afresh(flat, np.random.default_rng(seed))
-    return {name: own[:, index].reshape(*theta.shape[:2], -1) for index, name in enumerate(model.series_unknowns)}
+        own, is_invalid = estimator.drawn_afresh(flat, np.random.default_rng(seed))
+    return {name: own[:, index].reshape(*theta.shape[:2], -1) for index, name in enumerate(model.series_unknowns)}, is_invalid
 
 
 def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draws: int, seed: int) -> Any:
@@ -38,8 +41,8 @@ def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draw
     if method not in ("auto", "particles"):
         raise PmjpError("Only series parameters are unknown, so they need no chain. Use method 'auto' or 'particles'.")
     estimator = pooled_alone(model, data, PARTICLES if method == "particles" else None)
-    own = estimator.drawn_afresh(np.zeros((chains * draws, 0)), np.random.default_rng(seed))
-    notes = INVALID_NOTE * estimator.has_met_invalid
+    own, is_invalid = estimator.drawn_afresh(np.zeros((chains * draws, 0)), np.random.default_rng(seed))
+    notes = INVALID_NOTE * is_invalid
     if notes:
         warn(notes)
     attrs: dict[str, Any] = {

@@ -1,18 +1,8 @@
-"""Arrays in, arrays out: generators, their solves, backward sampling and path statistics, in JAX and in NumPy.
+"""Arrays in, arrays out: a generator, its two solvers, its stationary law, and backward sampling.
 
-May import `problem` and what lies below it. The public names load on first use, so the NumPy solvers need no JAX.
+May import `problem` and what lies below it. It knows nothing of models or tables, except in `public`.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from .public import dense_generator, ffbs, path_statistics, propagate, sparse_generator
+from .public import dense_generator, ffbs, path_statistics, propagate, sparse_generator
 
 __all__ = ["dense_generator", "ffbs", "path_statistics", "propagate", "sparse_generator"]
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module(".public", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""The state-set engine: finite state sets, the filter and paths on them, and the roulette that makes them exact.
+"""The state-set engine: one forward filter over finite sets of states, and a random truncation that removes their error.
 
-May import `estimator`, `solvers`, `simulation` and what lies below them, but not `warm_up`.
+May import `solvers`, `estimator` and what lies below them.
 """

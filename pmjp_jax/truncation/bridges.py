@@ -1,102 +1,61 @@
-"""Exact draws of the paths between the first and the last reading, for many parameter sets.
+"""Paths between the first and the last reading, for many parameter sets, each on sets that are checked there.
 
-The share of the likelihood that a set of states misses is the chance that a path drawn within it is wrong. Draws at
-which that is too large get a longer series, or other sets.
+The share of the likelihood that the sets and the series miss is the chance that a path drawn on them is wrong.
 """
 
-import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import PmjpError
-from ..problem.segments import Problem
-from ..solvers.backward_sampling import VIRTUAL
-from .checked import Design
-from .paths.checked_draws import Checked, draw_batches, prepare, stream_of
-from .paths.hmm import Setting
-from .paths.on_host import NO_PATH
-from .paths.tables import Tables, relative_costs
+from ..limits import current_limits
+from ..problem.intervals import Intervals, cut
+from ..problem.problem import Problem
+from ..problem.rows import ragged
+from ..problem.steps import Steps
+from .checked import checked_sets
+from .paths import Paths, draw_paths
+from .sets import Sets, exit_rates, first_sets
+from .states import Lattice
 
-TOLERANCE = 1e-5  # on that chance, averaged over the draws
-_FIRST_DEPTH = 17.0  # a series' tail of exp(-17) is well under the tolerance unless a reading is surprising
-_MOST_DEPTH = 1e6
-_POOL_SHARE = 1 / 8  # that one draw may take, so that some is left for the others
-
-
-class Bridges(NamedTuple):
-    """For some of the parameter sets: where each interval starts and ends, and every jump, by draw and interval."""
-
-    draws: np.ndarray
-    first: np.ndarray  # [draw, interval, species]
-    last: np.ndarray
-    draw: np.ndarray  # [jump]: an index into `draws`
-    interval: np.ndarray
-    fraction: np.ndarray  # of its interval
-    reaction: np.ndarray
+TOLERANCE = 1e-5  # on that chance
+# Past so many uniformised steps in an interval, the counts at the wanted times are drawn without the jumps between.
+MAX_WALKED_STEPS = 1000.0
+# Jumps are timed as if the rates were constant over each half of a substep. With at least this many in a piece, a jump's
+# time is off by under a thousandth of the piece.
+TIMING_SUBSTEPS = 16
 
 
-def draw_bridges(
-    problem: Problem, thetas: np.ndarray, waiting: np.ndarray, seed: int, first: Design | None = None
-) -> Iterator[Bridges]:
-    """A path for each `waiting` row of `thetas`, a few at a time and in no order. `first` is their design."""
-    depth = _FIRST_DEPTH + math.log(len(problem.segments))
-    # Each draw has half the tolerance to itself, and the other half is pooled for the few that need more.
-    pool = TOLERANCE / 2 * len(waiting)
-    while len(waiting):
-        design, first = first or Design(problem, thetas[waiting], TOLERANCE), None
-        tables = design.tables
-        setting = Setting(problem.network, any(design.log_space))
-        reference = np.full(len(thetas), np.nan)
-        reference[waiting[design.chosen]] = [solution.log_likelihood(problem) for solution in design.solutions]
-        # Lanes of like speed go together, since a batch runs as long as its slowest.
-        costs = relative_costs(problem, tables, thetas[waiting], thetas[waiting[design.chosen[0]]])
-        order = np.argsort(costs, kind="stable")
-        waiting, later = waiting[order[~design.outskirts[order]]], waiting[design.outskirts]
-        # A reference draw can fail only by too short a series. The others may need other sets.
-        while (solved_rows := waiting[~np.isnan(reference[waiting])]).size:
-            if depth > _MOST_DEPTH:
-                raise PmjpError(NO_PATH)
-            shared, failed = prepare(problem, tables, thetas[waiting], thetas[solved_rows], depth), []
-            for rows, drawn in draw_batches(setting, shared, thetas, waiting, seed):
-                wider, inner = drawn.log_likelihood[:, : len(rows)]
-                with np.errstate(invalid="ignore"):
-                    missed = np.where(np.isnan(reference[rows]), wider, reference[rows]) - inner
-                excess = np.maximum(missed - TOLERANCE / 2, 0.0)
-                is_good = drawn.found[: len(rows)].copy()
-                for lane in np.flatnonzero(is_good & (excess != 0)):
-                    is_good[lane] = excess[lane] <= pool * _POOL_SHARE
-                    pool -= excess[lane] if is_good[lane] else 0.0
-                failed.append(rows[~is_good])
-                yield _jumps(problem, tables, drawn, rows, np.flatnonzero(is_good), seed)
-            waiting = np.concatenate(failed)
-            if np.isin(solved_rows, waiting).any():
-                # A tail that is small beside the likelihood itself is enough, whatever the readings.
-                least = min(solution.log_factors[problem.segment_factors].min() for solution in design.solutions)
-                depth = max(2 * depth, _FIRST_DEPTH - least)
-        waiting = np.append(waiting, later)
+class Bridges:
+    """With `times`, the paths need only be right at those. They have their jumps if that is wanted, or is quicker."""
+
+    def __init__(self, problem: Problem, thetas: np.ndarray, times: np.ndarray | None, wants_jumps: bool) -> None:
+        self.problem, self.thetas, self.is_timed = problem, thetas, times is None
+        self.lattice, network = Lattice(problem.steps), problem.network
+        self.has_jumps = wants_jumps
+        if not (wants_jumps or network.needs_substeps):
+            typical = np.median(thetas, axis=0)
+            self.has_jumps = bool(exit_rates(first_sets(problem, typical, self.lattice).graph, thetas).max() < MAX_WALKED_STEPS)
+        if times is not None and (network.needs_substeps or not self.has_jumps):
+            self.lattice = Lattice(Steps(network, cut(network, problem.intervals, *_within(problem.intervals, times))))
+
+    @property
+    def intervals(self) -> Intervals:
+        return self.lattice.steps.intervals
+
+    def drawn(self, seed: int) -> Iterator[Paths]:
+        for checked in checked_sets(self.problem, self.thetas, TOLERANCE, lattice=self.lattice):
+            sets, layout = checked.pair.inner, checked.pair.layout
+            if self.has_jumps:  # which squaring would not give
+                least = TIMING_SUBSTEPS if self.is_timed and self.problem.network.needs_substeps else 1
+                changes = {"is_stiff": sets.workload.is_stiff & False, "substeps": np.maximum(sets.workload.substeps, least)}
+                sets = Sets(sets.graph, sets.workload._replace(**changes))
+            layout = sets.layout(float(layout.table.depth[0]), current_limits().work)
+            yield from draw_paths(layout, self.thetas, checked.rows, seed, self.has_jumps)
 
 
-def _jumps(problem: Problem, tables: Tables, drawn: Checked, rows: np.ndarray, lanes: np.ndarray, seed: int) -> Bridges:
-    steps = drawn.steps.T[lanes]
-    reactions = np.moveaxis(drawn.reactions[:, : steps.max(initial=0)], -1, 0)[lanes, :, ::-1]
-    draw, interval, place = np.nonzero(reactions != VIRTUAL)
-    count = steps[draw, interval]
-    step, bounds = count - reactions.shape[2] + place, np.searchsorted(draw, np.arange(len(lanes) + 1))
-    fraction = np.empty(len(step))
-    for row, own in zip(rows[lanes], map(slice, bounds, bounds[1:])):
-        fraction[own] = _times_of(step[own], count[own], interval[own], stream_of(seed, row, 1))
-    every, species = np.arange(len(tables.intervals.set)), len(problem.model.species)
-    first, last = (tables.counts(every, states.T[lanes], species) for states in (drawn.first, drawn.last))
-    reaction = reactions[draw, interval, place].astype(np.int32)
-    return Bridges(rows[lanes], first, last, draw, interval, fraction, reaction)
-
-
-def _times_of(step: np.ndarray, count: np.ndarray, interval: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """An interval's `count` steps fall at sorted uniform times. Sums of Gamma gaps give those of some `step`s alone."""
-    opens, closes = np.diff(interval, prepend=-1) != 0, np.diff(interval, append=-1) != 0
-    gaps = generator.standard_gamma(np.where(opens, step + 1, np.diff(step, prepend=0)))
-    elapsed, member = np.cumsum(gaps), np.cumsum(opens) - 1
-    elapsed -= (elapsed - gaps)[opens][member]
-    return elapsed / (elapsed[closes] + generator.standard_gamma((count - step)[closes]))[member]
+def _within(intervals: Intervals, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each interval with each of the sorted `times` that lie strictly within it, as the time since its start."""
+    begins = np.where(intervals.duration > 0, np.roll(intervals.time, 1), intervals.time)
+    first = np.searchsorted(times, begins, side="right")
+    which, place = ragged(np.maximum(np.searchsorted(times, intervals.time) - first, 0))
+    return which, np.minimum(times[first[which] + place] - begins[which], intervals.duration[which])

@@ -1,7 +1,10 @@
 """The random-truncation estimator of the likelihood (Georgoulas, Hillston and Sanguinetti, 2017).
 
 With F(l) the likelihood on the sets of level l, and a random last level L, the estimate is
-F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l). The sets are nested, so no term is negative.
+
+    F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l).
+
+The sets are nested and the series ever longer, so no term is negative, and F(l) rises to the likelihood: the mean.
 """
 
 import functools
@@ -14,32 +17,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..errors import LimitError, ModelError
 from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, UNSETTLED, Estimates, is_rejected
 from ..precision import require_float64
+from ..problem.problem import Problem
+from ..problem.rows import reduced_by, selected
 from ..solvers.batching import differentiable
-from ..solvers.uniformisation import Series
-from .filter import costs
-from .filter.batches import lanes_of, prepare
-from .filter.fixed import FixedTruncation
-from .filter.forward import log_factors, total
-from .filter.plan import Plan, build_plan
-from .sets.growth import TUNING
-from .sets.nested import NestedTruncations, PaperTruncations
-from .sets.projection import Projection
-from .sets.state_sets import reaches_every_factor
+from .checked import LEVEL_DEPTH, LEVEL_JUMPS, LEVEL_SHARE
+from .graph import Graph
+from .programs import evaluate, lanes_of, log_factors_by_level, total
+from .sets import Sets, nested_layout
+from .states import union
 from .stopping import StoppingLaw, levels_to_hold
+from .table import Layout
 
-_WORTH_BATCHING = 12  # solves of one level; fewer are done sooner one by one, in NumPy
-_MOST_BATCHED = 3  # levels; higher ones are too large to compile for
-_USES, _USES_FALL = 8000, 25  # estimates in a usual run, and the factor by which each level is rarer, for packing
-_LIKELY_REPEATS = 3  # a run is often repeated or extended, which adds to the worth of compiling
-# Level 0 stops its series early, at this error for each segment or shared among them. That needs a compiled plan,
-# which tiny problems and minor regions do not repay.
-_EARLY_STOP, _EARLY_STOP_SHARED, _EARLY_STOP_WORK = 5e-3, 0.04, 3e4
-_COMMON = 1 / 33  # a level drawn at least so often is met many times in any useful run
+BASE_SERIES_LOSS = 0.03  # Chernoff's bound on what all the series of level 0 leave out; the truth is several times less
+FINITE_LEVELS = 8  # held where further levels cost no memory. A geometric law passes them once in 1e12 draws
 
 
 def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np) -> Any:
@@ -54,41 +48,86 @@ def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np
 
 
 def _settled(status: Any) -> Any:
-    """No level makes up for a stationary law's set, so where that is too small the estimate is out of reach."""
+    """No level makes up for a stationary law's set or a grid in time, so where they fall short there is no estimate."""
     return status | TOO_COSTLY * (status & (UNSETTLED | INVALID) == UNSETTLED).astype(status.dtype)
+
+
+class Levels:
+    """Nested sets without end: the given ones, and then each a little wider than the one before."""
+
+    def __init__(self, first: Sequence[Sets]) -> None:
+        self._sets = list(first)
+
+    def next_after(self, sets: Sets, level: int) -> Sets:
+        return sets.widened(LEVEL_SHARE, LEVEL_JUMPS)
+
+    def up_to(self, level: int) -> list[Sets]:
+        while len(self._sets) <= level:
+            self._sets.append(self.next_after(self._sets[-1], len(self._sets)))
+        return self._sets[: level + 1]
+
+    def is_last(self, level: int) -> bool:
+        """Whether no later level has more states."""
+        graph = self.up_to(level)[-1].graph
+        return bool(graph.lattice.is_frozen[graph.rim.step].all())
+
+    def is_at_limit(self, graph: Graph) -> np.ndarray:
+        """[state inside]: a user's limit cuts off paths that go on from here."""
+        return np.zeros(len(graph.inside.key), bool)
+
+    @functools.cached_property
+    def first_with_path(self) -> int:
+        return next(level for level in itertools.count() if self.up_to(level)[-1].graph.is_reached.all())
+
+
+class PaperLevels(Levels):
+    """The paper's untuned sets: every count from 0 to its largest observed value plus the level."""
+
+    def __init__(self, tuned: Sets) -> None:
+        self._tuned, steps = tuned, tuned.graph.lattice.steps
+        seen = reduced_by(np.maximum, steps.chain[steps.factors.step], steps.factors.known, steps.chains, 0)
+        self._seen = np.maximum(seen, 0)[steps.chain]
+        super().__init__([self.next_after(tuned, 0)])
+
+    def next_after(self, sets: Sets, level: int) -> Sets:
+        lattice, high = sets.graph.lattice, self._seen + level
+        states = union(self._tuned.graph.inside, sets.graph.inside, sets.graph.rim)
+        states = selected(states, (states.counts <= high[states.step]).all(axis=1))
+        return sets.on(lattice.filled(states, 0 * high, high, np.ones(len(high), bool)))
 
 
 class Roulette:
     """An `Estimator` whose auxiliary variable is the last level.
 
-    On tuned truncations one level telescopes the whole product over segments. On the paper's, each
-    segment draws its own. Either way equal segments share solves but never an estimate, whose power would be biased.
+    On tuned sets one level telescopes the whole product over segments. On the paper's, each segment draws its own.
+    Either way equal segments share solves but never an estimate, whose power would be biased.
     """
 
+    is_random = True
+
     def __init__(
-        self,
-        truncations: NestedTruncations,
-        law: StoppingLaw,
-        typical: np.ndarray,
-        log_space: Sequence[bool] | None = None,
-        share: float = 1.0,
+        self, problem: Problem, levels: Levels | Sequence[Sets], law: StoppingLaw, typical: np.ndarray, most_work: float, peak_work: float = 0.0
     ) -> None:
-        """`share` is that of a run's estimates which it will give."""
-        self.truncations, self.law, self.problem = truncations, law, truncations.problem
-        self.typical, self.log_space, self.share = typical, log_space, share
-        self.per_segment = isinstance(truncations, PaperTruncations)
-        self.shape: tuple[int, ...] = (len(self.problem.segments),) if self.per_segment else ()
-        self._batched_levels = 2
-        self._fixed: dict[int, FixedTruncation] = {}
+        """`most_work` bounds one solve. `peak_work` is what sizing the sets at the peak showed a likelihood to cost."""
+        self.problem, self.law, self.typical = problem, law, typical
+        self.most_work, self.peak_work = most_work, peak_work
+        self.levels = levels if isinstance(levels, Levels) else Levels(levels)
+        self.per_segment = isinstance(levels, PaperLevels)
+        self.shape: tuple[int, ...] = (problem.segments,) if self.per_segment else ()
+        # The paper's levels are one count apart, and its series is whole at each.
+        depth = self.levels.up_to(0)[0].depth_for(BASE_SERIES_LOSS)
+        self.depth = (depth + 4 * LEVEL_DEPTH, 0.1) if self.per_segment else (depth, LEVEL_DEPTH)
+        self._layouts: dict[tuple[int, bool], Layout] = {}
         self._functions: dict[int, Callable[..., tuple[Array, Array]]] = {}
 
-    @property
-    def work(self) -> float:
-        return self.fixed(0).work
+    def layout(self, top: int, is_tight: bool = False) -> Layout:
+        if (top, is_tight) not in self._layouts:
+            self._layouts[top, is_tight] = nested_layout(self.levels.up_to(top), self.depth, self.most_work, is_tight=is_tight)
+        return self._layouts[top, is_tight]
 
-    @property
-    def is_random(self) -> bool:
-        return not self.truncations.is_last(0)
+    @functools.cached_property
+    def work(self) -> float:
+        return float(evaluate(self.layout(0), self.typical[None], 0).work[0])
 
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         return self.law.level_at(exponentials, xp)
@@ -97,129 +136,62 @@ class Roulette:
         return auxiliary
 
     def first_auxiliary(self) -> np.ndarray:
-        return np.full(self.shape, self.first_level(), np.int32)
+        """Any level would be valid, and this is the lowest that holds a path."""
+        return np.full(self.shape, self.levels.first_with_path, np.int32)
 
     def capacity(self, at_least: int | None = None) -> int:
-        """The number of levels to hold, which is fewer than asked if those exhaust the space."""
-        wanted = at_least or max(levels_to_hold(self.law, int(np.prod(self.shape))), self.first_level() + 1)
-        return next((level + 1 for level in range(wanted) if self.truncations.is_last(level)), wanted)
+        """The number of levels to hold."""
+        wanted = at_least or max(levels_to_hold(self.law, math.prod(self.shape)), self.levels.first_with_path + 1)
+        return max(wanted, FINITE_LEVELS) if not at_least and self.levels.is_last(wanted - 1) else wanted
 
-    def first_level(self) -> int:
-        """Where a chain starts: any level would be valid, and this is the lowest that holds a path."""
-        return next(
-            level for level in itertools.count() if all(map(reaches_every_factor, self.truncations.state_sets(level)))
-        )
+    def prepare(self, estimates: float) -> int:
+        return lanes_of(self.layout(0).table)
 
-    def overflows(self, levels: Array, capacity: int) -> Array:
-        return (levels.max(initial=0) >= capacity) & (not self.truncations.is_last(capacity - 1))
-
-    def fixed(self, level: int) -> FixedTruncation:
-        if level not in self._fixed:
-            state_sets, uses = self.truncations.state_sets(level), self.share * _USES / _USES_FALL**level + 1
-            fixed = FixedTruncation(self.problem, state_sets, self.typical, Series(), self.log_space, uses)
-            # Level 0 need only be a lower bound: level 1 makes up whatever a short series leaves out.
-            if level == 0 and self.is_random and fixed.work * self.share**2 > _EARLY_STOP_WORK and not fixed.is_stiff:
-                fixed.series = Series(
-                    min(_EARLY_STOP, _EARLY_STOP_SHARED / len(self.problem.segments)), lower_bound=True
-                )
-            self._fixed[level] = fixed
-        return self._fixed[level]
-
-    def batched(self, capacity: int) -> tuple[Callable[[Array, Array], tuple[Array, Array]], int]:
-        """The pure estimate and status for theta [lane, unknown] and levels, and how many lanes suit it."""
+    def _estimates(self, layout: Layout, capacity: int, theta: Array, drawn: Array) -> tuple[Array, Array]:
+        """For theta [lane, unknown], with their statuses."""
+        require_float64()
+        highest, steps = drawn.reshape(len(theta), -1).max(axis=1), self.problem.steps
+        log_factors, status, _ = log_factors_by_level(layout, theta.T, capacity, 0, jnp.minimum(highest.max(), capacity - 1))
         if self.per_segment:
-            levels = [self.truncations.state_sets(level) for level in range(capacity)]
-            plan = build_plan(self.problem, levels, self.typical, Series(), self.log_space, _USES)
-            return functools.partial(self._by_segment, plan, capacity), lanes_of(plan)
-        plans = [self.fixed(level).plan for level in range(capacity)]
-        return functools.partial(self._whole, plans), lanes_of(plans[-1])
+            by_segment = jax.ops.segment_sum(jnp.moveaxis(log_factors[:, steps.factor_of], 0, -1), steps.intervals.segment, self.problem.segments)
+            estimate = telescope(by_segment, drawn.T, self.law, jnp).sum(axis=0)
+        else:
+            estimate = telescope(total(layout.table, log_factors).T, drawn, self.law, jnp)
+        status = _settled(jnp.bitwise_or.reduce(jnp.where(jnp.arange(capacity)[:, None] <= highest, status[:, 0], 0), axis=0))
+        return jnp.where(is_rejected(status), -jnp.inf, estimate), status | OVERFLOW * (highest >= capacity)
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         if capacity not in self._functions:
-            self._functions[capacity] = differentiable(*self.batched(capacity))
-        value, status = self._functions[capacity](theta, auxiliary)
-        return value, status | OVERFLOW * self.overflows(auxiliary, capacity)
+            layout = self.layout(capacity - 1, is_tight=True)
+            self._functions[capacity] = differentiable(functools.partial(self._estimates, layout, capacity), lanes_of(layout.table))
+        return self._functions[capacity](theta, auxiliary)
 
-    def _whole(self, plans: list[Plan], theta: Array, level: Array) -> tuple[Array, Array]:
-        require_float64()
-
-        def solve(plan: Plan) -> tuple[Array, Array]:
-            values, status = log_factors(plan, theta)
-            return total(values, self.problem.multiplicity, jnp), _settled(status)
-
-        totals, status = [], jnp.zeros(len(theta), jnp.int32)
-        idle = jnp.zeros(len(theta)), status
-        for index, plan in enumerate(plans):
-            needed = level >= index
-            run = functools.partial(solve, plan)
-            values, level_status = lax.cond(needed.any(), run, lambda: idle) if index else run()
-            totals.append(values)
-            status |= jnp.where(needed, level_status, 0)
-        estimate = telescope(jnp.stack(totals, axis=-1), level, self.law, jnp)
-        return jnp.where(is_rejected(status), -jnp.inf, estimate), status
-
-    def _by_segment(self, plan: Plan, capacity: int, theta: Array, levels: Array) -> tuple[Array, Array]:
-        require_float64()
-        groups = np.array([segment.group for segment in self.problem.segments])
-        values, status = log_factors(plan, theta, jax.ops.segment_max(levels.T, groups, len(self.problem.groups)).T)
-        by_segment = values.reshape(len(theta), capacity, -1)[:, :, self.problem.segment_factors].swapaxes(1, 2)
-        estimate = telescope(by_segment, levels, self.law, jnp).sum(axis=1)
-        return jnp.where(is_rejected(status), -jnp.inf, estimate), status
-
-    def prepare(self, estimates: float) -> int:
-        often = int(self.law.level_at(np.log(max(estimates / _WORTH_BATCHING, 1.0)))) + 1
-        self._batched_levels = max(self._batched_levels, min(often, _MOST_BATCHED))
-        for level in range(self.capacity(self._batched_levels) if estimates else 0):
-            self.fixed(level).expect(_LIKELY_REPEATS * estimates * math.exp(self.law.log_survival(level)))
-            if self.fixed(level).series.lower_bound or self.fixed(level).is_compiled:
-                prepare(plan := self.fixed(level).plan, lanes_of(plan))
-        return costs.LANES
-
-    def totals(self, level: int, theta: np.ndarray) -> Estimates:
-        """log F(level) and the status, for each row of theta."""
-        if level < self._batched_levels:
-            fixed = self.fixed(level)
-            # Where a series stops early depends on the packing, so only the plan gives the pure function's value.
-            solved = fixed.by_plan(theta) if fixed.series.lower_bound else fixed.solve(theta, learns=False)
-            return fixed.totals(solved), _settled(solved.status)
-        return self.one_by_one(level, theta)
-
-    def one_by_one(self, level: int, theta: np.ndarray) -> Estimates:
-        values, status = np.zeros((len(theta), self.problem.factor_count)), np.zeros(len(theta), np.int32)
-        for row, point in enumerate(theta):
-            try:
-                values[row] = Projection(self.problem, TUNING).log_factors_in(self.truncations.spaces(level), point)
-            except ModelError:
-                status[row] = INVALID
-            except LimitError:
-                status[row] = TOO_COSTLY
-        return total(values, self.problem.multiplicity), status
+    def at_level(self, level: int, theta: np.ndarray) -> Estimates:
+        """log F(level) for each row of theta, or under the paper's law [row, segment], with the statuses."""
+        steps = self.problem.steps
+        found = evaluate(self.layout(level), theta, level, functools.partial(steps.summed_by, steps.intervals.segment) if self.per_segment else None)
+        status = _settled(found.joint_status)
+        return np.where(is_rejected(status), -np.inf, found.values.T).T, status
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
-        fixed = self.fixed(self.capacity(int(self.law.level_at(np.array(-math.log(_COMMON)))) + 1) - 1)
-        solved = fixed.solve(theta, learns=False)
-        return fixed.totals(solved._replace(status=_settled(solved.status)))
-
-    def _upper_levels(self, theta: np.ndarray, level: np.ndarray) -> Estimates:
-        """log F [row, level] and a status per row, each level from 1 on solved for the rows that drew it."""
-        values, status = np.zeros((len(theta), int(level.max()) + 1)), np.zeros(len(theta), np.int32)
-        for index in range(1, values.shape[1]):
-            if not len(rows := np.flatnonzero((level >= index) & ~is_rejected(status))):
-                continue
-            if self.truncations.is_last(index - 1):
-                return values[:, :index], status
-            values[rows, index], level_status = self.totals(index, theta[rows])
-            status[rows] |= level_status
-        return values, status
+        """That of the highest level that is drawn once in about 30 times."""
+        values = self.at_level(int(self.law.level_at(np.array(math.log(33)))), theta)[0]
+        return values.reshape(len(theta), -1).sum(axis=1)
 
     def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
         """Levels above 0 are rare, so they fill batches only when all the rows are taken together."""
-        upper, upper_status = self._upper_levels(theta, auxiliary)
+        highest = auxiliary.reshape(len(theta), -1).max(axis=1)
+        values, status = np.zeros((len(theta), *self.shape, highest.max() + 1)), np.zeros(len(theta), np.int32)
+        for level in range(1, values.shape[-1]):
+            rows = np.flatnonzero(highest >= level)
+            values[rows, ..., level], found = self.at_level(level, theta[rows])
+            status[rows] |= found
 
         def estimate(rows: Any) -> Estimates:
-            base, status = self.totals(0, theta[rows])
-            status = status | upper_status[rows]
-            values = np.where(is_rejected(status)[:, None], -np.inf, np.column_stack([base, upper[rows, 1:]]))
-            return telescope(values, auxiliary[rows], self.law), status
+            own = values[rows]
+            own[..., 0], found = self.at_level(0, theta[rows])
+            found = found | status[rows]
+            estimates = telescope(own, auxiliary[rows], self.law).reshape(len(own), -1).sum(axis=1)
+            return np.where(is_rejected(found), -np.inf, estimates), found
 
         return estimate

@@ -1,113 +1,115 @@
-"""The state-set engine as a `Surface`: patches of state sets, grown wherever it is asked to be right."""
+"""The state-set engine as a `Surface` for warm-up, and the roulette that is fitted to what warm-up found."""
 
 import numpy as np
 
-from ..estimator import INVALID, UNRESOLVED, Estimates, Estimator, Sample
-from ..limits import current_limits, resource_limits
-from ..problem.segments import Problem
-from . import tuning_rules as rules
-from .fitting import fit_estimator
-from .patches import Patch
-from .regions import Partition
-from .sets.growth import LOG_SPACE_SLOWDOWN, TUNING
-from .sets.projection import Projection, Solution
+from ..errors import ModelError
+from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, Estimator, Sample
+from ..limits import current_limits
+from ..problem.design import spread_out, thinned
+from ..problem.problem import Problem
+from . import growth, programs
+from .equilibrium import has_no_law
+from .growing import GrowingSets
+from .roulette import Roulette
+from .sets import Visits, pooled
+from .stopping import Geometric
+
+INNER_LOSS = 2e-3  # expected visits to the states that the inner sets drop
+RESOLVED_NATS = 0.02  # between the inner and the outer sets; the outer value is far closer than that
+# A point that costs this many times the costliest solved one has a value but is not resolved. So the edge of what has
+# been paid for always shows.
+RESOLVED_COST_RATIO = 2.0
+
+# Level 0 of the roulette changes an estimate's variance, and not its mean.
+BASE_LOSS = 0.03  # expected visits to the states that it drops, averaged over the parameter sets that it is fitted to
+BULK = 0.97  # the share of the posterior at whose extremes those first lie
+CHECKING_WORK, CHECKED_POINTS = 1e8, (48, 1000)  # for finding what it loses elsewhere
+MAX_NOISE = 0.2  # the relative variance of an estimate, averaged over the posterior
+STICKY_LOSS, MAX_STICKY_MASS = 0.4, 3e-3  # where level 0 loses so much a chain sticks, so little mass may lie there
+MAX_REPAIRS = 5
+MAX_DRAW_COST_RATIO = 100.0  # a proposal that costs so many times the costliest solved point is counted, and not solved
 
 
 class TruncationSurface:
-    """A patch begins with a copy of its neighbour's boxes, and keeps only the states that its own points visit.
+    """`most_work` bounds the solves that start it afresh, which warm-up makes at its first guess and at the peak."""
 
-    `most_work` bounds the solves that start it afresh, which warm-up makes at its first guess and at the peak.
-    """
+    resolved_together = growth.LANES
 
     def __init__(self, problem: Problem, most_work: float = np.inf) -> None:
-        self.problem, self.most_work, self.spent = problem, most_work, 0.0
-        self.patches: list[Patch] = []
-        self._forgotten: Patch | None = None
-        self._first: tuple[bytes, Projection, Solution] | None = None  # warm-up repeats the solve that chose the engine
+        self.problem, self.sets, self._evaluated = problem, GrowingSets(problem, most_work, INNER_LOSS), 0.0
+
+    @property
+    def spent(self) -> float:
+        return self.sets.spent + self._evaluated
 
     @property
     def work(self) -> float:
-        return self.patches[0].pair.inner.work
+        return self.sets.pair.work
 
     @property
     def is_complete(self) -> bool:
-        return self.patches[0].is_whole
+        return self.sets.pair.is_whole and not self.problem.has_tolerances
 
     def forget(self) -> None:
-        self._forgotten, self.patches = self.patches[0] if self.patches else None, []
-
-    def _nearest(self, theta: np.ndarray) -> np.ndarray:
-        scores, sizes = self.problem.scores, [len(patch.thetas) for patch in self.patches]
-        anchors = scores.of_theta(np.concatenate([patch.thetas for patch in self.patches]))
-        regions = np.repeat(np.arange(len(sizes)), sizes)
-        return Partition(scores, anchors, regions, np.ones(anchors.shape[1])).region_of(theta)
+        self.sets.forget()
 
     def resolve(self, theta: np.ndarray, allowance: float = np.inf) -> tuple[float, int]:
-        patch = self.patches[self._nearest(theta)] if self.patches else None
-        return self.resolve_in(patch, theta, allowance)
+        (solution,) = self.sets.grown(theta[None], allowance).required().solutions
+        return float(self.problem.steps.log_likelihood(solution.log_factors)), UNRESOLVED * solution.is_unfollowed
 
-    def resolve_in(
-        self, patch: Patch | None, theta: np.ndarray, allowance: float, stays: bool = False
-    ) -> tuple[float, int]:
-        projection, limits = patch.projection.copy() if patch else Projection(self.problem, TUNING), current_limits()
-        work = allowance * max(self.patches[0].solutions[0].work if self.patches else np.inf, rules.LEAST_WORK)
-        work = work if patch else min(work, self.most_work)
-        projection.log_space_share = 1.0 if patch is None or any(patch.log_space) else 1 / LOG_SPACE_SLOWDOWN
-        if patch is None and self.most_work < np.inf:
-            projection.log_space_share = min(1.0, rules.PROBING_LOG_WORK / min(limits.work, work))
-        try:
-            if patch is None and self._first and self._first[0] == theta.tobytes():
-                _, projection, solution = self._first
+    def resolve_many(self, thetas: np.ndarray, allowance: float) -> Estimates:
+        values, status = np.full(len(thetas), -np.inf), np.zeros(len(thetas), np.int32)
+        for row, solution in enumerate(self.sets.grown(thetas, allowance).solutions):
+            if solution.error:
+                status[row] = INVALID if isinstance(solution.error, ModelError) else TOO_COSTLY
             else:
-                states = min(limits.states, work / rules.WORK_PER_STATE)
-                with resource_limits(work=min(limits.work, work), states=states):
-                    solution = projection.solve(theta)
-        finally:
-            self.spent += projection.spent
-        if patch is None:
-            self._first = theta.tobytes(), projection, solution
-        value = solution.log_likelihood(self.problem)
-        best = max(
-            (one.log_likelihood(self.problem) for other in self.patches for one in other.solutions), default=value
-        )
-        if value < best - rules.UNDERFLOW_NATS:
-            solution = solution._replace(log_space=[False] * len(solution.log_space))
-        if patch is None:
-            self.patches = [Patch(projection, theta, solution)]
-            self.patches[0].inherit(self._forgotten)
-        elif value > -np.inf:
-            if stays or patch.suits(projection, solution):
-                patch.add(projection, theta, solution)
-            elif others := [
-                other for other in self.patches if other is not patch and other.suits(projection, solution)
-            ]:
-                return self.resolve_in(others[0], theta, allowance, stays=True)
-            elif len(self.patches) < rules.MOST_REGIONS:
-                self.patches.append(Patch(projection, theta, solution, patch.trims or None))
-            else:
-                patch.add(projection, theta, solution)
-        return value, UNRESOLVED * solution.unfollowed
-
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
-        values, status = np.full(len(theta), -np.inf), np.full(len(theta), UNRESOLVED, np.int32)
-        nearest = self._nearest(theta) if len(self.patches) > 1 else np.zeros(len(theta), int)
-        for index, patch in enumerate(self.patches):
-            if len(rows := np.flatnonzero(nearest == index)):
-                values[rows], status[rows] = self._evaluate_in(patch, theta[rows], check)
+                values[row] = self.problem.steps.log_likelihood(solution.log_factors)
+                status[row] = UNRESOLVED * solution.is_unfollowed
         return values, status
 
-    def _evaluate_in(self, patch: Patch, theta: np.ndarray, check: bool) -> Estimates:
-        pair, inner = patch.pair, patch.pair.inner if check else patch.quick
-        paid = max(inner.cost(pair.solved).max(), rules.LEAST_COST)
-        before = sum(one.spent for one in {inner, pair.outer})
-        if check:
-            solved, errors = pair.solve(theta, rules.REACH * paid, rules.RESOLVED / 10)
-            is_sure = (errors < rules.RESOLVED) & (inner.cost(theta, rules.SURE) <= rules.REACH * paid)
+    def _count(self, found: programs.Evaluated) -> None:
+        """A batch costs as much for its padding."""
+        self._evaluated += found.work.sum() + -len(found.work) % programs.LANES * found.work.max()
+
+    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+        pair = self.sets.pair
+        if check and not self.is_complete:
+            inner, found, leaks_anew = pair.checked(theta)
+            self._count(inner)
+            with np.errstate(invalid="ignore"):
+                is_sure = (np.abs(found.values - inner.values) < RESOLVED_NATS) & ~leaks_anew.any(axis=1)
+            found = found._replace(values=np.where(found.values > -np.inf, found.values, inner.values))
         else:
-            solved = inner.solve(theta, rules.REACH * paid)
-            is_sure = inner.totals(solved) > -np.inf
-        self.spent += sum(one.spent for one in {inner, pair.outer}) - before
-        return inner.totals(solved), np.where(solved.status & INVALID, INVALID, UNRESOLVED * ~is_sure)
+            found = programs.evaluate(pair.layout, theta, int(check))
+            is_sure = found.values > -np.inf
+        self._count(found)
+        is_unsettled, is_invalid = (found.joint_status & bit != 0 for bit in (UNSETTLED, INVALID))
+        is_sure &= ~is_unsettled & (not check or found.work < RESOLVED_COST_RATIO * self.sets.costliest)
+        if self.problem.model.stationary:
+            is_invalid[is_unsettled] |= has_no_law(pair.inner.graph, theta[is_unsettled])
+        return np.where(is_invalid, -np.inf, found.values), np.where(is_invalid, INVALID, UNRESOLVED * ~is_sure)
 
     def estimator(self, sample: Sample) -> Estimator:
-        return fit_estimator(self.patches, self.resolve_in, sample)
+        """Level 0 holds what the bulk of the posterior visits, and level 1 all that the exploration reached."""
+        count, sets, law = int(np.clip(CHECKING_WORK / self.work, *CHECKED_POINTS)), self.sets, Geometric()
+        rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
+        scores, truth = sample.scores[rows], sample.log_likelihood[rows]
+        thetas, order = self.problem.scores.theta(scores), np.argsort(-(truth + self.problem.scores.log_prior(scores)))
+        bulk = order[: max(np.searchsorted(np.cumsum(weights[order]), BULK), 1)]
+        design, visits = bulk[spread_out(scores[bulk], growth.LANES)], list[Visits]()
+        for _ in range(MAX_REPAIRS + 1):
+            if not (sets.pair.inner.is_small_and_whole and self.is_complete):
+                visits += [one.visits for one in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if one.visits]
+            base = sets.pair.inner
+            if visits and not base.is_small_and_whole:
+                base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
+            most_work = min(MAX_DRAW_COST_RATIO * sets.costliest, current_limits().work)
+            roulette = Roulette(self.problem, sets.pair.outer.around(base), law, thetas[order[0]], most_work, sets.peak_work)
+            lost = -np.expm1(np.minimum(roulette.at_level(0, thetas)[0] - truth, 0.0))
+            noise = weights * lost**2 / law.chance
+            if (noise.sum() < MAX_NOISE and weights @ (lost > STICKY_LOSS) < MAX_STICKY_MASS) or not visits:
+                break
+            worst = np.argsort(-noise)
+            worst = worst[: max(np.searchsorted(np.cumsum(noise[worst]), 0.9 * noise.sum()) + 1, growth.LANES)]
+            design = worst[spread_out(scores[worst], growth.LANES)]
+        return roulette

@@ -17,26 +17,26 @@ FULL_STARTS, SCREENED_STARTS, SCREENING_WORK = 3, (64, 4096), 2e9
 # Tempering from the prior.
 POPULATIONS = 4  # as many as there are chains by default
 PARTICLES = (8, 128)  # in each; a problem too expensive for the fewest is not tempered
-TEMPERING_WORK, OVERRUN, MOST_TEMPERING_WORK = 7e8, 1.5, 1.2e10
+TEMPERING_WORK, OVERRUN, MOST_TEMPERING_WORK = 2e8, 1.5, 3e9
 SCOUTS = 32  # prior draws that show what a particle costs
 EXPECTED_MOVES = 24  # evaluations of each particle, for dividing up the budget
 MOVES, MOST_STAGES = 2, 60
 LEAST_BATCH = 128  # a move of fewer particles takes about as long as one of so many
 KEPT_SHARE = 0.4  # of the effective size, at each rise in temperature
 # For sets at far-flung prior draws, where another mode may lie.
-PRIOR_RESOLVING_WORK, SCOUTING_ROUNDS, PRIOR_POINTS = 6e8, 2, 4
+PRIOR_RESOLVING_WORK, PRIOR_POINTS = 2e8, 8
 
 # Climbing.
-CLIMBING_WORK, MOST_CLIMBERS, STEPS_PER_CLIMB = 3e8, 24, 8
+CLIMBING_WORK, MOST_CLIMBERS, STEPS_PER_CLIMB = 1.5e8, 24, 8
 CLIMBING_ROUNDS = 12  # of climbing on fixed sets, and then fitting the sets to where that led
 STEPS_ON_FIXED_SETS, STEPS_ON_COMPLETE_SETS = 15, 60
-PEAK_WORK, RIVAL_WORK = 4e9, 4e8  # for sets at the lesser peaks, and at starts that may lead to more
+PEAK_WORK, RIVAL_WORK = 4e9, 1.5e8  # for sets at the lesser peaks, and at starts that may lead to more
 MOST_PEAKS = 24  # all the orders of four interchangeable parameters
-PROFILE_WORK, LONE_PROFILE = 1e9, 15  # the widest parameter's profile is walked at up to so many times the budget
+PROFILE_WORK, LONE_PROFILE = 3e8, 50  # the widest parameter's profile is walked at up to so many times the budget
 
 # Pilot rounds of importance sampling.
-CHEAP_WORK = 3e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
-ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 1e9, (64, 768), 3072
+CHEAP_WORK = 1e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
+ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 2e8, (64, 768), 3072
 CHEAP_ROUNDS, ROUNDS = 12, 6
 CHECKED_POINTS = 32  # in the first and last rounds, where checking all would cost too much
 # Shares of a round that are near the fit, far from it, far along its ridges, partly from the prior, and wholly from it.
@@ -48,7 +48,7 @@ ENOUGH_SHARE, ENOUGH_PER_COVARIANCE = 0.5, 12  # effective points: of one round'
 ENOUGH_PER_COMPONENT = 35  # guards included
 INTRICATE_FIT = 0.85  # of its measured efficiency is credited to a mixture of many components, which has thin spots
 HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
-RING_WORK, RING_SHARES = 1.5e9, (0.88, 0.995)  # for sets at the edge of the bulk, and in the tails
+RING_SHARE = 0.98  # of the first fit, at whose edge the likelihood is resolved before anything else
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first
 STALLS = 3  # points resolved in a row that clear under a tenth of the unresolved mass
 
@@ -66,7 +66,7 @@ OWN_FIT = 0.8  # of its measured efficiency is credited to a mixture that was fi
 # The audit.
 MOST_MISSED = 0.01  # of the posterior mass
 AUDIT_SHARE = 0.5  # of warm-up's points in a round
-ATTAINED_WORK, ATTAINED_POINTS = 1e9, (32, 1000)
+ATTAINED_WORK, ATTAINED_POINTS = 1e8, (32, 1000)
 CHANCE_DRAWS = 7.0  # a region with so many effective draws' worth of mass is missed by chance once in 1,000 runs
 SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm once in 3,000 runs
 SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators

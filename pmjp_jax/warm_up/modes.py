@@ -50,19 +50,24 @@ class _Search:
         steps = budgets.STEPS_ON_COMPLETE_SETS if self.target.surface.is_complete else budgets.STEPS_ON_FIXED_SETS
         return climb(self.target.height, starts, self.widest, self.target.scores.longest_step, steps)
 
-    def _true_height(self, point: np.ndarray) -> float:
-        value = self.target.resolve(point, budgets.PEAK_ALLOWANCE)
-        return -np.inf if value is None else value + float(self.target.log_prior(point))
+    def _true_heights(self, points: np.ndarray) -> np.ndarray:
+        heights = self.target.resolve(points, budgets.PEAK_ALLOWANCE) + self.target.log_prior(points)
+        return np.where(np.isnan(heights), -np.inf, heights)
+
+    def _affordable_resolvings(self, work: float) -> int:
+        target = self.target
+        return int(work * target.effort / (1 + target.first_work)) * target.surface.resolved_together
 
     def refitted(self, peaks: list[Peak]) -> list[Peak]:
         """With their true heights, on a surface that has forgotten all else."""
-        target, best = self.target, peaks[0]
-        found = [best._replace(height=target.restart_at(best.point) + float(target.log_prior(best.point)))]
-        for peak in _worthwhile(peaks, 4)[1:]:
-            is_due = not target.surface.is_complete and target.resolving_work < budgets.PEAK_WORK * target.effort
-            found.append(peak._replace(height=self._true_height(peak.point)) if is_due else peak)
+        target, best, others = self.target, peaks[0], _worthwhile(peaks, 4)[1:]
+        best = best._replace(height=target.restart_at(best.point) + float(target.log_prior(best.point)))
+        if others and not target.surface.is_complete:
+            due = others[: max(self._affordable_resolvings(budgets.PEAK_WORK), 1)]
+            heights = self._true_heights(np.array([peak.point for peak in due]))
+            others[: len(due)] = [peak._replace(height=height) for peak, height in zip(due, heights.tolist())]
         self.is_cluttered = False
-        return found
+        return [best, *others]
 
     def settled(self, ends: list[Peak], starts: np.ndarray) -> list[Peak]:
         """Fixed sets give too low a value far from where they were built, so climb again until they agree."""
@@ -106,14 +111,11 @@ class _Search:
             return np.zeros((0, target.size))
         heights = target.height(np.array(fresh))
         order = np.argsort(-heights, kind="stable")[: self.affordable()]
-        most_work = target.resolving_work + budgets.RIVAL_WORK * target.effort
-        for row in order if not target.surface.is_complete else ():
-            # The best is looked at whenever it could rival the peak, however expensive that is.
-            is_rival = row == order[0] and heights[row] > peaks[0].height - 4 * budgets.NEGLIGIBLE_NATS
-            if (is_rival or target.resolving_work + target.first_work < most_work) and target.evaluate(
-                fresh[row][None]
-            )[1][0]:
-                heights[row], self.is_cluttered = self._true_height(fresh[row]), True
+        # The best is looked at whenever it could rival the peak, however expensive that is.
+        is_rival = heights[order[0]] > peaks[0].height - 4 * budgets.NEGLIGIBLE_NATS
+        due = order[: max(self._affordable_resolvings(budgets.RIVAL_WORK), int(is_rival))]
+        if len(due) and not target.surface.is_complete and len(due := due[target.evaluate(np.array(fresh)[due])[1] != 0]):
+            heights[due], self.is_cluttered = self._true_heights(np.array(fresh)[due]), True
         # A lone climb is expensive, and must look promising.
         floor = peaks[0].height - budgets.NEGLIGIBLE_NATS if self.affordable() == 1 else -np.inf
         return np.array(fresh)[order[heights[order] > floor]]

@@ -59,10 +59,9 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
         if not going:
             break
         starts = np.array([walk.point + walk.step * walk.tangent for walk in going])
-        for walk, start, status in zip(going, starts, target.evaluate(starts)[1]):
-            is_due = status == UNRESOLVED and walk.fall < _END and target.resolving_work < most_resolving
-            if is_due and target.evaluate(start[None])[1][0] == UNRESOLVED:
-                target.resolve(start, budgets.POSTERIOR_ALLOWANCE)
+        is_due = (target.evaluate(starts)[1] == UNRESOLVED) & [walk.fall < _END for walk in going]
+        if is_due.any() and target.resolving_work < most_resolving:
+            target.resolve(starts[is_due], budgets.POSTERIOR_ALLOWANCE)
         held = np.array([walk.axis for walk in going])
         tops = climb(target.height, starts, np.ones(size), target.scores.longest_step, _CLIMBING_STEPS, held)
         going = [

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.scores import NormalScores
-from ..solvers.host import log_sum
+from ..model.special import log_sum
 from .mixture import FREEDOM, Mixture, around, mixed
 from .weights import effective_size, flattened, moments, normalised
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from ..errors import ModelError
 from ..estimator import UNRESOLVED, Sample
+from ..model.special import log_sum
 from ..problem.design import spread_out, thinned
-from ..solvers.host import log_sum
 from . import budgets
 from .mixture import FREEDOM, Mixture, around, mixed
 from .proposal import FEW_COMPONENTS, efficiency_of, fit_mixture, overall
@@ -137,14 +137,10 @@ class Rounds:
         self.values, self.status = np.append(self.values, values), np.append(self.status, status)
 
     def _ring(self, cloud: np.ndarray) -> None:
-        """Resolve points around the bulk, and if that is cheap in the tails: only resolving follows the leaks."""
-        target = self.target
-        count = int(
-            np.clip(budgets.RING_WORK * target.effort / (1 + target.first_work), 4 * self.share, 2 * target.size + 2)
-        )
-        for central in budgets.RING_SHARES[: 2 if count > 4 or self.is_cheap else 1]:
-            for point in np.unique(cloud[spread_out(cloud, count + 1, central)[1:]], axis=0):
-                target.resolve(point, budgets.POSTERIOR_ALLOWANCE)
+        """Resolve points around the edge of the posterior: only resolving follows the leaks."""
+        count = max(self.target.surface.resolved_together, int(4 * self.share))
+        points = np.unique(cloud[spread_out(cloud, count + 1, budgets.RING_SHARE)[1:]], axis=0)
+        self.target.resolve(points, budgets.POSTERIOR_ALLOWANCE)
 
     def _evaluate_again(self, rows: np.ndarray) -> None:
         self.target.evaluate_again(self.points, (self.values, self.status), rows)

@@ -9,8 +9,9 @@ from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
 from ..model.expressions import TIME
 from ..model.scores import NormalScores
-from ..problem.network import read_off
-from ..problem.segments import Problem
+from ..problem.intervals import Kind
+from ..problem.problem import Problem
+from ..problem.rows import latest
 from . import budgets
 from .newton import climb
 from .target import Target
@@ -110,21 +111,14 @@ def first_possible(target: Target, candidates: np.ndarray, generator: np.random.
 
 def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """A guess at the state during each interval, the durations, and at the firings of each reaction."""
-    network, species = problem.network, len(problem.model.species)
-    states, covariates, durations, moves = [], [], [], []
-    for segment in problem.segments[:: max(1, len(problem.segments) // _MOST_SEGMENTS)]:
-        group = problem.groups[segment.group]
-        before = np.array([count if isinstance(count, int) else 1 for count in group.start], float)
-        for interval, reading, *_ in segment.steps:
-            after = read_off(network, reading, np.resize(before, len(network.names)))[:species]
-            states.append(np.maximum((before + after) / 2, network.reactants.max(axis=0)))
-            covariates.append(
-                np.add(interval.covariates, [(name == TIME) * interval.duration / 2 for name in network.context])
-            )
-            durations.append(interval.duration)
-            moves.append(np.abs(after - before))
-            before = after
+    network, intervals, species = problem.network, problem.intervals, len(problem.model.species)
+    counts = network.face_values(intervals.reading, intervals.known)[:, :species]
+    counts[intervals.kind == Kind.START] = np.nan_to_num(counts[intervals.kind == Kind.START], nan=1.0)
+    after = np.take_along_axis(counts, np.column_stack([latest(~np.isnan(column)) for column in counts.T]), axis=0)
+    rows = np.flatnonzero((intervals.kind != Kind.START) & (intervals.segment % max(1, problem.segments // _MOST_SEGMENTS) == 0))
+    before, after, durations = after[rows - 1], after[rows], intervals.duration[rows]
     touched = np.abs(network.species_change[: len(network.reactants)])
-    changes = (np.sum(moves, axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)
-    values = network.state_values(np.array(states), np.array(covariates).T)
-    return values, np.array(durations), np.maximum(changes, len(durations) / 2)
+    changes = (np.abs(after - before).sum(axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)
+    context = intervals.context[rows] + network.marks({TIME}) * durations[:, None] / 2
+    values = network.named(np.maximum((before + after) / 2, network.reactants.max(axis=0)), context)
+    return values, durations, np.maximum(changes, len(durations) / 2)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import LimitError, ModelError
-from ..estimator import INVALID, UNRESOLVED, Estimates, Surface
+from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, Estimates, Surface, is_rejected
+from ..problem.design import spread_out
 from . import budgets
 from .weights import normalised
 
@@ -30,27 +30,23 @@ class Target:
         """Forget all else, and give the log-likelihood. Errors are the user's to see."""
         self.surface.forget()
         before = self.surface.spent
-        value = self._resolve(point, np.inf)
+        value, status = self.surface.resolve(self.scores.theta(point))
         self.first_work, self.resolving_work = self.surface.spent - before, 0.0
+        self._note(point[None], np.array([value]), np.array([status]))
         return value
 
-    def _resolve(self, point: np.ndarray, allowance: float) -> float:
-        value, status = self.surface.resolve(self.scores.theta(point), allowance)
-        self.doubted += [point] * bool(status & UNRESOLVED)
-        self._least_prior = min(self._least_prior, float(self.log_prior(point)) + min(value, 0.0))
-        return value
+    def _note(self, points: np.ndarray, values: np.ndarray, status: np.ndarray) -> None:
+        self.doubted += list(points[status & UNRESOLVED != 0])
+        heights = (self.log_prior(points) + np.minimum(values, 0.0))[~is_rejected(status)]
+        self._least_prior = min(self._least_prior, heights.min(initial=np.inf))
 
-    def resolve(self, point: np.ndarray, allowance: float) -> float | None:
-        """The log-likelihood, or None if it cannot be afforded."""
+    def resolve(self, points: np.ndarray, allowance: float) -> np.ndarray:
+        """The log-likelihoods: minus infinity where the model is undefined, and NaN where one cannot be afforded."""
         before = self.surface.spent
-        try:
-            return self._resolve(point, allowance * self.effort)
-        except ModelError:
-            return -np.inf
-        except LimitError:
-            return None
-        finally:
-            self.resolving_work += self.surface.spent - before
+        values, status = self.surface.resolve_many(self.scores.theta(points), allowance * self.effort)
+        self.resolving_work += self.surface.spent - before
+        self._note(points, values, status)
+        return np.where(status & TOO_COSTLY, np.nan, values)
 
     def evaluate(self, points: np.ndarray, check: bool = True) -> Estimates:
         theta = self.scores.theta(points)
@@ -98,21 +94,22 @@ class Target:
                 self.evaluate_again(points, estimates, np.flatnonzero(status == UNRESOLVED))
                 is_stale = False
                 continue
-            row = _outermost(points, weights, waiting)
-            is_tried[row], value = True, self.resolve(points[row], allowance)
-            rows = np.flatnonzero(waiting > 1e-3 * negligible)
-            if value is not None:
-                self.evaluate_again(points, estimates, rows)
-                alone += [row] * bool(status[row] == UNRESOLVED)
-                values[row], status[row], is_stale = value, 0, True
+            rows = _outermost(points, weights, waiting, self.surface.resolved_together)
+            is_tried[rows], found = True, self.resolve(points[rows], allowance)
+            if len(rows := rows[~np.isnan(found)]):
+                self.evaluate_again(points, estimates, np.flatnonzero(waiting > 1e-3 * negligible))
+                alone += rows[status[rows] == UNRESOLVED].tolist()
+                values[rows], status[rows], is_stale = found[~np.isnan(found)], 0, True
             is_progress = waiting @ (status != UNRESOLVED) > 0.1 * waiting.sum()
             stalls = 0 if is_progress else stalls + 1
         return alone
 
 
-def _outermost(points: np.ndarray, weights: np.ndarray, waiting: np.ndarray) -> int:
-    """Among the points that hold most of the `waiting` weight, the farthest out: its sets serve those on the way."""
+def _outermost(points: np.ndarray, weights: np.ndarray, waiting: np.ndarray, count: int) -> np.ndarray:
+    """Among the points that hold most of the `waiting` weight, the farthest out, whose sets serve those on the way."""
     order = np.argsort(-waiting, kind="stable")
     heavy = order[: np.searchsorted(np.cumsum(waiting[order]), 0.9 * waiting.sum()) + 1]
     offsets = points - weights @ points
-    return int(heavy[(offsets[heavy] ** 2 / (weights @ offsets**2 + 1e-300)).sum(axis=1).argmax()])
+    farthest = heavy[(offsets[heavy] ** 2 / (weights @ offsets**2 + 1e-300)).sum(axis=1).argmax()]
+    others = heavy[spread_out(points[heavy], count)]
+    return np.append(farthest, others[others != farthest][::-1])[:count]

@@ -44,15 +44,10 @@ def temper_within(
 
 def _look_far_afield(target: Target, generator: np.random.Generator) -> float:
     """A mode that needs quite other state sets has no weight until some are built near it. Gives a draw's cost."""
-    scouts, most_work = (
-        prior_scores(budgets.SCOUTS, target.size, generator),
-        budgets.PRIOR_RESOLVING_WORK * target.effort,
-    )
-    for _ in range(budgets.SCOUTING_ROUNDS):
-        waiting = scouts[target.evaluate(scouts)[1] == UNRESOLVED]
-        for point in waiting[spread_out(waiting, budgets.PRIOR_POINTS, 0.9)] if len(waiting) else ():
-            if target.resolving_work + target.first_work <= most_work:
-                target.resolve(point, budgets.PRIOR_ALLOWANCE)
+    scouts = prior_scores(budgets.SCOUTS, target.size, generator)
+    waiting = scouts[target.evaluate(scouts)[1] == UNRESOLVED]
+    if len(waiting) and target.resolving_work + target.first_work <= budgets.PRIOR_RESOLVING_WORK * target.effort:
+        target.resolve(waiting[spread_out(waiting, budgets.PRIOR_POINTS, 0.9)], budgets.PRIOR_ALLOWANCE)
     before = target.surface.spent
     target.evaluate(scouts)
     return (target.surface.spent - before) / len(scouts)

@@ -11,7 +11,7 @@ import numpy as np
 from ..cache import Store
 from ..estimator import EngineSurface, Estimates, Estimator, NoisySurface, Sample
 from ..limits import Limits, current_limits
-from ..problem.segments import Problem
+from ..problem.problem import Problem
 from . import budgets
 from .exploration import explore
 from .noisy import explore_noisy
@@ -26,7 +26,7 @@ _HOPELESS_NATS = 1000.0  # a proposal this far down has a chance of exactly 0 in
 _MOST_EFFORT = 30.0  # from raising the limit on work; an infinite limit must not mean an endless warm-up
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Tuning:
     """It depends on no seed of the user's. `attempt` counts the audits that earlier tunings have failed."""
 
@@ -123,10 +123,9 @@ def warm_up(
     announce: Announce = lambda _: None,
     attempt: int = 0,
     hints: tuple[Sample, ...] = (),
-    surface: EngineSurface | None = None,
 ) -> Tuning:
-    """`surface` is one of `new_surface` that has been put to some use already."""
-    surface = surface or new_surface()
+    """A function of the problem, the limits and the attempt alone."""
+    surface = new_surface()
     require_unknowns(surface.problem)
     exploration = _explore(surface, 2 * attempt, _effort(attempt), announce, hints)
     announce("warm-up: fitting the estimator")

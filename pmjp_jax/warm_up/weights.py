@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..solvers.host import log_sum
+from ..model.special import log_sum
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from problems import QUEUE_REACTIONS, problem, queue, queue_likelihood, queue_tr
 from scipy import linalg, stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 
 DEATH = {"die": "X -> 0 @ mu * X"}
 UNKNOWN_RATE = {"mu": "gamma(1, 1)"}

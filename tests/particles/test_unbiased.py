@@ -10,7 +10,7 @@ from scipy import stats
 import pmjp_jax as pmjp
 from pmjp_jax.particles.batches import Filters, new_keys
 from pmjp_jax.particles.calibration import calibrate
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.simulation import streams
 
 pytestmark = pytest.mark.usefixtures("x64")

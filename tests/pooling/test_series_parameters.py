@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import pmjp_jax as pmjp
 from pmjp_jax.likelihood.engine import pooled_at
 from pmjp_jax.particles.batches import new_keys
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 
 COUNTS, SHAPE = np.array([0, 2, 3, 9, 5]), 2.5
 REACTIONS = {"arrive": "0 -> X @ own"}

@@ -11,7 +11,7 @@ from pmjp_jax.likelihood.choice import common_choice
 from pmjp_jax.likelihood.engine import tune_cheaper
 from pmjp_jax.precision import in_float64
 from pmjp_jax.problem.lattice import Box
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.solvers import stepwise
 from pmjp_jax.solvers.ladder import Ladder
 from pmjp_jax.truncation.common import costs

@@ -5,7 +5,7 @@ from problems import problem
 from scipy import special, stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 
 
 def cells(counts, reactions, species=None, **parts):

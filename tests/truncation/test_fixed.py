@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from brute_force import PARAMS, Case
 
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.solvers.uniformisation import Series
 from pmjp_jax.truncation.filter.fixed import FixedTruncation
 from pmjp_jax.truncation.sets.growth import EXACT

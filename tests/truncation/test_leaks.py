@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.sets import growth, projection
 
 PEOPLE, END = 100, 9.0

@@ -11,7 +11,7 @@ from tight import tight_roulette
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.lattice import find
-from pmjp_jax.problem.segments import Problem
+from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.sets.state_sets import prune
 from pmjp_jax.truncation.stopping import Geometric, Paper
 

@@ -1,0 +1,73 @@
+"""A model and a table, checked against each other and laid out for the engines."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ..data import Data
+from ..data.dates import unit_length
+from ..errors import PmjpError
+from ..model import Model
+from ..model.scores import NormalScores
+from .intervals import Kind, intervals_of
+from .network import Network
+from .steps import Steps
+
+
+class Problem:
+    """`known` holds the parameters that will not vary: by default the model's constants."""
+
+    def __init__(self, model: Model, data: Data, known: Mapping[str, float] | None = None) -> None:
+        check_pair(model, data)
+        self.model, self.data = model, data
+        self.network = Network(
+            model, data.columns, model.constants if known is None else known, data.censored, data.since_report
+        )
+        self.intervals = intervals_of(self.network, data)
+        self.segments = int((self.intervals.kind == Kind.START).sum())
+
+    @cached_property
+    def steps(self) -> Steps:
+        return Steps(self.network, self.intervals)
+
+    @cached_property
+    def scores(self) -> NormalScores:
+        return NormalScores(self.model)
+
+    def coordinates(self, thetas: np.ndarray) -> np.ndarray:
+        """In which to spread parameter sets out."""
+        shared = len(self.model.unknowns)
+        own = thetas[:, shared:]
+        with np.errstate(all="ignore"):
+            own = np.where((own > 0).all(axis=0), np.log(own), own)
+        return np.hstack([self.scores.of_theta(thetas[:, :shared]), own]) if shared else own
+
+    @property
+    def has_tolerances(self) -> bool:
+        """Whether a value on fixed sets has an error of either sign: that of a grid in time, or of a stationary law."""
+        return self.model.varies_in_time or self.model.stationary
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its paths are those of a chain with constant rates and fixed jumps, from the start."""
+        model = self.model
+        return not (self.has_tolerances or model.has_bursts or model.timed or model.pulses)
+
+    @property
+    def separate_series(self) -> int:
+        """How many have parameters of their own."""
+        return len(self.data.series) if self.model.series_unknowns else 0
+
+    def locate(self, series: int, row: int) -> str:
+        return self.data.locate(self.data.series[series], row)
+
+
+def check_pair(model: Model, data: Data) -> None:
+    if not isinstance(model, Model) or not isinstance(data, Data):
+        raise PmjpError("Give a Model and then a Data: pmjp.load_model(path) and pmjp.load_data(path, model).")
+    readable = {*model.species, *model.observations}
+    is_alike = data.covariates == model.inputs and data.labels.keys() == model.labels.keys()
+    is_alike &= data.origin is None or data.unit == unit_length(model.time_unit)
+    if not set(model.observations) <= set(data.columns) <= readable or not is_alike:
+        raise PmjpError("This table was loaded for another model. Load it again with pmjp.load_data(path, model).")

@@ -1,0 +1,246 @@
+"""The forward filter: the one program behind every likelihood on state sets.
+
+For each step of a chain, with alpha the law of the state given the readings so far,
+
+    predict:     mass = alpha @ exp(Q duration)                     (or the stationary law that alpha leads to)
+    weigh:       value(factor) = sum over states s of mass(s) p(reading | s)
+    condition:   alpha = mass * p(reading | s) / value, with the counters reset and any kick applied.
+
+A chain's first step has a mass of 1 in every state, and the initial laws for its reading. On finite sets, and with a
+finite series, each value is that of the readings *and* of staying in the sets: a lower bound that rises with the level.
+
+Vectors are [slot of the tile, lane], and theta is [unknown, lane].
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, is_rejected
+from ..problem.intervals import Kind
+from ..solvers.chunks import UNCHECKED, after, chunk, copied, filled, is_within, over_chunks, put, rows_at, take
+from ..solvers.generator import Bursts, Generator
+from ..solvers.series import Pair, Series, fixed_weights, poisson_weights, terms_for
+from ..solvers.squaring import end_by_squaring, exponential, squaring_work
+from .table import Table
+from .tiles import Inputs, Tile, inputs_of
+
+# What else a solve costs, in state updates: for each state or emission, for each update of a burst, and in all.
+STATE_WORK, BURST_WORK, SOLVE_WORK = 12.0, 3.0, 2000.0
+LOG_SLOWDOWN = 40.0
+
+
+class History(NamedTuple):
+    """What the smoother and the backward sampler read, in the filter's arithmetic."""
+
+    start: Array  # [row, lane]: alpha before each solve
+    mass: Array  # [slot, lane]: at the end of each step, before its reading. On the rim it is what has leaked
+
+
+class Filtered(NamedTuple):
+    log_factors: Array  # [factor, lane]
+    status: Array  # [series, lane]. Where it is rejected, the factors mean nothing
+    leak: Array  # [tile, lane]: the mass that reached the rim
+    work: Array  # [series, lane], in state updates
+    history: History | None
+
+
+class Grid(NamedTuple):
+    """[tile, lane]. In place of the Poisson law of the uniformised steps, their number, as in a Rao-Teh update."""
+
+    omega: Array
+    steps: Array
+
+
+class Solver(NamedTuple):
+    """How each lane is solved. It follows from that lane's rates alone."""
+
+    series: Series
+    is_squared: Array  # [lane]
+    omega: Array  # [lane], of the lanes that are squared
+    work: Array  # [lane]
+
+
+class _Carry(NamedTuple):
+    start: Array
+    vectors: Pair
+    generator: Generator
+    weights: Array  # [emission of the tile, lane]
+    peak: Array  # [factor, lane]: the log weight by which its emissions are divided
+    total: Array  # [factor, lane]: and their sum
+    status: Array
+    leak: Array
+    work: Array
+    history: History | None
+
+
+class Filter:
+    """`level` is one for all lanes, or [tile, lane]."""
+
+    def __init__(self, table: Table, theta: Array, level: Any, grid: Grid | None = None) -> None:
+        self.table, self.level, self.grid, self.lanes = jax.tree.map(jnp.asarray, table), level, grid, theta.shape[1]
+        self.theta, self.inputs = theta, inputs_of(self.table, theta)
+        self.math = self.tile(jnp.int32(0)).math
+
+    def tile(self, solve: Array, inputs: Inputs | None = None) -> Tile:
+        return Tile(self.table, inputs or self.inputs, self.level, solve)
+
+    def blank_vector(self) -> Array:
+        return jnp.full((self.table.shape.tile_room, self.lanes), self.math.zero)
+
+    def blank_generator(self) -> Generator:
+        shape, reactions = self.table.shape, self.table.slots.source.shape[1]
+        rates = jnp.zeros((reactions, shape.tile_room, 1 if self.tile(jnp.int32(0)).lanes_share_rates else self.lanes))
+        links, ends = jnp.zeros(rates.shape[:2], jnp.int32), jnp.zeros(shape.burst_room, jnp.int32)
+        bursts = Bursts(ends, ends, jnp.zeros((shape.burst_room, self.lanes)), jnp.int32(0)) if shape.burst_room else None
+        exits = jnp.zeros((shape.tile_room, self.lanes))
+        return Generator(rates, rates, jnp.zeros((reactions, self.lanes)), exits, links, links, jnp.int32(0), bursts)
+
+    def solver(self, tile: Tile, generator: Generator, omega: Array, is_wanted: Array, budget: Any = jnp.inf) -> Solver:
+        """The series, or squaring where that costs less. A lane that is not wanted, or is past its budget, is idle."""
+        shape, row = self.table.shape, tile.row
+        if self.grid:
+            omega, last = (rows_at(x, tile.index) * is_wanted for x in self.grid)
+            pairs = (last.max() // 2 + 1).astype(jnp.int32) * (generator.size > 0)
+            series = Series(generator, omega, fixed_weights(last, self.math), pairs, self.math)
+            return Solver(series, jnp.zeros(self.lanes, bool), omega, 0 * omega)
+        depth = self.table.depth[0] + tile.level * self.table.depth[1] + row.surprise
+        last = jnp.where(omega > 0, terms_for(jnp.hypot(omega, row.least_jumps), depth, jnp), 0.0)
+        per_term = generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
+        work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.inf
+        if shape.dense_room:
+            fits = row.is_stiff & (generator.size <= shape.dense_room)
+            by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp), jnp.inf)
+        is_squared, work = by_squaring < work, jnp.minimum(work, by_squaring)
+        is_wanted &= work <= budget
+        is_summed = is_wanted & ~is_squared
+        last, summed = jnp.where(is_summed, last, 0.0), jnp.where(is_summed, omega, 0.0)
+        pairs = (last.max() // 2 + 1).astype(jnp.int32) * (last.max() > 0)
+        series = Series(generator, summed, poisson_weights(summed, last, self.math), pairs, self.math)
+        return Solver(series, is_wanted & is_squared, jnp.where(is_wanted & is_squared, omega, 0.0), work)
+
+    def dense(self, solver: Solver) -> Array:
+        """Q [lane, from, to], which is 0 in the lanes that are not squared."""
+        matrix = solver.series.generator.dense(self.table.shape.dense_room)
+        return jnp.where(solver.is_squared[:, None, None], matrix, 0.0)
+
+    def _predicted(self, tile: Tile, solver: Solver, start: Array, vectors: Pair) -> tuple[Pair, Array]:
+        """The mass at the end of a solve, as the first of the vectors, and the status of a stationary law."""
+        shape, size, status = self.table.shape, solver.series.generator.size, jnp.zeros(self.lanes, jnp.int32)
+        end, spare = solver.series.end(start, vectors)
+        end = copied(end, start, tile.size * (solver.series.pairs == 0))
+        if room := shape.dense_room:
+
+            def squared(start: Array, end: Array) -> Array:
+                start = jnp.where(jnp.arange(room)[:, None] < size, start, 0.0)
+                found = end_by_squaring(exponential(self.dense(solver), solver.omega, size), start)
+                return jnp.where(solver.is_squared, found, end)
+
+            end = put(end, lax.cond(solver.is_squared.any(), squared, lambda _, end: end, start[:room], end[:room]), 0)
+        if room := shape.stationary_room[0]:
+
+            def settled(start: Array, end: Array) -> tuple[Array, Array]:
+                law = tile.stationary_law(start)
+                is_unsettled = law.error > self.table.stationary_error
+                return self.math.from_log(law.log_mass), (INVALID * law.is_invalid | UNSETTLED * is_unsettled).astype(jnp.int32)
+
+            is_due = tile.row.kind == Kind.STATIONARY
+            found, status = lax.cond(is_due, settled, lambda _, end: (end, status), start[:room], end[:room])
+            end = put(end, found, 0)
+        return (end, spare), status
+
+    def weighed(self, tile: Tile, mass: Array, weights: Array, peak: Array, total: Array) -> tuple[Array, ...]:
+        """The weight of each emission, mass * p(reading | state) / exp(peak), with each factor's peak and total."""
+        math = self.math
+
+        def score(first: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            weights, peak, is_invalid = carry
+            emitted = tile.emissions(first)
+            is_held = emitted.is_active & (take(mass, emitted.slot) > math.zero)
+            log_weight = jnp.where(is_held, tile.log_emission(emitted), -jnp.inf)
+            weights = put(weights, log_weight, first)
+            log_weight = chunk(weights, first)
+            peak = peak.at[emitted.factor].max(jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight), **UNCHECKED)
+            return weights, peak, is_invalid | jnp.isnan(log_weight).any(axis=0)
+
+        def add(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            weights, total = carry
+            emitted, log_weight = tile.emissions(first), chunk(weights, first)
+            relative = jnp.where(log_weight > -jnp.inf, log_weight - take(peak, emitted.factor), -jnp.inf)
+            weights = put(weights, math.times(take(mass, emitted.slot), math.from_log(relative)), first)
+            return weights, math.add_at(total, emitted.factor, chunk(weights, first))
+
+        weights, peak, is_invalid = over_chunks(tile.emission_count, score, (weights, peak, jnp.zeros(self.lanes, bool)))
+        weights, total = over_chunks(tile.emission_count, add, (weights, total))
+        return weights, peak, total, is_invalid
+
+    def _conditioned(self, tile: Tile, start: Array, weights: Array, total: Array) -> tuple[Array, Array]:
+        """alpha for the next tile, and the lanes in which a kick is undefined."""
+        math = self.math
+
+        def hand_on(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (start, is_invalid), links = carry, tile.onward(first)
+            weight = take(weights, links.emission)
+            is_held = links.is_active & (weight > math.zero)
+            share = math.over(weight, take(total, links.factor))
+            if self.table.shape.kicks:
+                log_kick = tile.log_kick(links)
+                is_invalid |= (is_held & jnp.isnan(log_kick)).any(axis=0)
+                share, is_held = math.times(share, math.from_log(log_kick)), is_held & ~jnp.isnan(log_kick)
+            return math.add_at(start, links.target, jnp.where(is_held, share, math.zero)), is_invalid
+
+        start = filled(start, tile.next_size, math.zero)
+        return over_chunks(tile.onward_count, hand_on, (start, jnp.zeros(self.lanes, bool)))
+
+    def _step(self, solve: Array, carry: _Carry) -> _Carry:
+        tile, math, history = self.tile(solve), self.math, carry.history
+        series = tile.row.series
+        start = filled(carry.start, tile.size * (tile.row.kind == Kind.START), math.one)
+
+        generator, omega, status = tile.generator(carry.generator)
+        status, spent = status | rows_at(carry.status, series), rows_at(carry.work, series)
+        budget = self.table.most_work - spent
+        solver = self.solver(tile, generator, omega, ~is_rejected(status), budget)
+        status |= jnp.where(~is_rejected(status) & ~(solver.work <= budget), TOO_COSTLY, 0).astype(jnp.int32)
+        spent += jnp.where(is_rejected(status), 0.0, solver.work)
+        spent += SOLVE_WORK + STATE_WORK * (tile.size + tile.emission_count + tile.onward_count + tile.burst_count)
+        (mass, spare), unsettled = self._predicted(tile, solver, start, carry.vectors)
+        if history:
+            history = History(
+                copied(history.start, start, tile.size, to=tile.history_row),
+                copied(history.mass, mass, tile.size * tile.is_last, to=tile.first_slot),
+            )
+
+        def add_leak(first: Array, leak: Array) -> Array:
+            on_rim = math.to_plain(chunk(mass, tile.row.inside + first))
+            return leak + jnp.where(is_within(first, tile.size - tile.row.inside), on_rim, 0.0).sum(axis=0)
+
+        leak = over_chunks((tile.size - tile.row.inside) * tile.is_last, add_leak, jnp.zeros(self.lanes))
+        weights, peak, total, bad_reading = self.weighed(tile, mass, carry.weights, carry.peak, carry.total)
+        start, bad_kick = self._conditioned(tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total)
+        status |= unsettled | (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
+        by_series = [put(x, row[None], series) for x, row in ((carry.status, status), (carry.work, spent))]
+        leaks = put(carry.leak, leak[None], tile.index)
+        return _Carry(start, (mass, spare), generator, weights, peak, total, by_series[0], leaks, by_series[1], history)
+
+    def run(self, history_rows: int = 0) -> Filtered:
+        """With room for a history, it keeps one."""
+        table, math = self.table, self.math
+        full = functools.partial(lambda rows, value: jnp.full((rows, self.lanes), value))
+        history = History(full(history_rows, math.zero), full(len(table.slots.step), math.zero)) if history_rows else None
+        vector, factors = self.blank_vector(), len(table.factors.step)
+        carry = _Carry(
+            vector, (vector, vector), self.blank_generator(), full(table.shape.emission_room, 0.0),
+            full(factors, -jnp.inf), full(factors, math.zero), full(table.shape.series, jnp.int32(0)),
+            full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0), history,
+        )  # fmt: skip
+        carry = lax.fori_loop(jnp.int32(0), table.solves.count, self._step, carry)
+        log_factors, status = math.to_log(carry.total) + carry.peak, carry.status
+        if table.shape.stationary_room[0]:  # no level makes up for random first counts that such a set lacks
+            lost = jnp.where(table.factors.cells[:, None] > 0, -jnp.expm1(log_factors) * table.factors.cells[:, None], 0.0)
+            is_unsettled = UNSETTLED * (lost > table.stationary_error).astype(jnp.int32)
+            status |= jnp.zeros_like(status).at[table.steps.series[table.factors.step]].max(is_unsettled)
+        return Filtered(log_factors, status, carry.leak, carry.work, carry.history)

@@ -1,0 +1,155 @@
+"""The filter as its callers meet it: in batches from the host, and as a pure function with a slope."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..devices import Spread, batch_rows, lanes_for, worker_count
+from ..estimator import is_rejected
+from ..problem.rows import selected, stacked
+from . import terms
+from .filter import Filter
+from .graph import Graph
+from .smoother import slopes, smooth
+from .table import Layout, Table
+
+LANES = 16  # on a CPU: two vector registers a state, which is the fastest for sets that fit in its cache
+_VECTORS_PER_LANE = 12  # that the filter holds, about
+_BATCHES_AT_ONCE = 64  # for each worker, before their factors are summed
+_PROBES = 32  # states whose rates stand for the cost of a parameter set
+
+
+class Evaluated(NamedTuple):
+    """Each array begins with an axis of parameter sets."""
+
+    values: np.ndarray  # the log-likelihood, or what else was made of the log factors
+    status: np.ndarray  # [series]
+    leak: np.ndarray  # [tile]
+    work: np.ndarray
+
+    @property
+    def joint_status(self) -> np.ndarray:
+        return np.bitwise_or.reduce(self.status, axis=1)
+
+
+def total(table: Table, log_factors: Array) -> Array:
+    """The log-likelihood, from factors [..., factor, lane]."""
+    multiplicity = table.factors.multiplicity[:, None]
+    return (jnp.where(multiplicity > 0, log_factors, 0.0) * multiplicity).sum(axis=-2)
+
+
+def _usable(table: Table, log_factors: Array, status: Array) -> Array:
+    """Minus infinity in a series that is rejected."""
+    series = jnp.asarray(table.steps.series)[table.factors.step] if len(status) > 1 else slice(1)
+    return jnp.where(is_rejected(status)[series], -jnp.inf, log_factors)
+
+
+def filter_program(shared: tuple[Table, Array], theta: Array) -> tuple[Array, ...]:
+    table, level = shared
+    filtered = Filter(table, theta, level).run()
+    log_factors = _usable(table, filtered.log_factors, filtered.status)
+    return log_factors, total(table, log_factors), filtered.status, filtered.leak, filtered.work.sum(axis=0)
+
+
+def lanes_of(table: Table) -> int:
+    shape = table.shape
+    rows = _VECTORS_PER_LANE * shape.tile_room + shape.emission_room + shape.burst_room + 4 * shape.dense_room**2
+    return lanes_for(8.0 * (rows + 4 * shape.stationary_room[0] * sum(shape.stationary_room[2:])), LANES)
+
+
+def cheapest_first(graph: Graph, thetas: np.ndarray) -> np.ndarray:
+    """An order of the rows. A batch runs as long as its fastest rates need, so its lanes should be alike."""
+    network, steps = graph.lattice.network, graph.lattice.steps
+    _, step, counts = selected(graph.inside, np.flatnonzero(steps.duration[graph.inside.step] > 0)[:_PROBES])
+    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(counts[:, None], steps.context[step, None])
+    rates = terms.mean_rates(network, values)[: len(network.model.reactions)].sum(axis=0)
+    return np.argsort(steps.duration[step] @ np.broadcast_to(rates, (len(step), len(thetas))), kind="stable")
+
+
+def evaluate(
+    layout: Layout, thetas: np.ndarray, level: int, combine: Callable[[np.ndarray], np.ndarray] | None = None, lanes: int = 0
+) -> Evaluated:
+    """On the sets of one level. `combine` takes log factors [row, factor]; by default they give the log-likelihood."""
+    lanes, steps = lanes or lanes_of(layout.table), layout.graph.lattice.steps
+    order = cheapest_first(layout.graph, thetas) if len(thetas) > lanes else np.arange(len(thetas))
+    batches, program, parts = order[batch_rows(len(order), lanes)], Spread(filter_program, is_long=True), []
+    for some in np.array_split(batches, -(-len(batches) // (_BATCHES_AT_ONCE * worker_count()))):
+        found = program((layout.on_device, np.int32(level)), [thetas[rows].T for rows in some])
+        log_factors, values, status, leak, work = zip(*found)
+        if combine:
+            values = tuple(combine(x[: len(steps.factors.step)].T) for x in log_factors)
+        by_lane = values, [x.T for x in status], [x[: layout.tile.max() + 1].T for x in leak], work
+        parts.append(Evaluated(*map(np.concatenate, by_lane)))
+    return selected(stacked(parts), np.argsort(order))
+
+
+class Smoothing(NamedTuple):
+    """Each array ends in lanes. The masses and futures are logarithms if the table is."""
+
+    log_factors: Any
+    status: Any
+    work: Any
+    mass: Any  # [slot]
+    future: Any
+    jumps: Any
+
+
+def smoother_program(history_rows: int, tape_rows: int, table: Table, theta: Array) -> Smoothing:
+    forward = Filter(table, theta, table.top)
+    filtered = forward.run(history_rows)
+    assert filtered.history is not None
+    smoothed = smooth(forward, filtered, table.factors.multiplicity[:, None], tape_rows)
+    return Smoothing(filtered.log_factors, filtered.status, filtered.work.sum(axis=0), filtered.history.mass, *smoothed)
+
+
+def slope_program(history_rows: int, tape_rows: int, table: Table, theta: Array) -> tuple[Array, Array]:
+    forward = Filter(table, theta, table.top)
+    filtered = forward.run(history_rows)
+    log_factors = _usable(table, filtered.log_factors, filtered.status)
+    weights = jnp.where(log_factors > -jnp.inf, table.factors.multiplicity[:, None], 0.0)
+    return total(table, log_factors), slopes(forward, filtered, weights, tape_rows)
+
+
+def with_slopes(layout: Layout, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihoods on the top level, and their slopes [row, unknown]."""
+    lanes = lanes_for(8.0 * (layout.history_rows + layout.tape_rows), LANES // 2)
+    program = Spread(slope_program, layout.history_rows, layout.tape_rows, is_long=True)
+    values, found = zip(*program(layout.on_device, [thetas[rows].T for rows in batch_rows(len(thetas), lanes)]))
+    return np.concatenate(values)[: len(thetas)], np.hstack(found).T[: len(thetas)]
+
+
+def log_factors_by_level(layout: Layout, theta: Array, levels: int, lowest: Any, highest: Any) -> tuple[Array, Array, Array]:
+    """Pure, with a slope in theta [unknown, lane]. The log factors, the status and the leak, each [level, ..., lane].
+
+    Of the first so many `levels`, only those from `lowest` to `highest` are solved. The others hold zeros.
+    """
+    table, lanes = layout.table, theta.shape[1]
+
+    def solved(theta: Array, lowest: Array, highest: Array) -> tuple[Array, Array, Array]:
+        def one_level(level: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+            log_factors, _, status, leak, _ = filter_program((table, level), theta)
+            return tuple(x.at[level].set(new) for x, new in zip(found, (log_factors, status, leak)))
+
+        rows = (len(table.factors.step), float), (table.shape.series, jnp.int32), (len(table.tiles.kind), float)
+        blank = tuple(jnp.zeros((levels, count, lanes), kind) for count, kind in rows)
+        return lax.fori_loop(lowest, highest + 1, one_level, blank)
+
+    def pulled_back(arguments: tuple[Array, Array, Array], weights: tuple[Array, Any, Any]) -> tuple[Array, None, None]:
+        theta, lowest, highest = arguments
+
+        def one_level(level: Array, so_far: Array) -> Array:
+            forward = Filter(table, theta, level)
+            filtered = forward.run(layout.history_rows)
+            is_used = _usable(table, filtered.log_factors, filtered.status) > -jnp.inf
+            return so_far + slopes(forward, filtered, jnp.where(is_used, weights[0][level], 0.0), layout.tape_rows)
+
+        return lax.fori_loop(lowest, highest + 1, one_level, jnp.zeros_like(theta)), None, None
+
+    function = jax.custom_vjp(solved)
+    function.defvjp(lambda *arguments: (solved(*arguments), arguments), pulled_back)
+    return function(theta, *map(functools.partial(jnp.asarray, dtype=jnp.int32), (lowest, highest)))

@@ -1,0 +1,170 @@
+"""State sets with what it takes to solve them, and the nested levels that are made of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import PmjpError
+from ..model.expressions import TIME
+from ..problem.intervals import Kind
+from ..problem.problem import Problem
+from ..problem.rows import selected
+from ..solvers.series import terms_for
+from ..solvers.squaring import MAX_SQUARINGS, squaring_work
+from . import terms
+from .feasibility import boxed, first_graph
+from .graph import Graph, connect
+from .states import Lattice, States, union
+from .table import Layout, Workload, lay_out
+
+# A step may be squared if that would pay at rates this many times those for which its set was grown.
+STIFFNESS_HEADROOM = 4.0
+# Where the pieces of a step depend on the unknowns, it has room for this many times those that were seen.
+PIECES_HEADROOM = 1.3
+FIRST_SURPRISE = 6.0  # nats: about that of an ordinary exact count, so that most series are long enough at once
+SMALL_SET, SMALL_TABLE = 20, 100  # states in a step, and more in all, that cost about as much as a solve's overhead
+_RELAXATIONS = (1.0, 1e-3, 1e-8, 0.0)  # of the threshold, tried in turn on a trimmed chain that holds no path
+
+
+class Visits(NamedTuple):
+    """The expected number of visits to some states, given the data: jumps that leave each, and readings taken in it."""
+
+    states: States
+    expected: np.ndarray
+
+
+class Sets(NamedTuple):
+    graph: Graph
+    workload: Workload
+
+    @staticmethod
+    def of(lattice: Lattice, states: States, workload: Workload) -> "Sets":
+        return Sets(connect(lattice, boxed(lattice, states)), workload)
+
+    def on(self, states: States) -> "Sets":
+        return Sets.of(self.graph.lattice, states, self.workload)
+
+    def depth_for(self, loss: float) -> float:
+        """At which the Poisson tails of all the series come to at most `loss`."""
+        steps = self.graph.lattice.steps
+        return math.log(max(steps.passes @ ((steps.duration > 0) * self.workload.pieces * self.workload.substeps), 1) / loss)
+
+    def widened(self, share: float, least: int) -> "Sets":
+        """The next level: it holds the rim, so that the levels come to hold every state."""
+        lattice, rim = self.graph.lattice, self.graph.rim
+        if not (is_due := ~lattice.is_frozen[rim.step]).any():
+            return self
+        grows = ~lattice.is_frozen & np.isin(lattice.steps.chain, lattice.steps.chain[rim.step[is_due]])
+        return self.on(union(lattice.dilated(self.graph.inside, share * grows, least * grows), selected(rim, is_due)))
+
+    def trimmed(self, visits: Visits, loss: float) -> "Sets":
+        """On the visited states, less the least visited ones that have `loss` visits in all."""
+        steps, (states, expected) = self.graph.lattice.steps, visits
+        ranked = np.sort(expected)
+        threshold = np.full(steps.chains, ranked[min(np.searchsorted(np.cumsum(ranked), loss), len(ranked) - 1)])
+        for relaxation in _RELAXATIONS[1:]:
+            found = self.on(selected(states, expected >= threshold[steps.chain[states.step]]))
+            if found.graph.is_reached.all():
+                return found
+            threshold[steps.chain[steps.factors.step[~found.graph.is_reached]]] *= relaxation
+        return self.on(union(states, self.graph.inside))
+
+    @property
+    def is_small_and_whole(self) -> bool:
+        """Whether they hold every path that fits the data, and are too small to gain from trimming."""
+        graph, moves = self.graph, self.graph.lattice.steps.kind != Kind.START
+        return not len(graph.rim.key) and len(graph.inside.key) < SMALL_SET * moves.sum() + SMALL_TABLE
+
+    def around(self, base: "Sets") -> list["Sets"]:
+        """Two levels: the `base`, and these with it."""
+        return [base, self.on(union(self.graph.inside, base.graph.inside))]
+
+    def afresh(self) -> "Sets":
+        """Without what other parameter sets have added to the workload."""
+        ones = np.ones_like(self.workload.pieces)
+        changes = {"is_stiff": ones < 0, "surprise": FIRST_SURPRISE * ones, "pieces": ones, "substeps": ones}
+        return Sets(self.graph, self.workload._replace(in_logs=False, **changes))
+
+    def for_tuning(self) -> "Sets":
+        """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
+        return Sets(self.graph, self.workload._replace(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0)))
+
+    def layout(self, depth: float, most_work: float, **options: Any) -> Layout:
+        return nested_layout([self], (depth, 0.0), most_work, **options)
+
+
+def nested_layout(levels: Sequence[Sets], depth: tuple[float, float], most_work: float, **options: Any) -> Layout:
+    graph = levels[-1].graph
+    level = np.full(len(graph.inside.key), len(levels) - 1)
+    for number in reversed(range(len(levels) - 1)):
+        level[graph.inside.find(levels[number].graph.inside.key)] = number
+    return lay_out(graph, level, len(levels), levels[0].workload, depth, most_work, **options)
+
+
+def pooled(visits: Sequence[Visits], weights: Sequence[float] | None = None) -> Visits:
+    """The weighted sum, or by default the greatest."""
+    states = union(*(one.states for one in visits))
+    expected = np.zeros(len(states.key))
+    for index, one in enumerate(visits):
+        rows = states.find(one.states.key)
+        expected[rows] = np.maximum(expected[rows], one.expected) if weights is None else expected[rows] + weights[index] * one.expected
+    return Visits(states, expected)
+
+
+def first_sets(problem: Problem, theta: np.ndarray, lattice: Lattice | None = None) -> Sets:
+    """Small ones that hold a path to every reading."""
+    lattice = lattice or Lattice(problem.steps)
+    graph, jumps = first_graph(problem, lattice, theta)
+    ones, zeros = np.ones(lattice.steps.count, int), np.zeros(lattice.steps.count)
+    edges = np.stack([zeros, lattice.steps.duration])
+    return Sets(graph, Workload(ones, zeros, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, False))
+
+
+def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
+    """[step, lane]: the largest in each set, times the duration. Where rates vary, it is that in the middle."""
+    network, steps, (_, step, counts) = graph.lattice.network, graph.lattice.steps, graph.inside
+    context = steps.context + network.marks({TIME}) * steps.duration[:, None] / 2
+    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(counts[:, None], context[step, None])
+    with np.errstate(all="ignore"):
+        exits = np.nan_to_num(sum(terms.rates(network, values, graph.enabled[..., None])))
+    largest = np.zeros((len(thetas), steps.count))
+    for lane, column in enumerate(np.broadcast_to(exits, (len(step), len(thetas))).T):
+        np.maximum.at(largest[lane], step, column)
+    return np.minimum(largest.T, 1e100) * steps.duration[:, None]
+
+
+def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
+    """With the workload of these `exit_rates`. Squaring is compiled only if it would save so much of a likelihood."""
+    workload, size = sets.workload, sets.graph.states.sizes(len(rates))
+    rates = rates / (workload.pieces * workload.substeps)[:, None]
+    fastest = STIFFNESS_HEADROOM * rates.max(axis=1)
+    links = size + np.bincount(sets.graph.inside.step[sets.graph.bursts.source], minlength=len(size))
+    saving = links * terms_for(fastest, FIRST_SURPRISE) - squaring_work(size, np.minimum(fastest, 2.0 ** (MAX_SQUARINGS - 2)))
+    is_stiff = (saving > 0) & (workload.is_stiff.any() or (saving * workload.pieces * workload.substeps)[saving > 0].sum() > least_saving)
+    return Sets(sets.graph, workload._replace(size=size, rate=np.median(rates, axis=1), is_stiff=workload.is_stiff | is_stiff))
+
+
+def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:
+    """With the pieces of each step at these parameters. Raises a PmjpError for a rate that cannot be followed."""
+    network, steps, workload = sets.graph.lattice.network, sets.graph.lattice.steps, sets.workload
+    if not network.model.varies_in_time:
+        return sets
+    clock = network.clock
+    values = terms.parameters_at(network, thetas if clock.follows_unknowns else thetas[:1], steps.series)
+    values |= dict(zip(network.context, steps.context.T[..., None]))
+    edges = clock.edges(values, steps.duration[:, None])
+    clock.require_bounded(values, edges)
+    pieces = np.maximum((np.diff(edges, axis=0) > 0).sum(axis=0).max(axis=1), 1)
+    if clock.follows_unknowns:
+        pieces = np.maximum(np.round(PIECES_HEADROOM * pieces).astype(int) * clock.needs_substeps, np.maximum(pieces, 1 + len(clock.unknown_switches)))
+    return Sets(sets.graph, workload._replace(pieces=np.maximum(workload.pieces, pieces), edges=edges[..., 0]))
+
+
+def pieces_fault(sets: Sets, theta: np.ndarray) -> PmjpError | None:
+    try:
+        with_pieces(sets, theta[None])
+    except PmjpError as error:
+        return error
+    return None

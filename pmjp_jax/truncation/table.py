@@ -1,0 +1,348 @@
+"""The state sets and the steps as padded arrays, which is all that the compiled filter is given.
+
+Chains whose sets are small are packed side by side, so that one solve serves them all. A *tile* holds the steps of such
+a pack that have one depth, as one block-diagonal chain, and the tiles of a pack are consecutive. Within a tile each list
+is sorted by level, so a level is a prefix. A *solve* is one matrix exponential on a tile: there are several to a tile
+only where rates vary in time.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..problem.intervals import Kind
+from ..problem.network import Network
+from ..problem.rows import ragged, reduced_by, selected
+from ..solvers.chunks import chunk_length
+from ..solvers.series import terms_for
+from ..solvers.squaring import MAX_STATES
+from .equilibrium import StationaryRows, stationary_rows
+from .graph import Graph, Links
+
+# Chains are packed until a tile costs this many state updates, beside which the fixed cost of a solve is small.
+PACKED_WORK = 2e4
+PACKED_STIFF_STATES = 16  # the same for squaring, whose cost grows with the cube of the tile
+# A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
+LEAST_TILE_ROOM, LEAST_TOTAL_ROOM, LEAST_TAPE_ROOM = 4096, 65536, 131072
+_DENSE_ROOMS, _TIGHT_DENSE_ROOMS = (16, 64, 128, 256, MAX_STATES), (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, MAX_STATES)
+# A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
+MAX_STATIONARY_ERROR = 1e-3
+_TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
+
+
+class Workload(NamedTuple):
+    """What solving each step takes, as found at the parameters for which the sets were grown. Arrays are [step]."""
+
+    size: np.ndarray  # of its set. With `rate`, it decides the packing, which is then the same at every level
+    rate: np.ndarray  # the largest exit rate times the duration, at a typical parameter set
+    is_stiff: np.ndarray  # whether squaring may cost less than the series
+    least_jumps: np.ndarray  # that a path must make
+    surprise: np.ndarray  # nats by which the series must go deeper, since the readings favour what is unlikely
+    pieces: np.ndarray  # where rates vary in time
+    substeps: np.ndarray  # in each piece
+    edges: np.ndarray  # [edge, step]: of the pieces, unless they depend on the unknowns
+    in_logs: bool
+
+    def of_steps(self, steps: np.ndarray) -> "Workload":
+        return Workload(*(field[..., steps] for field in self[:-1]), self.in_logs)
+
+
+class Slots(NamedTuple):
+    """The states, tile by tile. A neighbour is numbered within the tile, or is -1."""
+
+    counts: Any  # [slot, coordinate]
+    step: Any
+    level: Any  # the lowest that holds it. The rim is above the top
+    enabled: Any  # [slot, reaction]
+    source: Any  # [slot, reaction]: the state before that jump
+    target: Any  # [slot, reaction]: and after it
+
+
+class EmissionRows(NamedTuple):
+    slot: Any  # within its tile
+    factor: Any
+
+
+class StepRows(NamedTuple):
+    duration: Any
+    context: Any  # [step, name]
+    start: Any  # [step, coordinate]
+    series: Any
+    edges: Any  # [step, edge]
+
+
+class FactorRows(NamedTuple):
+    step: Any
+    reading: Any  # [factor, column]
+    context: Any  # [factor, name]
+    parent: Any  # the factor that leads to its step, or the last row, which is spare
+    multiplicity: Any
+    cells: Any  # for the random first counts of a stationary start: the series that have them
+
+
+class Tiles(NamedTuple):
+    first: Any  # [tile, list]: its first row among the slots, the bursts, the emissions and the onward links
+    count: Any  # [tile, level, list]. The top level includes the rim
+    inside: Any  # the slots before the rim
+    kind: Any  # START, STATIONARY, FLOW if time passes in any of its steps, and otherwise KICK
+    series: Any
+    least_jumps: Any
+    surprise: Any
+    is_stiff: Any
+    pieces: Any
+    substeps: Any
+
+
+class Solves(NamedTuple):
+    count: Any
+    tile: Any
+    number: Any  # within its tile
+    is_last: Any
+    history: Any  # the row at which the filter's history holds its start
+
+
+class Formulas:
+    """A network, equal to any other with the same formulas whatever its priors and the values of its constants."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, model = network, network.model
+        names = model.species, model.unknowns, model.series_unknowns, tuple(model.constants), network.context
+        self._identity = *names, model.moves, tuple(model.initial.values()), network.laws, tuple(network.counters)
+        self._hash = hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formulas) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return "Formulas()"
+
+
+class Shape(NamedTuple):
+    """What a program is compiled for, beyond the shapes of the arrays. A room of 0 leaves that part out of it."""
+
+    formulas: Formulas
+    series: int  # with parameters of their own, or else 1
+    in_logs: bool
+    kicks: tuple[int, ...]  # the moves that happen in kicks
+    tile_room: int
+    burst_room: int
+    emission_room: int
+    dense_room: int
+    stationary_room: tuple[int, int, int, int]  # states, bursts, and how far a jump goes down and up their order
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    slots: Slots
+    bursts: Links  # between slots of one tile
+    emissions: EmissionRows
+    onward: Links  # from an emission of one tile to a slot of the next
+    stationary: StationaryRows | None
+    steps: StepRows
+    factors: FactorRows
+    tiles: Tiles
+    solves: Solves
+    constants: Any
+    top: Any  # the highest level
+    depth: Any  # a series at level l leaves out a Poisson tail below exp(-depth[0] - l * depth[1])
+    most_work: Any  # state updates, past which a parameter set is given up
+    stationary_error: Any  # past which a stationary law is not used
+    shape: Shape = dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """A table, with what the host needs to read the filter's results."""
+
+    table: Table
+    graph: Graph
+    slot: np.ndarray  # [state of the graph], or -1 if it is not in the table
+    tile: np.ndarray  # [step]
+    history_rows: int
+    tape_rows: int
+    typical_terms: float  # of the longest series, over a whole step
+
+    @functools.cached_property
+    def on_device(self) -> Table:
+        return jax.device_put(self.table)
+
+
+def room_for(count: float, least: int, factor: int = 4) -> int:
+    return least * factor ** int(np.ceil(np.log(max(count / least, 1.0)) / np.log(factor) - 1e-9))
+
+
+def padded(array: np.ndarray, room: int) -> np.ndarray:
+    """With zeros, which index a row that exists. Whole numbers become int32."""
+    found = np.zeros((room, *array.shape[1:]), np.int32 if array.dtype.kind == "i" else array.dtype)
+    found[: len(array)] = array
+    return found
+
+
+def _all_padded(rows: Any, room: int) -> Any:
+    return type(rows)(*(padded(np.asarray(field), room) for field in rows))
+
+
+def _tile_of(graph: Graph, workload: Workload, is_packed: bool) -> np.ndarray:
+    """[step]. Chains that are alike in cost are packed together, since a tile runs as long as its fastest block."""
+    steps = graph.lattice.steps
+
+    def highest(values: np.ndarray) -> np.ndarray:
+        return reduced_by(np.maximum, steps.chain, values, steps.chains, 0)
+
+    terms = terms_for(np.hypot(workload.rate, workload.least_jumps), _TYPICAL_DEPTH)
+    is_stiff, lengths = highest(workload.is_stiff), np.bincount(steps.chain)
+    share = np.where(is_stiff, highest(workload.size) / PACKED_STIFF_STATES, highest(workload.size * terms) / PACKED_WORK)
+    apart = [highest(x) for x in (steps.series, steps.kind == Kind.STATIONARY, workload.pieces * workload.substeps)]
+    order = np.lexsort((highest(terms), lengths > 2, is_stiff, *apart))
+    share = np.where(is_packed & (share < 0.5), share, 1.0)[order]
+    kinds = np.column_stack([*apart, is_stiff])[order]
+    opens = (np.diff(kinds, axis=0, prepend=-1) != 0).any(axis=1) | (share == 1) | np.roll(share == 1, 1)
+    pack = np.empty(steps.chains, int)
+    pack[order] = np.cumsum(opens | (np.diff(np.floor(np.cumsum(share)), prepend=0) > 0)) - 1
+    depths = reduced_by(np.maximum, pack, lengths, pack.max() + 1, 0)
+    return (np.cumsum(depths) - depths)[pack[steps.chain]] + steps.depth
+
+
+class _Sorted:
+    """A list in the order of its tiles and levels."""
+
+    def __init__(self, tile: np.ndarray, level: np.ndarray, tiles: int, levels: int, within: Any = None) -> None:
+        bins, rows = tile * (levels + 1) + level, np.flatnonzero(level <= levels)
+        rows = rows if within is None else rows[np.argsort(within[rows])]
+        narrow = bins[rows].astype(np.min_scalar_type(tiles * (levels + 1)))  # which sorts in linear time
+        self.order = rows[np.argsort(narrow, kind="stable")]
+        counts = np.bincount(bins[rows], minlength=tiles * (levels + 1)).reshape(tiles, -1).cumsum(axis=1)
+        self.inside, self.count = counts[:, -2], np.delete(counts, -2, axis=1)
+        self.first = np.cumsum(counts[:, -1]) - counts[:, -1]
+        self.place, self.local = np.full((2, len(tile) + 1), -1)  # the extra entry maps -1 to itself
+        self.place[self.order] = np.arange(len(rows))
+        self.local[self.order] = np.arange(len(rows)) - self.first[tile[self.order]]
+
+
+def lay_out(
+    graph: Graph,
+    level: np.ndarray,
+    levels: int,
+    workload: Workload,
+    depth: tuple[float, float],
+    most_work: float,
+    *,
+    with_rim: bool = False,
+    is_packed: bool = True,
+    is_tight: bool = False,
+    stationary_error: float = MAX_STATIONARY_ERROR,
+) -> Layout:
+    """`level` is that of each state inside the graph. A table that `is_tight` is for a program of its own."""
+
+    def room(count: float, least: int) -> int:
+        return room_for(count, 2 * chunk_length(), 2) if is_tight else room_for(count, least)
+
+    steps, network, model, inside = graph.lattice.steps, graph.lattice.network, graph.lattice.model, len(level)
+    tile, (_, step, counts) = _tile_of(graph, workload, is_packed), graph.states
+    tiles, absent = tile.max() + 1, levels + 1
+    level = np.append(level, np.where(with_rim & (steps.kind[graph.rim.step] >= Kind.FLOW), levels, absent))
+
+    def highest(values: np.ndarray) -> np.ndarray:
+        return reduced_by(np.maximum, tile, values, tiles, 0)
+
+    def level_of(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return np.where(level[target] == absent, absent, np.maximum(level[source], np.minimum(level[target], levels - 1)))
+
+    # Neighbours lie close together in memory if the states of a step are in lexical order.
+    low, high = graph.states.box(steps.count)
+    widths = np.maximum(high - low + 1, 1).max(axis=0).astype(float)
+    within = step * widths.prod() + (counts - low[step]) @ (np.cumprod(widths[::-1])[::-1] / widths)
+    stationary, bursts = None, graph.bursts
+    if model.stationary:
+        classes = stationary_rows(graph, tile)
+        within, bursts = np.where(classes.rank >= 0, classes.rank, within), classes.bursts
+    slots = _Sorted(tile[step], level, tiles, levels, within)
+    in_bursts = _Sorted(tile[step[bursts.source]], level_of(bursts.source, bursts.target), tiles, levels)
+    emitting, (emission, following, *_) = graph.emissions.state, graph.onward
+    emissions = _Sorted(tile[step[emitting]], level[emitting], tiles, levels, slots.place[emitting])
+    onward = _Sorted(tile[step[emitting[emission]]], level_of(emitting[emission], following), tiles, levels)
+    lists = slots, in_bursts, emissions, onward
+
+    target, source = np.full((2, len(level), len(graph.target)), -1, np.int32)
+    target[:inside] = slots.local[graph.target.T]
+    state, reaction = np.nonzero(target >= 0)
+    source[graph.target[reaction, state], reaction] = slots.local[state]
+    enabled = np.vstack([graph.enabled.T, np.zeros((len(level) - inside, len(graph.enabled)), bool)])
+
+    pieces, substeps, moves = highest(workload.pieces), highest(workload.substeps), highest(steps.duration > 0)
+    parts = np.where(moves, pieces * substeps * (1 + network.needs_substeps), 1)
+    own, number = ragged(parts)
+    strides = -(-slots.count[:, -1] // chunk_length()) * chunk_length()
+    is_stiff, size = highest(workload.is_stiff) & (not workload.in_logs), slots.count[:, -1]
+    dense = size[is_stiff & (size <= MAX_STATES)].max(initial=0)
+    dense_room = min(x for x in (_TIGHT_DENSE_ROOMS if is_tight else _DENSE_ROOMS) if x >= dense) * bool(dense)
+
+    def tile_room(rows: _Sorted) -> int:
+        return room(max(rows.count.max() + chunk_length() + 1, dense_room + 1, stationary_room[0] + 1), LEAST_TILE_ROOM)
+
+    stationary_room = (0, 0, 0, 0)
+    if model.stationary:
+        stationary_room = classes.room(*(x.count[highest(steps.kind == Kind.STATIONARY), -1].max() for x in lists[:2]))
+    shape = Shape(
+        Formulas(network),
+        int(steps.series.max()) + 1,
+        workload.in_logs,
+        tuple(np.flatnonzero(steps.kick.any(axis=0)).tolist()),
+        tile_room(slots),
+        tile_room(in_bursts) * model.has_bursts,
+        max(tile_room(emissions), tile_room(slots)),
+        dense_room,
+        stationary_room,
+    )
+    total_room = room(max(len(slots.order), len(emissions.order)) + max(chunk_length(), stationary_room[0]), LEAST_TOTAL_ROOM)
+    burst_rows = room(len(in_bursts.order) + max(chunk_length(), stationary_room[1]), LEAST_TOTAL_ROOM)
+    if model.stationary:
+        stationary = StationaryRows(
+            *(padded(x[slots.order], total_room) for x in classes.rows[:-1]),
+            padded(classes.rows.takes_rest[in_bursts.order], burst_rows),
+        )
+    factors, step_room = steps.factors, room_for(steps.count, 32, 2)
+    factor_room = room(len(factors.step) + 1, 256)
+    parent = np.where(steps.depth[factors.step] > 0, steps.onward[factors.step - 1], factor_room - 1)
+    cells = factors.multiplicity * (graph.lattice.is_frozen & steps.is_drawn)[factors.step]
+    kind = np.where(moves, Kind.FLOW, np.where(highest(steps.kind) < Kind.FLOW, highest(steps.kind), Kind.KICK))
+    by_level = np.stack([x.count for x in lists], axis=-1)[:, np.minimum(np.arange(room_for(levels, 4)), levels - 1)]
+    edges = workload.edges[np.minimum(np.arange(room_for(pieces.max(), 2, 2) + 1), len(workload.edges) - 1)]
+    tile_rows = Tiles(
+        np.column_stack([x.first for x in lists]), by_level, slots.inside, kind, highest(steps.series),
+        highest(1.0 * workload.least_jumps), highest(workload.surprise), is_stiff, pieces, substeps,
+    )  # fmt: skip
+    solves = own, number, number == parts[own] - 1, np.cumsum(strides[own]) - strides[own]
+
+    def links(rows: Links, order: _Sorted, sources: _Sorted, length: int) -> Links:
+        rows = selected(rows, order.order)
+        return _all_padded(Links(sources.local[rows.source], slots.local[rows.target], rows.move, 1.0 * rows.size), length)
+
+    table = Table(
+        _all_padded(selected(Slots(1.0 * counts, step, level, enabled, source, target), slots.order), total_room),
+        links(bursts, in_bursts, slots, burst_rows if model.has_bursts else 0),
+        _all_padded(selected(EmissionRows(slots.local[emitting], graph.emissions.factor), emissions.order), total_room),
+        links(graph.onward, onward, emissions, room(len(onward.order) + chunk_length(), total_room)),
+        stationary,
+        _all_padded(StepRows(steps.duration, steps.context, 1.0 * steps.start, steps.series, edges.T), step_room),
+        _all_padded(FactorRows(factors.step, factors.reading, factors.context, parent, 1.0 * factors.multiplicity, 1.0 * cells), factor_room),
+        _all_padded(tile_rows, step_room),
+        Solves(np.int32(len(own)), *(padded(x, room(len(own), max(step_room, 1024))) for x in solves)),
+        np.array(list(model.constants.values()), float),
+        np.int32(levels - 1),
+        np.array(depth, float),
+        np.float64(most_work),
+        np.float64(stationary_error),
+        shape,
+    )
+    # With room for the root of a series' length in vectors, the adjoint computes each term only a few times.
+    terms = terms_for(np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise)
+    tape_rows = room((np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(), LEAST_TAPE_ROOM)
+    return Layout(table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max())

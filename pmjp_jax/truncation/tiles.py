@@ -1,0 +1,299 @@
+"""The model on one tile of the table, inside a program: its generator, its emissions and its links to the next tile.
+
+Methods that take `first` give one chunk of the tile's list, from that row on.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..estimator import INVALID, UNSETTLED
+from ..model.expressions import TIME, evaluate, names_in, shielded, split_factors
+from ..problem.clock import GAUSS_NODES, magnus_half
+from ..problem.intervals import Kind
+from ..solvers.arithmetic import LOGS, PLAIN, log_sum_by, safe_log
+from ..solvers.chunks import chunk, chunk_length, is_within, over_chunks, put, rows_at, take
+from ..solvers.generator import Bursts, Generator
+from ..solvers.stationary import cell_of, log_stationary
+from . import terms
+from .graph import NO_MOVE
+from .table import Table
+
+_ROUNDING = 1e-13  # of a burst's rate: what the listed sizes leave of it is taken for 0 below this
+
+
+class Inputs(NamedTuple):
+    """All that differs between lanes."""
+
+    theta: Array  # [unknown, lane]
+    edges: Any  # [step, edge, lane or 1]: of the pieces of each step, where rates vary in time
+
+
+def parameters_of(table: Table, theta: Array, series: Array) -> dict[str, Any]:
+    """By name. Those that each series has for itself have the shape of `series`, and then lanes."""
+    model = table.shape.formulas.network.model
+    own = jnp.split(theta[len(model.unknowns) :], len(model.series_unknowns)) if model.series_unknowns else []
+    values = dict(zip(model.constants, table.constants)) | dict(zip(model.unknowns, theta))
+    return values | {name: take(rows, series) for name, rows in zip(model.series_unknowns, own)}
+
+
+def inputs_of(table: Table, theta: Array) -> Inputs:
+    network, steps = table.shape.formulas.network, table.steps
+    if not (network.model.varies_in_time and network.clock.follows_unknowns):
+        return Inputs(theta, steps.edges[..., None])
+    values = parameters_of(table, theta, steps.series) | dict(zip(network.context, steps.context.T[..., None]))
+    edges = network.clock.traced_edges(values, steps.duration[:, None], steps.edges.shape[1] - 1)
+    return Inputs(theta, edges.swapaxes(0, 1))
+
+
+class Emitted(NamedTuple):
+    slot: Array
+    factor: Array
+    is_active: Array  # [row, lane or 1]
+
+
+class Onward(NamedTuple):
+    emission: Array
+    slot: Array  # of that emission
+    factor: Array
+    target: Array  # in the next tile
+    move: Array
+    size: Array
+    is_active: Array
+
+
+class StationaryLaw(NamedTuple):
+    log_mass: Array  # [slot, lane]
+    is_invalid: Array  # [lane]
+    error: Array  # [lane]: in the log-likelihood, as the mass at the edge of the set suggests it
+
+
+class Tile:
+    """For one solve. The emissions and onward links count as none until the tile's last solve."""
+
+    def __init__(self, table: Table, inputs: Inputs, level: Any, solve: Array) -> None:
+        self.table, self.inputs, self.network = table, inputs, table.shape.formulas.network
+        self.model, self.math = self.network.model, LOGS if table.shape.in_logs else PLAIN
+        self.index, self.number, self.is_last, self.history_row = (rows_at(x, solve) for x in table.solves[1:])
+        self.row = jax.tree.map(lambda x: rows_at(x, self.index), table.tiles)
+        self.is_masked = jnp.ndim(level) > 0  # lanes have levels of their own
+        self.level = rows_at(level, self.index) if self.is_masked else level
+        held = jnp.minimum(self.level.max() if self.is_masked else level, table.top)
+        self.first_slot, self.first_burst, self.first_emission, self.first_onward = self.row.first
+        self.size, self.burst_count, emissions, onward = rows_at(self.row.count, held)
+        self.emission_count, self.onward_count = emissions * self.is_last, onward * self.is_last
+        self.next_size = table.tiles.count.at[self.index + 1, held, 0].get(mode="clip") * self.is_last
+        self.parameters = parameters_of(table, inputs.theta, self.row.series)
+
+    @functools.cached_property
+    def _factored(self) -> list[tuple[Any, Any]]:
+        """Each rate as a function of the parameters times the rest."""
+        return [split_factors(reaction.rate, self.parameters.keys()) for reaction in self.model.reactions]
+
+    @property
+    def lanes_share_rates(self) -> bool:
+        rests = frozenset().union(*(names_in(rest) for _, rest in self._factored))
+        return not (rests & {TIME, *self.model.own_unknowns} or self.model.varies_in_time or self.is_masked)
+
+    def _named(self, slot: Array, is_used: Any = True) -> tuple[dict[str, Any], Array]:
+        """For slots of the tile [row]: all that a rate may use, as [row, 1] or [lane], and their steps."""
+        counts, step = (take(x, self.first_slot + slot) for x in (self.table.slots.counts, self.table.slots.step))
+        return self.used_where(is_used) | self.network.named(counts[:, None], take(self.table.steps.context, step)[:, None]), step
+
+    def used_where(self, is_used: Any) -> dict[str, Any]:
+        """The parameters. Where a result is not used it may be undefined, and from there no slope reaches them."""
+        return dict(self.parameters if is_used is True else shielded(self.parameters, self.model.own_unknowns, is_used, jnp))
+
+    def _holds(self, slot: Array) -> Any:
+        return take(self.table.slots.level, self.first_slot + slot)[:, None] <= self.level if self.is_masked else True
+
+    def span(self, step: Array) -> tuple[Array, Array]:
+        """When this solve begins in each of these steps, and how long it lasts, where rates vary in time."""
+        halves = 1 + self.network.clock.needs_substeps
+        piece, part = jnp.divmod(self.number, halves * self.row.substeps)
+        begin, end = (take(rows_at(self.inputs.edges.swapaxes(0, 1), piece + side), step) for side in (0, 1))
+        length = (end - begin) / (halves * self.row.substeps)
+        return begin + part * length, length
+
+    def _integrated(self, rates_at: Any, values: dict[str, Any], step: Array) -> Array:
+        """`rates_at(values)`, times the length of the solve."""
+        if not self.model.varies_in_time:
+            return rates_at(values) * take(self.table.steps.duration, step)[:, None]
+        begin, length = self.span(step)
+        if not self.network.clock.needs_substeps:
+            return rates_at(values | {TIME: begin + length / 2}) * length
+        is_second = self.number % 2 == 1
+        times = begin + length * (2 * GAUSS_NODES[:, None, None] - is_second)
+        return magnus_half(jax.vmap(lambda time: rates_at(values | {TIME: time}))(times), is_second, jnp) * 2 * length
+
+    def _slots(self, first: Array) -> tuple[Array, Array]:
+        """A chunk of slots, and [reaction, row, lane or 1] where each reaction can fire."""
+        slot = first + jnp.arange(chunk_length(), dtype=jnp.int32)
+        enabled = chunk(self.table.slots.enabled, self.first_slot + first).T[..., None]
+        return slot, enabled & is_within(first, self.size) & self._holds(slot)
+
+    def rates(self, first: Array) -> Array:
+        """[reaction, row, lane or 1], times the length of the solve. NaN where one is undefined."""
+        slot, enabled = self._slots(first)
+
+        def rates_at(values: dict[str, Any]) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(*terms.rates(self.network, values, enabled, jnp)))
+
+        return self._integrated(rates_at, *self._named(slot))
+
+    def _burst_rates(self, values: dict[str, Any], move: Array, size: Array, is_active: Array) -> Array:
+        moves = [index for index, reaction in enumerate(self.model.reactions) if reaction.size]
+        log_rate = terms.log_jump(self.network, moves, values, jnp.where(is_active, move[:, None], NO_MOVE), size[:, None], jnp)
+        return jnp.where(is_active, jnp.exp(log_rate), 0.0)
+
+    def burst_rates(self, first: Array) -> Array:
+        """[row, lane or 1], as `rates`."""
+        source, _, move, size = (chunk(x, self.first_burst + first) for x in self.table.bursts)
+        is_active = is_within(first, self.burst_count) & self._holds(source)
+        return self._integrated(lambda values: self._burst_rates(values, move, size, is_active), *self._named(source))
+
+    def generator(self, room: Generator) -> tuple[Generator, Array, Array]:
+        """Written into the arrays of another. With the uniformisation rate and the status of each lane."""
+        lanes, nowhere = room.exits.shape[1], room.nowhere
+        size, scales = self.size * (self.row.kind == Kind.FLOW), jnp.ones(room.scales.shape)
+        if self.lanes_share_rates:
+            scales = jnp.stack([jnp.broadcast_to(evaluate(x, self.parameters, jnp), lanes) for x, _ in self._factored])
+
+        def shared_rates(first: Array) -> Array:
+            slot, enabled = self._slots(first)
+            values, step = self._named(slot)
+            rests = [jnp.where(is_on, evaluate(x, values, jnp), 0.0) for (_, x), is_on in zip(self._factored, enabled)]
+            return jnp.stack(rests) * take(self.table.steps.duration, step)[:, None]
+
+        def states(first: Array, carry: tuple[Generator, Array, Array]) -> tuple[Generator, Array, Array]:
+            generator, omega, status = carry
+            found = shared_rates(first) if self.lanes_share_rates else self.rates(first)
+            found = jnp.where(jnp.isfinite(found), found, -1.0)  # as invalid, and it spreads no NaN
+            rates = put(generator.rates, jnp.broadcast_to(found, (*found.shape[:2], generator.rates.shape[2])), first, 1)
+            found = chunk(rates, first, 1)
+            full = [jnp.where(rate == 0, 0.0, rate * scale) for rate, scale in zip(found, scales)]
+            exits = functools.reduce(jnp.add, [jnp.where(rate >= 0, rate, jnp.inf) for rate in full])
+            neighbours = (chunk(x, self.first_slot + first) for x in (self.table.slots.source, self.table.slots.target))
+            source, target = (jnp.where(is_within(first, size) & (x >= 0) & (x < size), x, nowhere).T for x in neighbours)
+            generator = generator._replace(
+                rates=rates,
+                exits=put(generator.exits, jnp.where(exits < jnp.inf, exits, 0.0), first),
+                source=put(generator.source, source, first, 1),
+                target=put(generator.target, target, first, 1),
+            )
+            if self.model.varies_in_time and self.network.clock.follows_unknowns:
+                step = chunk(self.table.slots.step, self.first_slot + first)
+                used, last = (take(rows_at(self.inputs.edges.swapaxes(0, 1), x), step) for x in (self.row.pieces, 0))
+                is_short = used < last + take(self.table.steps.duration, step)[:, None]
+                status |= UNSETTLED * (is_short & is_within(first, size)).any(axis=0).astype(jnp.int32)
+            return generator, jnp.maximum(omega, exits.max(axis=0)), status
+
+        generator, omega, status = over_chunks(size, states, (room, jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)))
+
+        def inflows(first: Array, so_far: Array) -> Array:
+            source = chunk(generator.source, first, 1) + len(room.exits) * jnp.arange(len(scales), dtype=jnp.int32)[:, None]
+            return put(so_far, take(generator.rates.reshape(-1, so_far.shape[2]), source), first, 1)
+
+        generator = generator._replace(inflows=over_chunks(size, inflows, generator.inflows))
+        is_invalid, bursts = ~(omega < jnp.inf), room.bursts
+        if bursts:
+            count = self.burst_count * (size > 0)
+
+            def burst(first: Array, carry: tuple[Bursts, Array]) -> tuple[Bursts, Array]:
+                (bursts, is_invalid), is_due = carry, is_within(first, count)[:, 0]
+                rates = jnp.broadcast_to(self.burst_rates(first), (chunk_length(), lanes))
+                ends = (jnp.where(is_due, chunk(x, self.first_burst + first), nowhere) for x in self.table.bursts[:2])
+                parts = (*ends, jnp.where(rates < jnp.inf, rates, 0.0))
+                return Bursts(*map(put, bursts, parts, [first] * 3), count), is_invalid | ~(rates < jnp.inf).all(axis=0)
+
+            bursts, is_invalid = over_chunks(count, burst, (bursts._replace(count=count), is_invalid))
+        generator = generator._replace(scales=jnp.where(jnp.isfinite(scales), scales, 0.0), size=size, bursts=bursts)
+        # A little above the largest exit rate, so that rounding leaves no chance of standing still below 0.
+        omega = jnp.where(is_invalid, 0.0, omega * (1 + 1e-14))
+        return generator, omega, status | INVALID * is_invalid.astype(jnp.int32)
+
+    def emissions(self, first: Array) -> Emitted:
+        slot, factor = (chunk(x, self.first_emission + first) for x in self.table.emissions)
+        is_due = is_within(first, self.emission_count)
+        slot = jnp.where(is_due[:, 0], slot, 0)
+        return Emitted(slot, factor, is_due & self._holds(slot))
+
+    def log_emission(self, emitted: Emitted, is_used: Any = True) -> Array:
+        """[row, lane]: log p(reading | state), or for a start the log probability of the state."""
+        factors, parameters = self.table.factors, self.used_where(is_used)
+        counts = take(self.table.slots.counts, self.first_slot + emitted.slot)[:, None]
+        reading, context, step = (take(x, emitted.factor) for x in (factors.reading, factors.context, factors.step))
+        start, shape = take(self.table.steps.start, step), (chunk_length(), self.inputs.theta.shape[1])
+
+        def weigh(law: Any, given: Array) -> Array:
+            return jnp.broadcast_to(law(self.network, parameters, counts, given[:, None], context[:, None], jnp), shape)
+
+        is_start = self.row.kind == Kind.START
+        return lax.cond(is_start, lambda: weigh(terms.log_initial, start), lambda: weigh(terms.log_reading, reading))
+
+    def onward(self, first: Array) -> Onward:
+        is_due = is_within(first, self.onward_count)
+        rows = (chunk(x, self.first_onward + first) for x in self.table.onward)
+        return self.links(*(jnp.where(is_due[:, 0], x, 0) for x in rows), is_due)
+
+    def links(self, emission: Array, target: Array, move: Array, size: Array, is_active: Array) -> Onward:
+        slot, factor = (take(x, self.first_emission + emission) for x in self.table.emissions)
+        return Onward(emission, slot, factor, target, move, size, is_active)
+
+    def log_kick(self, links: Onward, is_used: Any = True) -> Array:
+        """The log rate of a timed firing, or the log probability of a pulse; 0 for a link that is no kick."""
+        slot, (move, size) = self.first_slot + links.slot, (links.move, links.size)
+        counts, step = take(self.table.slots.counts, slot), take(self.table.slots.step, slot)
+        context = self.table.steps.context.at[step + 1].get(mode="clip")
+        if slot.ndim == 1:  # the same links in every lane
+            counts, context, move, size = (x[:, None] for x in (counts, context, move, size))
+        values = self.used_where(is_used) | self.network.named(counts, context)
+        return terms.log_jump(self.network, self.table.shape.kicks, values, move, size, jnp)
+
+    def stationary_rows(self) -> Any:
+        """Those of the tile, padded to the room for a stationary law, without `takes_rest`."""
+        assert self.table.stationary is not None
+        room = self.table.shape.stationary_room[0]
+        return type(self.table.stationary)(
+            *(lax.dynamic_slice_in_dim(x, self.first_slot, room) for x in self.table.stationary[:-1]), None
+        )
+
+    def stationary_law(self, start: Array) -> StationaryLaw:
+        """The law that `start` leads to. A jump out of the set is not made, but a burst lands at its edge."""
+        (room, burst_room, down, up), lanes = self.table.shape.stationary_room, start.shape[1]
+        slot, rows = jnp.arange(room, dtype=jnp.int32), self.stationary_rows()
+        is_due = (slot < self.size)[:, None]
+        enabled, target = (take(x, self.first_slot + slot).T for x in (self.table.slots.enabled, self.table.slots.target))
+        found = terms.rates(self.network, self._named(slot)[0], enabled[..., None] & is_due, jnp)
+        rates = jnp.stack([jnp.broadcast_to(rate, (room, lanes)) for rate in found])
+        source, target, flat = jnp.tile(slot, len(rates)), target.ravel(), rates.reshape(-1, lanes)
+        if self.model.has_bursts:
+            assert self.table.stationary is not None
+            *links, takes_rest = (
+                lax.dynamic_slice_in_dim(x, self.first_burst, burst_room)
+                for x in (*self.table.bursts, self.table.stationary.takes_rest)
+            )
+            is_listed = jnp.arange(burst_room) < self.burst_count
+            origin, (_, end, move, size) = jnp.where(is_listed, links[0], 0), links
+            own = self._burst_rates(self._named(origin)[0], move, size, (is_listed & ~takes_rest)[:, None])
+            own, reaction = jnp.broadcast_to(own, (burst_room, lanes)), move * room + origin
+            rest = flat - jax.ops.segment_sum(own, reaction, len(flat))
+            own = jnp.where(takes_rest[:, None], take(jnp.where(rest > _ROUNDING * flat, rest, 0.0), reaction), own)
+            source, target = jnp.append(source, origin), jnp.append(target, jnp.where(is_listed, end, -1))
+            flat = jnp.concatenate([flat, own])
+        is_recurrent = is_due[:, 0] & rows.is_recurrent
+        is_made = (target >= 0) & (target != source) & is_recurrent[source]
+        cell = jnp.where(is_made, cell_of(source, target, (down, up)), room * (down + up))
+        cells = jnp.zeros((room * (down + up), lanes)).at[cell].add(jnp.where(jnp.isnan(flat), 0.0, flat), mode="drop")
+        log_law, is_split = log_stationary(cells.reshape(room, -1, lanes), down, rows.opens | ~is_recurrent)
+
+        # Each closed class gets the mass of the states that lead to it.
+        owner, log_law = jnp.where(is_due[:, 0], rows.owner, 0), jnp.where(is_recurrent[:, None], log_law, -jnp.inf)
+        log_start = jnp.where(is_due, start if self.table.shape.in_logs else safe_log(start), -jnp.inf)
+        log_shares = log_sum_by(log_start, owner, room) - jnp.maximum(log_sum_by(log_law, owner, room), -1e300)
+        log_mass = log_law + take(log_shares, owner)
+        error = (jnp.exp(log_mass) * rows.edge_weight[:, None]).sum(axis=0)
+        return StationaryLaw(log_mass, is_split | jnp.isnan(flat).any(axis=0), error)
