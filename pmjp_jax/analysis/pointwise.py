@@ -67,7 +67,9 @@ def _on_state_sets(problem: Problem, thetas: np.ndarray, by_row: bool) -> tuple[
     intervals, done = problem.steps.intervals, 0
     owners = intervals.row if by_row else intervals.series
     # An interval that leads to a row with no reading belongs to the next that has one.
-    is_read = ~np.isnan(problem.data.series[0].readings).all(axis=1) if by_row else np.ones(len(problem.data.series), bool)
+    is_read = (
+        ~np.isnan(problem.data.series[0].readings).all(axis=1) if by_row else np.ones(len(problem.data.series), bool)
+    )
     keys = np.unique(owners[is_read[owners] & (intervals.kind != Kind.START)])
     owners = np.where(intervals.kind == Kind.START, np.roll(owners, -1), owners)
     combine = functools.partial(problem.steps.summed_by, np.searchsorted(keys, owners))

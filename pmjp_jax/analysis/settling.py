@@ -41,7 +41,9 @@ def settle(
     with resource_limits(states=min(limits.states, most) if lenient else limits.states):
         for index in np.flatnonzero((kinds[:, : counts.shape[1]] >= 0).all(axis=1)):
             runs = np.flatnonzero(which.ravel() == index)
-            drawn[runs] = _draws(model, counts[runs[0]], plans[runs[0]].series, theta[runs], int(generator.integers(2**62)), lenient)
+            drawn[runs] = _draws(
+                model, counts[runs[0]], plans[runs[0]].series, theta[runs], int(generator.integers(2**62)), lenient
+            )
     return drawn
 
 

@@ -87,18 +87,24 @@ class RaoTeh(Kernel):
         self.capacity = int(terms_for(grid_factor * highest.max(), _GRID_DEPTH))
         if self.capacity > current_limits().jumps:
             raise refusal("jumps", f"{self.name} needs a grid of {self.capacity:.3g} jumps in one interval; try auto.")
-        self.places = places or int(terms_for(_REAL_JUMPS * self._highest_grid_rates(self.start_level).max(), _GRID_DEPTH))
+        self.places = places or int(
+            terms_for(_REAL_JUMPS * self._highest_grid_rates(self.start_level).max(), _GRID_DEPTH)
+        )
         self.conditionals = Conditionals(self.space, np.sqrt(self.tuning.moments[1].diagonal()))
         layout, self.is_at_limit = self.space.layout, np.zeros(len(self.space.slots.step), bool)
         self.is_at_limit[layout.slot[: len(self.is_at_limit)]] = self.roulette.levels.is_at_limit(layout.graph)
-        floats = (1 + self.proposals) * 3 * layout.history_rows + layout.tape_rows + 8 * len(self.space.rows) * self.capacity
+        floats = (
+            (1 + self.proposals) * 3 * layout.history_rows + layout.tape_rows + 8 * len(self.space.rows) * self.capacity
+        )
         require_memory(floats, f"The filter of {self.name}", "use lower limits, or method auto")
         self.lanes = lanes_for(12 * floats)
 
     def _highest_grid_rates(self, level: int) -> np.ndarray:
         """[interval], over the posterior and a little beyond."""
         thetas = self.tuning.dispersed(np.random.default_rng(0), _SIZING_POINTS)
-        rates = self.space.grid_rates(self.space.exit_rates(thetas, np), np.full((len(thetas), self.space.segments), level), np)
+        rates = self.space.grid_rates(
+            self.space.exit_rates(thetas, np), np.full((len(thetas), self.space.segments), level), np
+        )
         return _HEADROOM * np.nan_to_num(rates, posinf=0.0).max(axis=0)
 
     def enlarged(self, overflow: int) -> Self:

@@ -48,7 +48,7 @@ def estimate_log_likelihood(
     filters = Filters(problem)
     # Segments are independent, so each is averaged by itself.
     closes = filters.stages.closes[: filters.count]
-    variance = min(_SEGMENT_VARIANCE * problem.segments ** 0.5, 16 * costs.LANES * error**2)
+    variance = min(_SEGMENT_VARIANCE * problem.segments**0.5, 16 * costs.LANES * error**2)
     fitted = calibrate(filters, theta[None], generator, max(variance, _SEGMENT_VARIANCE / 4))
     if fitted.is_lost:
         raise filters.lost(fitted.hardest, fitted.effort)

@@ -52,7 +52,7 @@ class Likelihood:
         log_factors, status, leak = (x[1] for x in log_factors_by_level(pair.finer, theta.T, 2, 1, 1))
         inner = total(pair.layout.table, log_factors_by_level(pair.layout, lax.stop_gradient(theta.T), 1, 0, 0)[0][0])
         value = total(pair.finer.table, log_factors)
-        is_trusted = (status == 0).all(axis=0) & (log_factors[: len(self._least)].T >= self._least).all(axis=1)
+        is_trusted = (status == 0).all(axis=0) & (self._least <= log_factors[: len(self._least)].T).all(axis=1)
         is_trusted &= jnp.isfinite(value) & ~pair.leaks_anew(leak.T, jnp).any(axis=1)
         return value, lax.stop_gradient(jnp.where(is_trusted, jnp.abs(value - inner), jnp.inf))
 
@@ -89,7 +89,9 @@ def build_likelihood(
     accuracy, required = accuracy_for(_SIZING_TOLERANCE, _USES), thetas if is_given else thetas[:1]
     grown = grow(first_sets(problem, thetas[0]), required, accuracy).required()
     if len(thetas) > len(required):  # the function gives NaN at a far point that fails
-        further = grow(grown.sets, thetas[1:], accuracy, _ALLOWANCE * grown.solutions[0].work + _LEAST_ALLOWANCE, -np.inf)
+        further = grow(
+            grown.sets, thetas[1:], accuracy, _ALLOWANCE * grown.solutions[0].work + _LEAST_ALLOWANCE, -np.inf
+        )
         grown = Grown(further.sets, grown.solutions + further.solutions, 0.0)
     log_factors = np.array([one.log_factors for one in grown.solutions if not one.error])
     worst = np.where(log_factors > -np.inf, log_factors, 0.0).min(axis=0)

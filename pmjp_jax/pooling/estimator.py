@@ -121,7 +121,10 @@ class PooledEstimator(KeyedEstimator):
         """
         first, which = distinct(theta, keys)
         theta, keys, seen = theta[first], keys[first].astype(np.int32), self._seen
-        parts, known = [found for _, found in seen], np.vstack([np.zeros((0, theta.shape[1] + 2)), *(x for x, _ in seen)])
+        parts, known = (
+            [found for _, found in seen],
+            np.vstack([np.zeros((0, theta.shape[1] + 2)), *(x for x, _ in seen)]),
+        )
         earliest, kind = distinct(np.vstack([known[:, -2:], keys]))
         row = earliest[kind[len(known) :]]
         is_new = row >= len(known)

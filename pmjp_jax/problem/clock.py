@@ -56,7 +56,9 @@ class Clock:
             is_switch = expression.operator in _SWITCHES and not names_in(expression) & species
             return not is_switch and any(map(is_smooth, expression.operands))
 
-        parts = [(x, move) for move in model.reactions for x in (move.rate, *(move.size.arguments if move.size else ()))]
+        parts = [
+            (x, move) for move in model.reactions for x in (move.rate, *(move.size.arguments if move.size else ()))
+        ]
         self.needs_substeps = any(is_smooth(part) for part, _ in parts)
         self.signals = {x: move.name for part, move in parts for x in outermost(part, not self.needs_substeps)}
         self._names = sorted(frozenset().union(*map(names_in, self.signals)) - {TIME})

@@ -20,7 +20,9 @@ INVALID_NOTE = (
 )
 
 
-def series_draws(estimator: Estimator | None, trace: Trace, can_replay: bool, seed: int) -> tuple[dict[str, np.ndarray], bool]:
+def series_draws(
+    estimator: Estimator | None, trace: Trace, can_replay: bool, seed: int
+) -> tuple[dict[str, np.ndarray], bool]:
     """[chain, draw, series] by name, and whether the model was undefined at some values that were weighed for them.
 
     With `can_replay`, the trace's keys are those of this estimator.
@@ -33,7 +35,9 @@ def series_draws(estimator: Estimator | None, trace: Trace, can_replay: bool, se
         own, is_invalid = estimator.replayed(flat, np.column_stack([trace.stats[name].ravel() for name in KEY_STATS]))
     else:
         own, is_invalid = estimator.drawn_afresh(flat, np.random.default_rng(seed))
-    return {name: own[:, index].reshape(*theta.shape[:2], -1) for index, name in enumerate(model.series_unknowns)}, is_invalid
+    return {
+        name: own[:, index].reshape(*theta.shape[:2], -1) for index, name in enumerate(model.series_unknowns)
+    }, is_invalid
 
 
 def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draws: int, seed: int) -> Any:

@@ -43,7 +43,9 @@ class SparseGenerator(NamedTuple):
         source, target = (jax.vmap(self.padded)(x + 1)[..., 0] - 1 for x in (self.source, self.target))
         source, target = (jnp.where(x < 0, rates.shape[1] - 1, x) for x in (source, target))
         inflows = jnp.take_along_axis(rates, source[..., None], axis=1)
-        return Generator(rates, inflows, jnp.ones((len(rates), 1)), rates.sum(axis=0), source, target, jnp.int32(self.states))
+        return Generator(
+            rates, inflows, jnp.ones((len(rates), 1)), rates.sum(axis=0), source, target, jnp.int32(self.states)
+        )
 
 
 def sparse_generator(model: Model, states: Any, params: Mapping[str, Any]) -> SparseGenerator:
@@ -135,7 +137,9 @@ def ffbs(
     """
     require_float64()
     omega, start = jnp.reshape(jnp.asarray(rate, float), (1,)), generator.padded(jnp.asarray(start, float))
-    series = Series(generator.for_solvers(), omega, fixed_weights(jnp.full(1, steps), PLAIN), jnp.int32(steps // 2 + 1), PLAIN)
+    series = Series(
+        generator.for_solvers(), omega, fixed_weights(jnp.full(1, steps), PLAIN), jnp.int32(steps // 2 + 1), PLAIN
+    )
     vectors, uniforms = series.end(start, (0 * start,) * 2), jax.random.uniform(key, (2 * steps + 5, 1, 1))
     last = pick(vectors[0] * generator.padded(jnp.asarray(end, float)), uniforms[-1, 0])
 

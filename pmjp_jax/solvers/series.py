@@ -85,7 +85,13 @@ class Series(NamedTuple):
         shares = generator.scales * per_jump
         neighbours, flows = (generator.target, generator.rates) if backwards else (generator.source, generator.inflows)
 
-        def step(vector: Array, into: Array, weight: tuple[Array, int] | None = None, extra: Any = None, waits_for: tuple = ()) -> Array:
+        def step(
+            vector: Array,
+            into: Array,
+            weight: tuple[Array, int] | None = None,
+            extra: Any = None,
+            waits_for: tuple = (),
+        ) -> Array:
             def states(first: Array, into: Array) -> Array:
                 total = ops.times(ops.from_plain(1 - chunk(generator.exits, first) * per_jump), chunk(vector, first))
                 if weight is not None:
@@ -192,7 +198,9 @@ class Series(NamedTuple):
             def burst(first: Array, total: Array) -> Array:
                 assert bursts is not None
                 source = jnp.minimum(chunk(bursts.source, first), stride - 1)
-                found = both(lambda at: take(tape, at + source), lambda future: take(future, chunk(bursts.target, first)))
+                found = both(
+                    lambda at: take(tape, at + source), lambda future: take(future, chunk(bursts.target, first))
+                )
                 return put(total, chunk(total, first) + jnp.where(is_within(first, bursts.count), found, 0.0), first)
 
             earlier, jumps, dwell = over_chunks(size, states, (earlier, flows.jumps, flows.dwell))

@@ -85,7 +85,9 @@ def _keeps_growing(problem: Problem, limits: np.ndarray) -> np.ndarray:
 
 def unbounded_species(problem: Problem, limits: np.ndarray) -> list[str]:
     """Those that the model lets grow without end, whatever the data say."""
-    suspects = np.array([limit == NO_LIMIT and not _is_held(problem, limits, axis) for axis, limit in enumerate(limits)])
+    suspects = np.array(
+        [limit == NO_LIMIT and not _is_held(problem, limits, axis) for axis, limit in enumerate(limits)]
+    )
     if suspects.any() and problem.is_plain and not problem.separate_series:
         suspects &= _keeps_growing(problem, limits)
     return [name for name, is_suspect in zip(problem.model.species, suspects) if is_suspect]

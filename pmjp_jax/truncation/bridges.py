@@ -34,7 +34,9 @@ class Bridges:
         self.has_jumps = wants_jumps
         if not (wants_jumps or network.needs_substeps):
             typical = np.median(thetas, axis=0)
-            self.has_jumps = bool(exit_rates(first_sets(problem, typical, self.lattice).graph, thetas).max() < MAX_WALKED_STEPS)
+            self.has_jumps = bool(
+                exit_rates(first_sets(problem, typical, self.lattice).graph, thetas).max() < MAX_WALKED_STEPS
+            )
         if times is not None and (network.needs_substeps or not self.has_jumps):
             self.lattice = Lattice(Steps(network, cut(network, problem.intervals, *_within(problem.intervals, times))))
 
@@ -47,7 +49,10 @@ class Bridges:
             sets, layout = checked.pair.inner, checked.pair.layout
             if self.has_jumps:  # which squaring would not give
                 least = TIMING_SUBSTEPS if self.is_timed and self.problem.network.needs_substeps else 1
-                changes = {"is_stiff": sets.workload.is_stiff & False, "substeps": np.maximum(sets.workload.substeps, least)}
+                changes = {
+                    "is_stiff": sets.workload.is_stiff & False,
+                    "substeps": np.maximum(sets.workload.substeps, least),
+                }
                 sets = Sets(sets.graph, sets.workload._replace(**changes))
             layout = sets.layout(float(layout.table.depth[0]), current_limits().work)
             yield from draw_paths(layout, self.thetas, checked.rows, seed, self.has_jumps)

@@ -44,7 +44,9 @@ class Conditionals:
         """The log density of the path and the readings; NaN where a rate or a law is undefined."""
         counts, parameters = self._counts(path) if counts is None else counts, self.model.values(theta)
         intervals, starts, opens = self.space.intervals, self.space.starts, np.diff(self.space.segment, prepend=-1) != 0
-        readings = terms.log_reading(self.network, parameters, counts[:, -1], intervals.reading, intervals.reading_context, jnp)
+        readings = terms.log_reading(
+            self.network, parameters, counts[:, -1], intervals.reading, intervals.reading_context, jnp
+        )
         initial = terms.log_initial(self.network, parameters, counts[opens, 0], starts.known, starts.context, jnp)
         return readings.sum() + initial.sum() + self._statistics(theta, path, counts).log_density
 

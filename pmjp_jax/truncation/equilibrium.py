@@ -150,7 +150,9 @@ def _drifts(graph: Graph, rows: np.ndarray, axis: int, far: np.ndarray, thetas: 
     values = terms.parameters_at(network, thetas, steps.series[step])
     values |= network.named(counts[:, None], steps.context[step, None]) | {network.names[axis]: far[..., None]}
     rates = terms.mean_rates(network, values)
-    return np.broadcast_to(np.tensordot(network.species_change[: len(rates), axis], rates, 1), (*far.shape, len(thetas)))
+    return np.broadcast_to(
+        np.tensordot(network.species_change[: len(rates), axis], rates, 1), (*far.shape, len(thetas))
+    )
 
 
 def _only_decays(graph: Graph, axis: int, drift: np.ndarray) -> bool:
@@ -181,11 +183,17 @@ def far_reach(graph: Graph, log_law: np.ndarray, thetas: np.ndarray) -> FarReach
     runaway, is_due = np.full(len(thetas), -1), (steps.kind[step] == Kind.STATIONARY) & (log_law > -np.inf).any(axis=1)
     for axis, is_upper in np.ndindex(len(graph.lattice.model.species), 2):
         face, outward = box[is_upper][:, axis], 2 * is_upper - 1
-        rows = np.flatnonzero(is_due & (counts[:, axis] == face[step]) & (outward * (rim[is_upper][:, axis] - face) > 0)[step])
+        rows = np.flatnonzero(
+            is_due & (counts[:, axis] == face[step]) & (outward * (rim[is_upper][:, axis] - face) > 0)[step]
+        )
         if not len(rows):
             continue
         own, owner = np.unique(step[rows], return_inverse=True)
-        far = np.ceil((face[own] + 1) * FAR_SCALES[:, None]) if is_upper else np.floor((face[own] - 1) / FAR_SCALES[:, None])
+        far = (
+            np.ceil((face[own] + 1) * FAR_SCALES[:, None])
+            if is_upper
+            else np.floor((face[own] - 1) / FAR_SCALES[:, None])
+        )
         by_state, log_weights = _drifts(graph, rows, axis, far[:, owner], thetas), np.maximum(log_law[rows], -1e300)
         weights = np.exp(log_weights - reduced_by(np.maximum, owner, log_weights, len(own), 0.0)[owner])
         drift = reduced_by(np.add, owner, np.moveaxis(by_state * weights, 0, -1), len(own), 0.0)
@@ -204,7 +212,9 @@ def has_no_law(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     steps, (_, step, counts), found = graph.lattice.steps, graph.inside, np.zeros(len(thetas), bool)
     high = graph.inside.box(steps.count)[1]
     for axis in range(len(graph.lattice.model.species) * bool(len(thetas))):
-        rows = np.flatnonzero((steps.kind[step] == Kind.STATIONARY) & (counts[:, axis] == high[step, axis]) & graph.at_edge)
+        rows = np.flatnonzero(
+            (steps.kind[step] == Kind.STATIONARY) & (counts[:, axis] == high[step, axis]) & graph.at_edge
+        )
         drift = _drifts(graph, rows, axis, FAR_SCALES[-1] * counts[None, rows, axis], thetas)[0]
         is_outward = (drift > 0) & (counts[rows, axis, None] > 0)
         found |= reduced_by(np.logical_and, step[rows], is_outward, steps.count, False).any(axis=0)

@@ -26,7 +26,9 @@ def _move_fault(graph: Graph, theta: np.ndarray, index: int, state: np.ndarray, 
     network, steps, model = graph.lattice.network, graph.lattice.steps, graph.lattice.model
     order = np.argsort(graph.inside.counts[state].sum(axis=1), kind="stable")
     counts, step, move = graph.inside.counts[state[order]], step[order], model.moves[index]
-    values = terms.parameters_at(network, theta[None], steps.series[step]) | network.named(counts[:, None], steps.context[step, None])
+    values = terms.parameters_at(network, theta[None], steps.series[step]) | network.named(
+        counts[:, None], steps.context[step, None]
+    )
     shares = np.append(GAUSS_NODES, (np.arange(_MOMENTS) + 0.5) / _MOMENTS) if model.varies_in_time else np.zeros(1)
     values |= {TIME: values[TIME] + steps.duration[step, None] * shares} if TIME in values else {}
     shape = len(step), len(shares)
@@ -51,14 +53,27 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
             return error
 
     counts, factors = graph.inside.counts[graph.emissions.state, None], selected(steps.factors, graph.emissions.factor)
-    parameters, context = terms.parameters_at(network, theta[None], steps.series[factors.step]), factors.context[:, None]
+    parameters, context = (
+        terms.parameters_at(network, theta[None], steps.series[factors.step]),
+        factors.context[:, None],
+    )
     is_drawn = (steps.kind[factors.step] == Kind.START)[:, None] & (steps.start[factors.step] < 0)
     laws = [
-        (f"The initial count of '{name}'", law, np.where(is_drawn[:, axis], counts[:, 0, axis], np.nan), network.named(counts, context))
+        (
+            f"The initial count of '{name}'",
+            law,
+            np.where(is_drawn[:, axis], counts[:, 0, axis], np.nan),
+            network.named(counts, context),
+        )
         for axis, (name, law) in enumerate(model.initial.items())
         if isinstance(law, Law)
     ] + [
-        (f"Observation '{network.columns[column]}'", law, factors.reading[:, column], network.named_for(column, counts, context))
+        (
+            f"Observation '{network.columns[column]}'",
+            law,
+            factors.reading[:, column],
+            network.named_for(column, counts, context),
+        )
         for column, law in enumerate(network.laws)
     ]
     for where, law, y, named in laws:
@@ -68,5 +83,7 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
             fault = law.fault(_at(parameters | named, is_wrong.shape, row))
             return ModelError(f"{where}: {fault or 'its function gives NaN or infinity'}.")
     if model.stationary:
-        return ModelError(f"At these parameters some rates are 0, and the process has several stationary laws. {REMEDY}")
+        return ModelError(
+            f"At these parameters some rates are 0, and the process has several stationary laws. {REMEDY}"
+        )
     return ModelError("At these parameters a rate is negative or not finite for a moment. Wrap it in max(0, ...).")

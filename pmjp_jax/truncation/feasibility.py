@@ -48,7 +48,9 @@ def _effects(lattice: Lattice, shifts: np.ndarray) -> np.ndarray:
     return np.vstack([lattice.network.full_change, shifts, -shifts])
 
 
-def _balance(lattice: Lattice, intervals: Intervals, step: np.ndarray, start: np.ndarray, shifts: np.ndarray) -> Balance:
+def _balance(
+    lattice: Lattice, intervals: Intervals, step: np.ndarray, start: np.ndarray, shifts: np.ndarray
+) -> Balance:
     """`start` [interval, coordinate] is read at the starts, and random counts may move from there by the `shifts`."""
     network, model, count = lattice.network, lattice.model, len(step)
     change = _effects(lattice, shifts) * lattice.ticking[step, None]
@@ -72,7 +74,9 @@ def _balance(lattice: Lattice, intervals: Intervals, step: np.ndarray, start: np
     interval, row, column = np.nonzero(blocks)
     places = interval * (size + 1) + row, (interval - 1) * (effects + size) + column
     matrix = sparse.csr_array((blocks[interval, row, column], places), (count * (size + 1), low.size))
-    return Balance(matrix, np.column_stack([np.zeros((count, size)), is_timed.any(axis=1)]).ravel(), low, high, change, origin)
+    return Balance(
+        matrix, np.column_stack([np.zeros((count, size)), is_timed.any(axis=1)]).ravel(), low, high, change, origin
+    )
 
 
 def _likely_starts(lattice: Lattice, step: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -97,7 +101,9 @@ def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray) -> n
     (count, effects, size), width = balance.change.shape, balance.low.shape[1]
     interval, axis = np.nonzero((known != UNKNOWN) | (least > 0))
     wanted, misses = np.maximum(known, least)[interval, axis] - balance.origin[interval, axis], np.arange(len(axis))
-    picked = sparse.csr_array((np.ones(len(axis)), (misses, interval * width + effects + axis)), (len(axis), count * width))
+    picked = sparse.csr_array(
+        (np.ones(len(axis)), (misses, interval * width + effects + axis)), (len(axis), count * width)
+    )
     identity = sparse.eye_array(len(axis))
     matrix = sparse.block_array([[balance.matrix, None, None], [picked, identity, -identity]], format="csc")
     is_firing, total = np.tile(np.arange(width) < effects, count), np.append(balance.total, wanted)
@@ -110,12 +116,24 @@ def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray) -> n
 def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
     """The states on a straight way through each interval, and the jumps that each step takes on it."""
     steps, network, every = lattice.steps, lattice.network, lattice.steps.intervals
-    start, least = _likely_starts(lattice, steps.of_interval, theta), network.least_counts(every.reading, every.reading_context)
+    start, least = (
+        _likely_starts(lattice, steps.of_interval, theta),
+        network.least_counts(every.reading, every.reading_context),
+    )
     known, segment = np.where((every.kind == Kind.START)[:, None], UNKNOWN, every.known), every.segment
     # Segments that differ only in their times and covariates take the same route.
-    features = every.kind, every.duration > 0, every.kick, every.context * every.kick.any(axis=1)[:, None] * bool(lattice.model.pulses)
-    kind = distinct(*features, every.counting, every.carried, known, least, start * (every.kind == Kind.START)[:, None])[1]
-    example, alike = np.unique(segment_kinds(every, kind, np.ones(len(kind), bool)), return_index=True, return_inverse=True)[1:]
+    features = (
+        every.kind,
+        every.duration > 0,
+        every.kick,
+        every.context * every.kick.any(axis=1)[:, None] * bool(lattice.model.pulses),
+    )
+    kind = distinct(
+        *features, every.counting, every.carried, known, least, start * (every.kind == Kind.START)[:, None]
+    )[1]
+    example, alike = np.unique(
+        segment_kinds(every, kind, np.ones(len(kind), bool)), return_index=True, return_inverse=True
+    )[1:]
     rows, firsts = np.flatnonzero(np.isin(segment, example)), np.flatnonzero(every.kind == Kind.START)
     balance = _balance(lattice, selected(every, rows), steps.of_interval[rows], start[rows], lattice.start_directions)
     firings, ends = np.split(_fewest_firings(balance, known[rows], least[rows]), [balance.change.shape[1]], axis=1)
@@ -134,14 +152,20 @@ def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
     lattice.require_room(union(anchors, begins), reduced_by(np.maximum, step, points, steps.count, 0))
     row, place = ragged(points)
     undone = firings[own[row]] * place[:, None] // np.maximum(points[row] - 1, 1)[:, None]
-    counts = (balance.origin + ends)[own[row]] - undone @ _effects(lattice, lattice.start_directions) * lattice.ticking[step[row]]
+    counts = (balance.origin + ends)[own[row]] - undone @ _effects(lattice, lattice.start_directions) * lattice.ticking[
+        step[row]
+    ]
     jumps = firings[own, : len(lattice.model.reactions)].sum(axis=1) * (steps.duration[step] > 0)
     return States.of(step[row], counts), reduced_by(np.maximum, step, jumps, steps.count, 0)
 
 
 def boxed(lattice: Lattice, states: States) -> States:
     """With the set of each stationary law filled out to its box, so that no corner of it becomes a trap."""
-    return lattice.filled(states, *states.box(lattice.steps.count), lattice.steps.kind == Kind.STATIONARY) if lattice.model.stationary else states
+    return (
+        lattice.filled(states, *states.box(lattice.steps.count), lattice.steps.kind == Kind.STATIONARY)
+        if lattice.model.stationary
+        else states
+    )
 
 
 def first_graph(problem: Problem, lattice: Lattice, theta: np.ndarray) -> tuple[Graph, np.ndarray]:
@@ -159,8 +183,15 @@ def first_graph(problem: Problem, lattice: Lattice, theta: np.ndarray) -> tuple[
         missed = missed[np.unique(steps.chain[steps.factors.step[missed]], return_index=True)[1]]
         blocked = np.full(steps.chains, -steps.count * 2**20)
         blocked[steps.chain[steps.factors.step[missed]]] = steps.factors.step[missed]
-        is_open = graph.rim.sizes(steps.count) + (steps.is_drawn & (graph.inside.sizes(steps.count) == 0) & bool(lattice.random_species)) > 0
-        has_way_on = np.isin(steps.chain[steps.factors.step[missed]], steps.chain[is_open & (np.arange(steps.count) <= blocked[steps.chain])])
+        is_open = (
+            graph.rim.sizes(steps.count)
+            + (steps.is_drawn & (graph.inside.sizes(steps.count) == 0) & bool(lattice.random_species))
+            > 0
+        )
+        has_way_on = np.isin(
+            steps.chain[steps.factors.step[missed]],
+            steps.chain[is_open & (np.arange(steps.count) <= blocked[steps.chain])],
+        )
         if not has_way_on.all() or (stalls == 1 and not _can_balance(lattice, int(missed[0]))):
             raise _impossible(problem, graph, int(missed[has_way_on.argmin()]))
         is_due = np.abs(np.arange(steps.count) - blocked[steps.chain]) <= _SEARCHED_STEPS * 2 ** min(stalls, 16)
@@ -192,7 +223,9 @@ def _can_balance(lattice: Lattice, factor: int, column: int | None = None) -> bo
     shifts = np.eye(len(network.names), dtype=int)[intervals.known[0] == UNKNOWN]
     balance = _balance(lattice, intervals, lattice.steps.of_interval[rows], np.maximum(intervals.known, 0), shifts)
     low, high = (x[:, balance.change.shape[1] :] for x in (balance.low, balance.high))
-    low[:] = np.maximum(intervals.known, network.least_counts(intervals.reading, intervals.reading_context)) - balance.origin
+    low[:] = (
+        np.maximum(intervals.known, network.least_counts(intervals.reading, intervals.reading_context)) - balance.origin
+    )
     high[:] = np.where(intervals.known == UNKNOWN, np.inf, intervals.known - balance.origin)
     if (balance.low > balance.high).any():
         return False
@@ -250,7 +283,10 @@ def _require_followable(problem: Problem, lattice: Lattice, theta: np.ndarray) -
     parameters = lattice.model.values(lattice.model.of_series(theta, intervals.series[row]))
     near, far = terms.log_reading(network, parameters, ends, intervals.reading[row], intervals.reading_context[row])
     change = network.species_change[network.species_change[:, axis] != 0]
-    jumps, wanders = moves[row, axis] / np.abs(change[:, axis]).max(initial=1), len(change) and np.linalg.matrix_rank(change) > 1
+    jumps, wanders = (
+        moves[row, axis] / np.abs(change[:, axis]).max(initial=1),
+        len(change) and np.linalg.matrix_rank(change) > 1,
+    )
     for limit, unit, power in (("states", "states", 1.0), ("work", "state updates", 2.0)):
         if (amount := jumps ** (power + wanders / 2)) > getattr(limits, limit) and far > near + _OVERWHELMING:
             raise refusal(

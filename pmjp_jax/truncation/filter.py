@@ -95,7 +95,9 @@ class Filter:
         shape, reactions = self.table.shape, self.table.slots.source.shape[1]
         rates = jnp.zeros((reactions, shape.tile_room, 1 if self.tile(jnp.int32(0)).lanes_share_rates else self.lanes))
         links, ends = jnp.zeros(rates.shape[:2], jnp.int32), jnp.zeros(shape.burst_room, jnp.int32)
-        bursts = Bursts(ends, ends, jnp.zeros((shape.burst_room, self.lanes)), jnp.int32(0)) if shape.burst_room else None
+        bursts = (
+            Bursts(ends, ends, jnp.zeros((shape.burst_room, self.lanes)), jnp.int32(0)) if shape.burst_room else None
+        )
         exits = jnp.zeros((shape.tile_room, self.lanes))
         return Generator(rates, rates, jnp.zeros((reactions, self.lanes)), exits, links, links, jnp.int32(0), bursts)
 
@@ -145,7 +147,9 @@ class Filter:
             def settled(start: Array, end: Array) -> tuple[Array, Array]:
                 law = tile.stationary_law(start)
                 is_unsettled = law.error > self.table.stationary_error
-                return self.math.from_log(law.log_mass), (INVALID * law.is_invalid | UNSETTLED * is_unsettled).astype(jnp.int32)
+                return self.math.from_log(law.log_mass), (INVALID * law.is_invalid | UNSETTLED * is_unsettled).astype(
+                    jnp.int32
+                )
 
             is_due = tile.row.kind == Kind.STATIONARY
             found, status = lax.cond(is_due, settled, lambda _, end: (end, status), start[:room], end[:room])
@@ -173,7 +177,9 @@ class Filter:
             weights = put(weights, math.times(take(mass, emitted.slot), math.from_log(relative)), first)
             return weights, math.add_at(total, emitted.factor, chunk(weights, first))
 
-        weights, peak, is_invalid = over_chunks(tile.emission_count, score, (weights, peak, jnp.zeros(self.lanes, bool)))
+        weights, peak, is_invalid = over_chunks(
+            tile.emission_count, score, (weights, peak, jnp.zeros(self.lanes, bool))
+        )
         weights, total = over_chunks(tile.emission_count, add, (weights, total))
         return weights, peak, total, is_invalid
 
@@ -220,7 +226,9 @@ class Filter:
 
         leak = over_chunks((tile.size - tile.row.inside) * tile.is_last, add_leak, jnp.zeros(self.lanes))
         weights, peak, total, bad_reading = self.weighed(tile, mass, carry.weights, carry.peak, carry.total)
-        start, bad_kick = self._conditioned(tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total)
+        start, bad_kick = self._conditioned(
+            tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total
+        )
         status |= unsettled | (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
         by_series = [put(x, row[None], series) for x, row in ((carry.status, status), (carry.work, spent))]
         leaks = put(carry.leak, leak[None], tile.index)
@@ -230,7 +238,9 @@ class Filter:
         """With room for a history, it keeps one."""
         table, math = self.table, self.math
         full = functools.partial(lambda rows, value: jnp.full((rows, self.lanes), value))
-        history = History(full(history_rows, math.zero), full(len(table.slots.step), math.zero)) if history_rows else None
+        history = (
+            History(full(history_rows, math.zero), full(len(table.slots.step), math.zero)) if history_rows else None
+        )
         vector, factors = self.blank_vector(), len(table.factors.step)
         carry = _Carry(
             vector, (vector, vector), self.blank_generator(), full(table.shape.emission_room, 0.0),
@@ -240,7 +250,9 @@ class Filter:
         carry = lax.fori_loop(jnp.int32(0), table.solves.count, self._step, carry)
         log_factors, status = math.to_log(carry.total) + carry.peak, carry.status
         if table.shape.stationary_room[0]:  # no level makes up for random first counts that such a set lacks
-            lost = jnp.where(table.factors.cells[:, None] > 0, -jnp.expm1(log_factors) * table.factors.cells[:, None], 0.0)
+            lost = jnp.where(
+                table.factors.cells[:, None] > 0, -jnp.expm1(log_factors) * table.factors.cells[:, None], 0.0
+            )
             is_unsettled = UNSETTLED * (lost > table.stationary_error).astype(jnp.int32)
             status |= jnp.zeros_like(status).at[table.steps.series[table.factors.step]].max(is_unsettled)
         return Filtered(log_factors, status, carry.leak, carry.work, carry.history)

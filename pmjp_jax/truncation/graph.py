@@ -88,7 +88,8 @@ def _require_links(lattice: Lattice, step: np.ndarray, counts: np.ndarray, links
         worst = step[links.argmax()]
         where = lattice.describe(States(step, step, counts), worst)
         raise refusal(
-            "states", f"One interval has {(step == worst).sum():,} states, with {where}, and each has {links.max():,} {what}."
+            "states",
+            f"One interval has {(step == worst).sum():,} states, with {where}, and each has {links.max():,} {what}.",
         )
 
 
@@ -144,7 +145,9 @@ class _Connector:
         assert move.size is not None
         least, most = (np.broadcast_to(x, len(step)) for x in move.size.support(self.known(step, counts, in_kick)))
         if (np.abs(least - np.round(least)) > 1e-9).any() or (least < 0).any():
-            raise ModelError(f"The size of {move.title} must be a whole number, 0 or more. Check its law and its column.")
+            raise ModelError(
+                f"The size of {move.title} must be a whole number, 0 or more. Check its law and its column."
+            )
         for axis in np.flatnonzero(move.reactants) if move.is_pulse else ():
             most = np.minimum(most, counts[:, axis] // move.reactants[axis])
         axis = int(np.abs(move.unit).argmax())
@@ -205,7 +208,10 @@ def _no_links() -> Links:
 
 def reachable(tails: np.ndarray, heads: np.ndarray, seeds: np.ndarray, count: int) -> np.ndarray:
     """Marks the nodes that the edges lead to from the seeds."""
-    tails, heads = np.append(tails, np.full(len(seeds), count)).astype(np.int32), np.append(heads, seeds).astype(np.int32)
+    tails, heads = (
+        np.append(tails, np.full(len(seeds), count)).astype(np.int32),
+        np.append(heads, seeds).astype(np.int32),
+    )
     edges, marks = csr_array((np.ones(len(tails)), (tails, heads)), (count + 1, count + 1)), np.zeros(count + 1, bool)
     marks[breadth_first_order(edges, count, return_predecessors=False)] = True
     return marks[:count]

@@ -49,7 +49,9 @@ class GrowingSets:
                 inner = inner.trimmed(pooled([one.visits for one in self.solved]), self.loss)
                 inner = inner.widened(CHEAP_MARGIN, 1) if self.solved[0].work < CHEAP_WORK else inner
             most_work = min(MAX_COST_RATIO * self.costliest, current_limits().work)
-            self._pair = NestedPair(inner, np.array([one.theta for one in self.solved]), inner.depth_for(self.loss), most_work)
+            self._pair = NestedPair(
+                inner, np.array([one.theta for one in self.solved]), inner.depth_for(self.loss), most_work
+            )
         return self._pair
 
     def forget(self) -> None:
@@ -60,12 +62,22 @@ class GrowingSets:
         if self.solved:
             assert self._latest is not None
             start = Sets(self.pair.outer.graph, self._latest.workload)
-            grown = grow(start, thetas, TUNING, allowance * max(self.solved[0].work, LEAST_WORK), best=max(one.log_likelihood for one in self.solved))
+            grown = grow(
+                start,
+                thetas,
+                TUNING,
+                allowance * max(self.solved[0].work, LEAST_WORK),
+                best=max(one.log_likelihood for one in self.solved),
+            )
         else:
             grown = self._grown_afresh(*thetas)
         self.spent += grown.spent
         total = self.problem.steps.log_likelihood
-        if solved := [Solved(theta, x.visits, x.work, float(total(x.log_factors))) for theta, x in zip(thetas, grown.solutions) if x.visits]:
+        if solved := [
+            Solved(theta, x.visits, x.work, float(total(x.log_factors)))
+            for theta, x in zip(thetas, grown.solutions)
+            if x.visits
+        ]:
             self._latest, self.solved, self._pair = grown.sets, self.solved + solved, None
         return grown
 

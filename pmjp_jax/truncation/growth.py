@@ -95,7 +95,9 @@ class _Pass(NamedTuple):
 
 
 class _Growth:
-    def __init__(self, sets: Sets, thetas: np.ndarray, accuracy: Accuracy, most_work: float, best: float | None) -> None:
+    def __init__(
+        self, sets: Sets, thetas: np.ndarray, accuracy: Accuracy, most_work: float, best: float | None
+    ) -> None:
         self.sets, self.thetas, self.accuracy, self.is_first = sets, thetas, accuracy, best is None
         self.best, self.values = -np.inf if best is None else best, np.full(len(thetas), -np.inf)  # at the last pass
         self.lattice, self.steps = sets.graph.lattice, sets.graph.lattice.steps
@@ -121,16 +123,33 @@ class _Growth:
         self.sets = sized(self.sets, rates := exit_rates(graph, thetas), self.accuracy.squaring_saving)
         layout = self.sets.layout(self.depth, self.most_work, with_rim=True)
         rows = layout.history_rows + layout.tape_rows + 3 * len(layout.table.slots.step)
-        width = lanes_for(8.0 * rows, LANES) if self.has_company or layout.table.shape.tile_room == LEAST_TILE_ROOM else 1
+        width = (
+            lanes_for(8.0 * rows, LANES) if self.has_company or layout.table.shape.tile_room == LEAST_TILE_ROOM else 1
+        )
         program = Spread(smoother_program, layout.history_rows, layout.tape_rows, is_long=True)
-        parts = program(layout.table, [np.resize(thetas[first : first + width], (width, thetas.shape[1])).T for first in range(0, len(thetas), width)])
+        parts = program(
+            layout.table,
+            [
+                np.resize(thetas[first : first + width], (width, thetas.shape[1])).T
+                for first in range(0, len(thetas), width)
+            ],
+        )
         used = len(self.steps.factors.step), layout.table.shape.series, None, *[layout.slot.max() + 1] * 3
-        found = Smoothing(*(np.concatenate([x[:count] for x in field], axis=-1)[..., : len(thetas)] for field, count in zip(zip(*parts), used)))
+        found = Smoothing(
+            *(
+                np.concatenate([x[:count] for x in field], axis=-1)[..., : len(thetas)]
+                for field, count in zip(zip(*parts), used)
+            )
+        )
         self.spent += PASS_WORK * width * len(parts) * found.work.max() + HOST_STATE_WORK * len(layout.slot)
 
         status = np.bitwise_or.reduce(found.status, axis=0)
         for place in np.flatnonzero(status & (INVALID | TOO_COSTLY)):
-            error = fault_at(graph, thetas[place]) if status[place] & INVALID else self._too_costly(thetas[place], rates[:, place])
+            error = (
+                fault_at(graph, thetas[place])
+                if status[place] & INVALID
+                else self._too_costly(thetas[place], rates[:, place])
+            )
             self.drop(np.arange(len(thetas)) == place, error)
         is_kept, inside = status & (INVALID | TOO_COSTLY) == 0, len(graph.inside.key)
         found, self.lanes = Smoothing(*(x if is_kept.all() else x[..., is_kept] for x in found)), self.lanes[is_kept]
@@ -138,9 +157,19 @@ class _Growth:
             to_log = (lambda x: x) if layout.table.shape.in_logs else np.log
             log_mass, log_future = to_log(found.mass[layout.slot]), to_log(found.future[layout.slot[:inside]])
             at_reading = np.exp(log_mass[:inside] + log_future)
-            visits = np.nan_to_num(at_reading, posinf=0.0) + np.nan_to_num(found.jumps[layout.slot[:inside]], posinf=0.0)
+            visits = np.nan_to_num(at_reading, posinf=0.0) + np.nan_to_num(
+                found.jumps[layout.slot[:inside]], posinf=0.0
+            )
         log_leak = np.where((layout.slot[inside:] >= 0)[:, None], log_mass[inside:], -np.inf)
-        return _Pass(found.log_factors, found.work, rates[:, is_kept], log_mass[:inside], log_future, visits, self._leaks(log_mass[:inside], log_leak, found.log_factors, self.thetas[self.lanes]))
+        return _Pass(
+            found.log_factors,
+            found.work,
+            rates[:, is_kept],
+            log_mass[:inside],
+            log_future,
+            visits,
+            self._leaks(log_mass[:inside], log_leak, found.log_factors, self.thetas[self.lanes]),
+        )
 
     def _too_costly(self, theta: np.ndarray, rates: np.ndarray) -> LimitError:
         graph, network, work = self.sets.graph, self.lattice.network, self.sets.workload.size * rates
@@ -154,17 +183,25 @@ class _Growth:
             f"{self.lattice.describe(graph.inside, work.argmax())}, and reaction '{reaction.name}' the fastest.",
         )
 
-    def _leaks(self, log_mass: np.ndarray, log_leak: np.ndarray, log_factors: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def _leaks(
+        self, log_mass: np.ndarray, log_leak: np.ndarray, log_factors: np.ndarray, thetas: np.ndarray
+    ) -> np.ndarray:
         """Random first counts and jumps of a random size can land beyond the rim. What their steps lack is put on it."""
         graph, steps = self.sets.graph, self.steps
         is_sized = self.lattice.effects[:, len(self.lattice.model.reactions) :].any(axis=1)
-        is_due = ((is_sized & (steps.kind != Kind.STATIONARY) & ~steps.kick[:, : len(graph.enabled)].any(axis=1)) | steps.is_drawn)[graph.rim.step]
+        is_due = (
+            (is_sized & (steps.kind != Kind.STATIONARY) & ~steps.kick[:, : len(graph.enabled)].any(axis=1))
+            | steps.is_drawn
+        )[graph.rim.step]
         if not is_due.any():
             return log_leak
         held = self.by_step(np.add, graph.inside.step, np.exp(log_mass), 0.0)
         held[steps.is_drawn] = np.exp(log_factors[steps.first_factor[steps.is_drawn]])
         # Below this, what is lacking may be the tail of the series, or rounding.
-        lacking = np.where(1 - held > 10 * np.exp(-self.depth) + 1e-12, 1 - held, 0.0) / np.maximum(graph.rim.sizes(steps.count), 1)[:, None]
+        lacking = (
+            np.where(1 - held > 10 * np.exp(-self.depth) + 1e-12, 1 - held, 0.0)
+            / np.maximum(graph.rim.sizes(steps.count), 1)[:, None]
+        )
         with np.errstate(divide="ignore"):
             return np.where(is_due[:, None], np.maximum(log_leak, np.log(lacking)[graph.rim.step]), log_leak)
 
@@ -181,18 +218,33 @@ class _Growth:
         What a series leaves out is at most its Poisson tail times the largest future of a state that matters.
         """
         graph, workload, steps = self.sets.graph, self.sets.workload, self.steps
-        is_zero = reduced_by(np.logical_or, steps.chain[steps.factors.step], found.log_factors == -np.inf, steps.chains, False)
+        is_zero = reduced_by(
+            np.logical_or, steps.chain[steps.factors.step], found.log_factors == -np.inf, steps.chains, False
+        )
         is_zero = is_zero.any(axis=1)[steps.chain] & (self.is_first or is_zero.any(axis=0).all())
         if is_zero.any() and not self.is_lengthened:
             low, high = graph.inside.box(steps.count)
             jumps = np.maximum(2 * workload.least_jumps, np.minimum(workload.size, 2 * (high - low).sum(axis=1)))
             changes, self.is_lengthened = {"least_jumps": np.where(is_zero, jumps, workload.least_jumps)}, True
-        elif self.is_first and not workload.in_logs and (is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all()):
+        elif (
+            self.is_first
+            and not workload.in_logs
+            and (is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all())
+        ):
             changes, self.is_lengthened = {"in_logs": True}, False
         else:
-            matters = (found.visits > 1e-2 * self.accuracy.tolerance) & (found.log_future < np.inf) & is_hopeful & (self.values[self.lanes] > self.best - HOPELESS_NATS)
-            needed = self.by_step(np.maximum, graph.inside.step, np.where(matters, found.log_future, 0.0).max(axis=1), 0.0)
-            needed = np.minimum(needed - np.log(steps.passes), np.inf if self.is_first else MAX_FURTHER_SURPRISE) * (steps.duration > 0)
+            matters = (
+                (found.visits > 1e-2 * self.accuracy.tolerance)
+                & (found.log_future < np.inf)
+                & is_hopeful
+                & (self.values[self.lanes] > self.best - HOPELESS_NATS)
+            )
+            needed = self.by_step(
+                np.maximum, graph.inside.step, np.where(matters, found.log_future, 0.0).max(axis=1), 0.0
+            )
+            needed = np.minimum(needed - np.log(steps.passes), np.inf if self.is_first else MAX_FURTHER_SURPRISE) * (
+                steps.duration > 0
+            )
             self.sets = Sets(graph, workload._replace(surprise=np.maximum(workload.surprise, needed)))
             return bool((needed > workload.surprise + SERIES_SLACK).any())
         self.sets = Sets(graph, workload._replace(**changes))
@@ -225,7 +277,10 @@ class _Growth:
         if is_law.any():  # the tail beyond may be as long as the set, and must be small beside every reading
             step, (low, high) = graph.inside.step[edge[is_law]], graph.inside.box(self.steps.count)
             log_weight = np.maximum(np.log(self.steps.passes[step, None]), -own[np.minimum(step + 1, len(own) - 1)])
-            at_edge[is_law] += np.exp(np.minimum(found.log_mass[edge[is_law]] + log_weight, 50.0)) * ((high - low).max(axis=1) + 1)[step, None]
+            at_edge[is_law] += (
+                np.exp(np.minimum(found.log_mass[edge[is_law]] + log_weight, 50.0))
+                * ((high - low).max(axis=1) + 1)[step, None]
+            )
         pressed = self.excessive(self.by_step(np.add, graph.inside.step[edge], at_edge, 0.0))
         leaks = self.by_step(np.add, graph.rim.step, np.exp(np.minimum(self.relative_leaks(found, own), 50.0)), 0.0)
         if self.lattice.model.stationary:
@@ -246,14 +301,26 @@ class _Growth:
         self.haste[is_due] *= ACCELERATION
         # The steps on either side must keep up, or they would take the new paths in only one pass later.
         haste = np.where(is_due, self.haste, 0.0) / ACCELERATION
-        haste = np.maximum(haste, np.maximum(np.roll(haste, 1) * (steps.depth > 0), np.roll(haste, -1) * ~steps.is_last))
+        haste = np.maximum(
+            haste, np.maximum(np.roll(haste, 1) * (steps.depth > 0), np.roll(haste, -1) * ~steps.is_last)
+        )
         is_pressing, step = (pressed | leaking).any(axis=0), graph.inside.step
         least = tolerance / np.maximum(graph.inside.sizes(steps.count), 1)[step] / max(is_due.sum(), 1)
-        is_seed = (haste[step] > 0) & ((found.visits[:, is_pressing].max(axis=1) > least) | self.lattice.is_frozen[step])
-        leaks = np.where(leaking[graph.rim.step], self.relative_leaks(found, self.least_factors(found)[0]), -np.inf).max(axis=1)
+        is_seed = (haste[step] > 0) & (
+            (found.visits[:, is_pressing].max(axis=1) > least) | self.lattice.is_frozen[step]
+        )
+        leaks = np.where(
+            leaking[graph.rim.step], self.relative_leaks(found, self.least_factors(found)[0]), -np.inf
+        ).max(axis=1)
         largest = self.by_step(np.maximum, graph.rim.step, leaks, -np.inf)[graph.rim.step]
-        seeds = union(selected(graph.inside, is_seed), selected(graph.rim, (leaks > largest + np.log(tolerance)) | is_due[graph.rim.step] & (leaks == -np.inf)))
-        return union(graph.inside, self.lattice.dilated(seeds, np.minimum(FIRST_SHARE * haste, LAST_SHARE), np.ceil(FIRST_JUMPS * haste)))
+        seeds = union(
+            selected(graph.inside, is_seed),
+            selected(graph.rim, (leaks > largest + np.log(tolerance)) | is_due[graph.rim.step] & (leaks == -np.inf)),
+        )
+        return union(
+            graph.inside,
+            self.lattice.dilated(seeds, np.minimum(FIRST_SHARE * haste, LAST_SHARE), np.ceil(FIRST_JUMPS * haste)),
+        )
 
     def stretched(self, step: np.ndarray, low: np.ndarray, high: np.ndarray) -> States:
         """With the box of each of these steps stretched over those counts, and filled."""
@@ -264,7 +331,12 @@ class _Growth:
     def record(self, found: _Pass, is_settled: np.ndarray, leaking: np.ndarray) -> None:
         graph = self.sets.graph
         leaks = self.by_step(np.add, graph.rim.step, np.exp(found.log_leak), 0.0)
-        relative = self.by_step(np.add, graph.rim.step, np.exp(np.minimum(self.relative_leaks(found, self.least_factors(found)[0]), 50.0)), 0.0)
+        relative = self.by_step(
+            np.add,
+            graph.rim.step,
+            np.exp(np.minimum(self.relative_leaks(found, self.least_factors(found)[0]), 50.0)),
+            0.0,
+        )
         is_large = leaking & (relative.sum(axis=0) > ROUTE_SLACK * self.accuracy.tolerance)
         for place, lane in enumerate(self.lanes.tolist()):
             self.solutions.pop(lane, None)
@@ -277,7 +349,10 @@ class _Growth:
     def further_laws(self, found: _Pass, pressed: np.ndarray) -> tuple[np.ndarray, States | None]:
         """The lanes whose drift shows a stable state beyond a stationary set, and sets that reach it."""
         graph = self.sets.graph
-        reach, (low, high) = far_reach(graph, found.log_mass, self.thetas[self.lanes]), graph.inside.box(self.steps.count)
+        reach, (low, high) = (
+            far_reach(graph, found.log_mass, self.thetas[self.lanes]),
+            graph.inside.box(self.steps.count),
+        )
         for place in np.flatnonzero((reach.runaway >= 0) & pressed.any(axis=0)):
             self.drop(np.arange(len(self.lanes)) == place, no_law(self.lattice.network.names[reach.runaway[place]]))
         is_further = ((reach.low < low[..., None]) | (reach.high > high[..., None])).any(axis=1) & (reach.runaway < 0)
@@ -286,9 +361,15 @@ class _Growth:
             self.solutions.pop(lane, None)
         return is_further.any(axis=0), (step, reach.low[step, :, place], reach.high[step, :, place])
 
-    def routes(self, found: _Pass, leaking: np.ndarray, is_hopeful: np.ndarray, is_last: bool) -> tuple[np.ndarray, tuple]:
+    def routes(
+        self, found: _Pass, leaking: np.ndarray, is_hopeful: np.ndarray, is_last: bool
+    ) -> tuple[np.ndarray, tuple]:
         """The lanes whose leaks explain the data, and where they went."""
-        graph, (own, later), tolerance = self.sets.graph, self.least_factors(found), ROUTE_SLACK * self.accuracy.tolerance
+        graph, (own, later), tolerance = (
+            self.sets.graph,
+            self.least_factors(found),
+            ROUTE_SLACK * self.accuracy.tolerance,
+        )
         is_followed = ~self.lattice.is_frozen[graph.rim.step, None]
         bound = np.exp(np.minimum(self.relative_leaks(found, later), 50.0)) * is_followed
         is_due = (bound.sum(axis=0) > tolerance) & (found.log_factors > -np.inf).all(axis=0) & is_hopeful
@@ -296,7 +377,9 @@ class _Growth:
             return is_due, ()
         log_appeal = np.where(is_due & (bound > 0), np.minimum(self.relative_leaks(found, own), 0.0), -np.inf)
         leaps = int(np.clip(found.work.max() / WORK_PER_LEAP, *LEAPS))
-        beyond = look_beyond(graph, self.thetas[self.lanes], found.log_leak, log_appeal, found.log_future, found.log_factors, leaps)
+        beyond = look_beyond(
+            graph, self.thetas[self.lanes], found.log_leak, log_appeal, found.log_future, found.log_factors, leaps
+        )
         self.spent += LEAP_WORK * beyond.leaps
         has_route = beyond.missed > tolerance
         for lane in self.lanes[(beyond.is_lost & leaking.any(axis=0)) | (has_route & is_last)].tolist():
@@ -311,7 +394,10 @@ class _Growth:
             if not len(self.lanes):
                 return
             is_hopeful = self.hopeful(found)
-            is_short, (pressed, leaking) = self.lengthened(found, is_hopeful), (x & is_hopeful for x in self.signs(found))
+            is_short, (pressed, leaking) = (
+                self.lengthened(found, is_hopeful),
+                (x & is_hopeful for x in self.signs(found)),
+            )
             if is_short and not (pressed.any() and np.isfinite(found.log_factors).all()):
                 continue
             bounded = leaking & self.is_cheap(found, leaking)
@@ -320,8 +406,12 @@ class _Growth:
             is_further = np.zeros(len(self.lanes), bool)
             if self.lattice.model.stationary:
                 is_further, boxes = self.further_laws(found, pressed)
-                is_pressing &= [not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()]
-            is_alive = np.array([not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()])
+                is_pressing &= [
+                    not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()
+                ]
+            is_alive = np.array(
+                [not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()]
+            )
             if not (is_pressing | is_further).any() and is_alive.all():
                 looks += 1
                 is_further, boxes = self.routes(found, leaking, is_hopeful, looks == MAX_LOOKS)
@@ -331,7 +421,11 @@ class _Growth:
                     del self.solutions[lane]
             try:
                 if is_further.any():
-                    self.sets = self.sets.on(self.lattice.dilated(self.stretched(*boxes), 0.0, np.isin(np.arange(self.steps.count), boxes[0])))
+                    self.sets = self.sets.on(
+                        self.lattice.dilated(
+                            self.stretched(*boxes), 0.0, np.isin(np.arange(self.steps.count), boxes[0])
+                        )
+                    )
                 elif is_pressing.any():
                     self.sets = self.sets.on(self.dilated(found, pressed & is_alive, bounded & is_alive))
             except LimitError as error:
@@ -347,11 +441,15 @@ class _Growth:
         allowed = self.accuracy.in_time * np.bincount(chain, weights[:, 0]) / weights.sum()
 
         def on_grid(substeps: np.ndarray) -> np.ndarray:
-            layout = Sets(self.sets.graph, self.sets.workload._replace(substeps=substeps)).layout(self.depth + 3, current_limits().work)
+            layout = Sets(self.sets.graph, self.sets.workload._replace(substeps=substeps)).layout(
+                self.depth + 3, current_limits().work
+            )
             found = evaluate(layout, self.thetas[lanes], 0, lambda x: x, int(not self.has_company))
             self.spent += found.work.sum()
             if (found.joint_status & TOO_COSTLY).any() or substeps.max() > MAX_SUBSTEPS:
-                raise refusal("work", f"Following the rates through time takes over {substeps.max():,} steps between two rows.")
+                raise refusal(
+                    "work", f"Following the rates through time takes over {substeps.max():,} steps between two rows."
+                )
             return found.values.T
 
         while lanes:
@@ -365,11 +463,18 @@ class _Growth:
                 for place, lane in enumerate(lanes):
                     self.solutions[lane] = self.solutions[lane]._replace(log_factors=finer[:, place])
                 return
-            factor = np.where(change > allowed, np.minimum(1.15 * (change / allowed) ** (1 / MAGNUS_ORDER), MAX_REFINEMENT), 1.0)
-            self.sets = Sets(self.sets.graph, self.sets.workload._replace(substeps=np.ceil(substeps * factor[steps.chain]).astype(int)))
+            factor = np.where(
+                change > allowed, np.minimum(1.15 * (change / allowed) ** (1 / MAGNUS_ORDER), MAX_REFINEMENT), 1.0
+            )
+            self.sets = Sets(
+                self.sets.graph,
+                self.sets.workload._replace(substeps=np.ceil(substeps * factor[steps.chain]).astype(int)),
+            )
 
 
-def grow(sets: Sets, thetas: np.ndarray, accuracy: Accuracy, most_work: float = np.inf, best: float | None = None) -> Grown:
+def grow(
+    sets: Sets, thetas: np.ndarray, accuracy: Accuracy, most_work: float = np.inf, best: float | None = None
+) -> Grown:
     """Sets that hold these and suit the rows of `thetas`, but for those whose likelihood would cost over `most_work`.
 
     With the `best` log-likelihood of the points that the sets suit already, these rows are further ones. They are not

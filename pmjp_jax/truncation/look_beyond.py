@@ -50,7 +50,9 @@ class _Particles(NamedTuple):
 def _values(lattice: Lattice, thetas: np.ndarray, particles: _Particles) -> dict[str, Any]:
     model, steps, own = lattice.model, lattice.steps, thetas[particles.lane]
     values = model.values(own[:, : len(model.unknowns)])
-    for name, by_series in zip(model.series_unknowns, np.split(own[:, len(model.unknowns) :], max(len(model.series_unknowns), 1), axis=1)):
+    for name, by_series in zip(
+        model.series_unknowns, np.split(own[:, len(model.unknowns) :], max(len(model.series_unknowns), 1), axis=1)
+    ):
         values[name] = by_series[np.arange(len(own)), steps.series[particles.step]]
     return values | lattice.network.named(particles.counts, steps.context[particles.step])
 
@@ -60,7 +62,9 @@ def _leaped(
 ) -> tuple[_Particles, np.ndarray, np.ndarray, int]:
     """To the end of their steps, with the least and the greatest counts on the way. A burst comes a unit at a time."""
     model, network, steps = lattice.model, lattice.network, lattice.steps
-    particles = particles._replace(counts=1.0 * particles.counts, left=particles.left.copy(), log_weight=particles.log_weight.copy())
+    particles = particles._replace(
+        counts=1.0 * particles.counts, left=particles.left.copy(), log_weight=particles.log_weight.copy()
+    )
     low, high, leaps = particles.counts.copy(), particles.counts.copy(), 0
     change = 1.0 * network.full_change[: len(model.reactions) + sum(x.size is not None for x in model.reactions)]
     affects_rates = np.array([name in network.rate_names for name in network.names])
@@ -72,7 +76,10 @@ def _leaped(
             longest = np.minimum(own.left, steps.duration[own.step] / _LEAPS_IN_TIME)
             values[TIME] = values[TIME] + steps.duration[own.step] - own.left + longest / 2
         rates = np.maximum(terms.mean_rates(network, values).T, 0.0)
-        hazard, rates = rates[:, list(model.timed_reactions)].sum(axis=1), rates * lattice.effects[own.step, : len(change)]
+        hazard, rates = (
+            rates[:, list(model.timed_reactions)].sum(axis=1),
+            rates * lattice.effects[own.step, : len(change)],
+        )
         critical = rates * (own.counts[:, None] < needed).any(axis=2)
         others, cumulative = rates - critical, critical.cumsum(axis=1)
         allowed = np.maximum(_CHANGE * own.counts[:, affects_rates], 1.0)
@@ -108,15 +115,27 @@ def _kicked(lattice: Lattice, thetas: np.ndarray, particles: _Particles, generat
     return selected(particles._replace(counts=np.nan_to_num(counts).astype(np.int64), log_weight=log_weight), is_alive)
 
 
-def _on_the_rim(graph: Graph, log_leak: np.ndarray, log_appeal: np.ndarray, generator: np.random.Generator) -> _Particles:
+def _on_the_rim(
+    graph: Graph, log_leak: np.ndarray, log_appeal: np.ndarray, generator: np.random.Generator
+) -> _Particles:
     """In proportion to the root of the appeal, so that a small leak by another route is followed too."""
     steps, chances = graph.lattice.steps, np.exp((log_appeal - log_appeal.max()) / 2)
     leaks = len(np.unique(graph.rim.step[chances.any(axis=1)])) * chances.any(axis=0).sum()
     count, cumulative = min(PARTICLES_PER_LEAK * leaks, MAX_PARTICLES), np.cumsum(chances)
     places = np.searchsorted(cumulative, (np.arange(count) + generator.random()) / count * cumulative[-1])
     state, lane = np.unravel_index(places, chances.shape)
-    step, log_weight = graph.rim.step[state], log_leak[state, lane] - np.log(count * chances[state, lane] / cumulative[-1])
-    return _Particles(np.arange(count), lane, step, graph.rim.counts[state], steps.duration[step] * generator.random(count), log_weight)
+    step, log_weight = (
+        graph.rim.step[state],
+        log_leak[state, lane] - np.log(count * chances[state, lane] / cumulative[-1]),
+    )
+    return _Particles(
+        np.arange(count),
+        lane,
+        step,
+        graph.rim.counts[state],
+        steps.duration[step] * generator.random(count),
+        log_weight,
+    )
 
 
 def look_beyond(
@@ -132,7 +151,11 @@ def look_beyond(
     lattice, steps, generator = graph.lattice, graph.lattice.steps, np.random.default_rng(0)
     particles = _on_the_rim(graph, log_leak, log_appeal, generator)
     lane, worth, is_unfinished = particles.lane, np.zeros(len(particles.lane)), np.zeros(len(particles.lane), bool)
-    ending = steps.factors.multiplicity - np.where(steps.onward[steps.factors.step] == np.arange(len(log_factors)), np.roll(steps.passes, -1)[steps.factors.step], 0)
+    ending = steps.factors.multiplicity - np.where(
+        steps.onward[steps.factors.step] == np.arange(len(log_factors)),
+        np.roll(steps.passes, -1)[steps.factors.step],
+        0,
+    )
     stretches, leaps = [], 0
 
     def credit(particles: _Particles, log_worth: np.ndarray) -> None:
@@ -148,7 +171,9 @@ def look_beyond(
         particles = selected(particles, inside < 0)
         rows, factor = emissions_of(lattice, particles.step, particles.counts)
         particles, factors = selected(particles, rows), selected(steps.factors, factor)
-        values = {name: x for name, x in _values(lattice, thetas, particles).items() if name not in lattice.network.context}
+        values = {
+            name: x for name, x in _values(lattice, thetas, particles).items() if name not in lattice.network.context
+        }
         with np.errstate(all="ignore"):
             log_emission = np.where(
                 steps.kind[particles.step] == Kind.START,
@@ -160,7 +185,9 @@ def look_beyond(
             credit(particles, np.log(ending[factor]))
         particles = selected(particles, (steps.onward[particles.step] == factor) & (particles.log_weight > -np.inf))
         step = particles.step + 1
-        particles = particles._replace(step=step, counts=particles.counts * lattice.kept[step - 1], left=steps.duration[step])
+        particles = particles._replace(
+            step=step, counts=particles.counts * lattice.kept[step - 1], left=steps.duration[step]
+        )
         particles = _kicked(lattice, thetas, particles, generator)
         if not len(particles.step):
             break
@@ -171,4 +198,12 @@ def look_beyond(
     routes = stacked(stretches)
     routes = selected(routes, worth[routes.number] > best[routes.lane] * np.exp(-ROUTE_NATS))
     missed, lost, followed = (np.bincount(lane, x, len(thetas)) for x in (worth, is_unfinished, None))
-    return Beyond(missed, 2 * lost > followed, routes.lane, routes.step, routes.counts.astype(np.int64), routes.left.astype(np.int64), leaps)
+    return Beyond(
+        missed,
+        2 * lost > followed,
+        routes.lane,
+        routes.step,
+        routes.counts.astype(np.int64),
+        routes.left.astype(np.int64),
+        leaps,
+    )

@@ -64,16 +64,24 @@ def walks_of(layout: Layout) -> Walks:
     def lookup(destination: np.ndarray, rows: np.ndarray, destinations: int) -> Lookup:
         counts, room = np.bincount(destination, minlength=destinations), room_for(len(rows) + 1, slots)
         order = np.argsort(destination, kind="stable")
-        return Lookup(padded(np.cumsum(counts) - counts, destinations), padded(counts, destinations), padded(rows[order], room))
+        return Lookup(
+            padded(np.cumsum(counts) - counts, destinations), padded(counts, destinations), padded(rows[order], room)
+        )
 
     (burst_tile, burst), (_, emission), (link_tile, link) = (ragged(count[:, index]) for index in (1, 2, 3))
     onward = np.column_stack([table.onward.source, table.onward.move, table.onward.size.astype(int)])[: len(link)]
     arrivals = lookup(
-        np.append(first[link_tile + 1, 0] + table.onward.target[: len(link)], slots + table.emissions.factor[: len(emission)]),
+        np.append(
+            first[link_tile + 1, 0] + table.onward.target[: len(link)], slots + table.emissions.factor[: len(emission)]
+        ),
         np.vstack([onward, np.column_stack([emission, np.full(len(emission), NO_MOVE), 0 * emission])]),
         slots + len(table.factors.step),
     )
-    bursts = lookup(first[burst_tile, 0] + table.bursts.target[: len(burst)], burst, slots) if table.shape.burst_room else None
+    bursts = (
+        lookup(first[burst_tile, 0] + table.bursts.target[: len(burst)], burst, slots)
+        if table.shape.burst_room
+        else None
+    )
     tile, room = layout.tile[steps.of_interval], len(steps.of_interval) + 1
     order, (own, place) = np.argsort(tile, kind="stable"), ragged(np.bincount(tile))
     interval = np.full((tiles, place.max() + 1), len(tile), np.int32)
@@ -117,7 +125,9 @@ class _Sampler:
     def _ends(self, tile: Tile, interval: Array, is_real: Array, stream: Array, weights: Array, drawn: Drawn) -> Drawn:
         """At a tile's last solve, where each walker ends."""
         arrivals, math, ending = self.walks.arrivals, self.math, take(self.walks.ending, interval)[:, None]
-        following = self.table.tiles.first.at[tile.index + 1, 0].get(mode="clip") + drawn.first.at[interval + 1].get(mode="clip")
+        following = self.table.tiles.first.at[tile.index + 1, 0].get(mode="clip") + drawn.first.at[interval + 1].get(
+            mode="clip"
+        )
         destination = jnp.where(ending >= 0, ending, following)
 
         def link_at(place: Array) -> Any:
@@ -164,12 +174,16 @@ class _Sampler:
         solver = forward.solver(tile, generator, omega, ~is_rejected(rows_at(self.filtered.status, tile.row.series)))
         before, room, clock = take(drawn.jumps, interval), drawn.time.shape[1], substream(stream, 1)
 
-        def record(j: Array, walkers: Walkers, jump: Array, carry: tuple[Array, Array, Drawn]) -> tuple[Array, Array, Drawn]:
+        def record(
+            j: Array, walkers: Walkers, jump: Array, carry: tuple[Array, Array, Drawn]
+        ) -> tuple[Array, Array, Drawn]:
             """The gaps between uniform times are exponentials, over their sum."""
             if not room:
                 return carry
             elapsed, count, drawn = carry
-            gap = exponential_draw(clock, j) if self.gaps is None else take(self.gaps.at[:, j].get(mode="clip"), interval)
+            gap = (
+                exponential_draw(clock, j) if self.gaps is None else take(self.gaps.at[:, j].get(mode="clip"), interval)
+            )
             elapsed = elapsed + jnp.where(walkers.is_walking, gap, 0.0)
             at = interval[:, None], jnp.where(jump != NO_JUMP, count, room), lanes
             found = (x.at[at].set(new, mode="drop") for x, new in zip(drawn[5:], (elapsed, jump, walkers.state)))
@@ -187,7 +201,12 @@ class _Sampler:
         )  # fmt: skip
         state = walkers.state
         if dense_room := self.table.shape.dense_room:
-            state = lax.cond(solver.is_squared.any(), lambda start: self._by_squaring(solver, start, state, stream), lambda _: state, start[:dense_room])
+            state = lax.cond(
+                solver.is_squared.any(),
+                lambda start: self._by_squaring(solver, start, state, stream),
+                lambda _: state,
+                start[:dense_room],
+            )
         drawn = drawn._replace(first=drawn.first.at[interval].set(state), jumps=drawn.jumps.at[interval].set(count))
         if room:
             time, number = take(drawn.time, interval), jnp.arange(room)[:, None]
@@ -195,7 +214,9 @@ class _Sampler:
             if tile.model.varies_in_time:
                 step = take(self.walks.step, interval)
                 (begin, length), origin = tile.span(step), take(forward.inputs.edges[:, 0], step)
-                share = ((begin - origin)[:, None] + share * length[:, None]) / take(self.table.steps.duration, step)[:, None, None]
+                share = ((begin - origin)[:, None] + share * length[:, None]) / take(self.table.steps.duration, step)[
+                    :, None, None
+                ]
             is_new = (number >= before[:, None]) & (number < count[:, None])
             drawn = drawn._replace(time=drawn.time.at[interval].set(jnp.where(is_new, share, time)))
         return _Carry(drawn, start, mass, vectors, tape, generator, weights, tuple(sums))
@@ -219,7 +240,9 @@ def draw(
     return Drawn(*(field[:-1] for field in drawn))
 
 
-def paths_program(history_rows: int, rooms: tuple[int, int], shared: tuple[Table, Walks], task: tuple[Array, Array]) -> Drawn:
+def paths_program(
+    history_rows: int, rooms: tuple[int, int], shared: tuple[Table, Walks], task: tuple[Array, Array]
+) -> Drawn:
     forward = Filter(shared[0], task[0], jnp.int32(0))
     filtered = forward.run(history_rows)
     drawn = draw(forward, filtered, shared[1], task[1], rooms)
@@ -240,7 +263,10 @@ class Paths(NamedTuple):
 
 def _paths(layout: Layout, rows: np.ndarray, drawn: Drawn) -> Paths:
     table, steps, reactions = layout.table, layout.graph.lattice.steps, len(layout.graph.enabled)
-    first, drawn = table.tiles.first[layout.tile[steps.of_interval]], Drawn(*(np.moveaxis(x, -1, 0)[: len(rows)] for x in drawn))
+    first, drawn = (
+        table.tiles.first[layout.tile[steps.of_interval]],
+        Drawn(*(np.moveaxis(x, -1, 0)[: len(rows)] for x in drawn)),
+    )
     # What a stationary start was reached from is no part of the path.
     if not drawn.is_found[:, np.roll(steps.intervals.kind, -1) != Kind.STATIONARY].all():
         raise PmjpError(NO_PATH)

@@ -66,13 +66,19 @@ def cheapest_first(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     """An order of the rows. A batch runs as long as its fastest rates need, so its lanes should be alike."""
     network, steps = graph.lattice.network, graph.lattice.steps
     _, step, counts = selected(graph.inside, np.flatnonzero(steps.duration[graph.inside.step] > 0)[:_PROBES])
-    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(counts[:, None], steps.context[step, None])
+    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(
+        counts[:, None], steps.context[step, None]
+    )
     rates = terms.mean_rates(network, values)[: len(network.model.reactions)].sum(axis=0)
     return np.argsort(steps.duration[step] @ np.broadcast_to(rates, (len(step), len(thetas))), kind="stable")
 
 
 def evaluate(
-    layout: Layout, thetas: np.ndarray, level: int, combine: Callable[[np.ndarray], np.ndarray] | None = None, lanes: int = 0
+    layout: Layout,
+    thetas: np.ndarray,
+    level: int,
+    combine: Callable[[np.ndarray], np.ndarray] | None = None,
+    lanes: int = 0,
 ) -> Evaluated:
     """On the sets of one level. `combine` takes log factors [row, factor]; by default they give the log-likelihood."""
     lanes, steps = lanes or lanes_of(layout.table), layout.graph.lattice.steps
@@ -123,7 +129,9 @@ def with_slopes(layout: Layout, thetas: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.concatenate(values)[: len(thetas)], np.hstack(found).T[: len(thetas)]
 
 
-def log_factors_by_level(layout: Layout, theta: Array, levels: int, lowest: Any, highest: Any) -> tuple[Array, Array, Array]:
+def log_factors_by_level(
+    layout: Layout, theta: Array, levels: int, lowest: Any, highest: Any
+) -> tuple[Array, Array, Array]:
     """Pure, with a slope in theta [unknown, lane]. The log factors, the status and the leak, each [level, ..., lane].
 
     Of the first so many `levels`, only those from `lowest` to `highest` are solved. The others hold zeros.

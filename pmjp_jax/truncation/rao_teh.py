@@ -79,7 +79,9 @@ class PathSpace:
             workload = sets.workload.of_steps(shared.of_interval)
             return Sets.of(lattice, states, workload._replace(is_stiff=workload.is_stiff & False))
 
-        self.layout = nested_layout(list(map(unshared, levels)), (_GRID_DEPTH, 0.0), np.inf, is_packed=False, is_tight=True)
+        self.layout = nested_layout(
+            list(map(unshared, levels)), (_GRID_DEPTH, 0.0), np.inf, is_packed=False, is_tight=True
+        )
         self.table, self.walks, self.levels = self.layout.table, walks_of(self.layout), len(levels)
         self.rows = np.flatnonzero(shared.intervals.kind != Kind.START)
         self.intervals, self.segment = selected(shared.intervals, self.rows), shared.intervals.segment[self.rows]
@@ -95,7 +97,9 @@ class PathSpace:
     def exit_rates(self, theta: Any, xp: ModuleType = jnp) -> Any:
         """[slot, lane] for theta [lane, unknown], times the duration. NaN where a rate is undefined."""
         counts, step, _, enabled, *_ = self.slots
-        values = self.network.model.values(theta) | self.network.named(counts[:, None], self.table.steps.context[step, None])
+        values = self.network.model.values(theta) | self.network.named(
+            counts[:, None], self.table.steps.context[step, None]
+        )
         rates = sum(terms.rates(self.network, values, enabled.T[..., None], xp))
         return xp.broadcast_to(rates * self.table.steps.duration[step, None], (len(step), len(theta)))
 
@@ -122,27 +126,43 @@ class PathSpace:
 
     def filter(self, theta: Array, level: Array, rate: Array, steps: Array) -> Filter:
         every = self.layout.graph.lattice.steps.intervals
-        by_tile = jnp.zeros((len(self.table.tiles.kind), len(theta)), jnp.int32).at[self.layout.tile].set(level.T[every.segment])
+        by_tile = (
+            jnp.zeros((len(self.table.tiles.kind), len(theta)), jnp.int32)
+            .at[self.layout.tile]
+            .set(level.T[every.segment])
+        )
         return Filter(self.table, theta.T, by_tile, Grid(self._by_tile(rate), self._by_tile(steps)))
 
     def everywhere(self, flags: Array) -> Array:
         """From [chain, interval] to [chain, segment]."""
         return jax.ops.segment_min(flags.T.astype(jnp.int32), self.segment, self.segments).T > 0
 
-    def redrawn(self, forward: Filter, filtered: Filtered, keys: Array, path: Path, grid: Array, steps: Array, allowed: Array) -> tuple[Path, Array, Array]:
+    def redrawn(
+        self, forward: Filter, filtered: Filtered, keys: Array, path: Path, grid: Array, steps: Array, allowed: Array
+    ) -> tuple[Path, Array, Array]:
         """The paths of the `allowed` segments. With those that moved, and whether a path has too many jumps."""
         places, number = path.times.shape[-1], jnp.arange(grid.shape[2] + 1)
         # From the end of each interval back to its start.
         ends = jnp.concatenate([0 * grid[..., :1], grid, 1 + 0 * grid[..., :1]], axis=2)
-        later, earlier = (jnp.take_along_axis(ends, jnp.maximum(steps[..., None] + side - number, 0), axis=2) for side in (1, 0))
-        gaps = jnp.zeros((len(self.walks.step), len(number), len(keys))).at[self.rows].set(jnp.moveaxis(later - earlier, 0, -1))
+        later, earlier = (
+            jnp.take_along_axis(ends, jnp.maximum(steps[..., None] + side - number, 0), axis=2) for side in (1, 0)
+        )
+        gaps = (
+            jnp.zeros((len(self.walks.step), len(number), len(keys)))
+            .at[self.rows]
+            .set(jnp.moveaxis(later - earlier, 0, -1))
+        )
         streams = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint64))(keys)
         drawn = draw(forward, filtered, self.walks, streams, (self.layout.tape_rows, places), gaps)
         first, _, is_found, _, jumps, time, jump, state = (jnp.moveaxis(x[self.rows], -1, 0) for x in drawn)
 
         latest_first = jumps[..., None] - 1 - jnp.arange(places)
-        time, jump, state = (jnp.take_along_axis(x, jnp.clip(latest_first, 0, places - 1), axis=2) for x in (time, jump, state))
-        states = jnp.concatenate([first[..., None], jnp.where(jumps[..., None] > 0, state, first[..., None])[..., :-1]], axis=2)
+        time, jump, state = (
+            jnp.take_along_axis(x, jnp.clip(latest_first, 0, places - 1), axis=2) for x in (time, jump, state)
+        )
+        states = jnp.concatenate(
+            [first[..., None], jnp.where(jumps[..., None] > 0, state, first[..., None])[..., :-1]], axis=2
+        )
         fresh = Path(states, jnp.where(latest_first >= 0, time, 1.0), jnp.where(latest_first >= 0, jump, NO_JUMP))
         # Whether the filter underflows depends on the grid alone, so keeping the path then is still a valid move.
         moved = self.everywhere(allowed & is_found & ~is_rejected(filtered.status[0])[:, None])
@@ -189,7 +209,10 @@ def update_paths(
     each: Callable[[Array], Array] = lambda x: jnp.repeat(x, count, axis=0)  # noqa: E731
     exit_rates = space.exit_rates(thetas)
     needed = space.grid_rates(exit_rates, each(level)).reshape(chains, count, -1)
-    invalid, is_inside = ~jnp.isfinite(needed).all(axis=2), space.along(space.slots.level, path.states).max(axis=2) <= level[:, space.segment]
+    invalid, is_inside = (
+        ~jnp.isfinite(needed).all(axis=2),
+        space.along(space.slots.level, path.states).max(axis=2) <= level[:, space.segment],
+    )
     allowed, rate = space.everywhere(is_inside & ~invalid[:, :1])[:, space.segment], needed[:, 0]
     if count > 1:
         competes = (needed <= ceiling).all(axis=2) & jnp.isfinite(proposals.log_weight)
@@ -218,7 +241,9 @@ def update_paths(
     return Update(theta, path, moved, _overflow(too_long, too_many), invalid.sum(axis=1, dtype=jnp.int32))
 
 
-def first_paths(space: PathSpace, capacity: int, level: int, keys: Array, theta: Array, path: Path, extra_steps: Array) -> Update:
+def first_paths(
+    space: PathSpace, capacity: int, level: int, keys: Array, theta: Array, path: Path, extra_steps: Array
+) -> Update:
     """Paths that fit the data, from an even grid of the expected length plus `extra_steps` [chain]."""
     levels = jnp.full((len(theta), space.segments), level, jnp.int32)
     rate = space.grid_rates(space.exit_rates(theta), levels)
@@ -227,5 +252,7 @@ def first_paths(space: PathSpace, capacity: int, level: int, keys: Array, theta:
     steps, allowed, too_long = _within_room(steps, jnp.broadcast_to(is_valid, rate.shape), capacity)
     grid = jnp.minimum((jnp.arange(capacity) + 1.0) / (steps[..., None] + 1), 1.0)
     forward = space.filter(theta, levels, jnp.where(allowed & moves, rate, 0.0), steps)
-    path, moved, too_many = space.redrawn(forward, forward.run(space.layout.history_rows), keys, path, grid, steps, allowed)
+    path, moved, too_many = space.redrawn(
+        forward, forward.run(space.layout.history_rows), keys, path, grid, steps, allowed
+    )
     return Update(theta, path, moved, _overflow(too_long, too_many), (~is_valid[:, 0]).astype(jnp.int32))

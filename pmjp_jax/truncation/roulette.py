@@ -106,7 +106,13 @@ class Roulette:
     is_random = True
 
     def __init__(
-        self, problem: Problem, levels: Levels | Sequence[Sets], law: StoppingLaw, typical: np.ndarray, most_work: float, peak_work: float = 0.0
+        self,
+        problem: Problem,
+        levels: Levels | Sequence[Sets],
+        law: StoppingLaw,
+        typical: np.ndarray,
+        most_work: float,
+        peak_work: float = 0.0,
     ) -> None:
         """`most_work` bounds one solve. `peak_work` is what sizing the sets at the peak showed a likelihood to cost."""
         self.problem, self.law, self.typical = problem, law, typical
@@ -122,7 +128,9 @@ class Roulette:
 
     def layout(self, top: int, is_tight: bool = False) -> Layout:
         if (top, is_tight) not in self._layouts:
-            self._layouts[top, is_tight] = nested_layout(self.levels.up_to(top), self.depth, self.most_work, is_tight=is_tight)
+            self._layouts[top, is_tight] = nested_layout(
+                self.levels.up_to(top), self.depth, self.most_work, is_tight=is_tight
+            )
         return self._layouts[top, is_tight]
 
     @functools.cached_property
@@ -151,25 +159,38 @@ class Roulette:
         """For theta [lane, unknown], with their statuses."""
         require_float64()
         highest, steps = drawn.reshape(len(theta), -1).max(axis=1), self.problem.steps
-        log_factors, status, _ = log_factors_by_level(layout, theta.T, capacity, 0, jnp.minimum(highest.max(), capacity - 1))
+        log_factors, status, _ = log_factors_by_level(
+            layout, theta.T, capacity, 0, jnp.minimum(highest.max(), capacity - 1)
+        )
         if self.per_segment:
-            by_segment = jax.ops.segment_sum(jnp.moveaxis(log_factors[:, steps.factor_of], 0, -1), steps.intervals.segment, self.problem.segments)
+            by_segment = jax.ops.segment_sum(
+                jnp.moveaxis(log_factors[:, steps.factor_of], 0, -1), steps.intervals.segment, self.problem.segments
+            )
             estimate = telescope(by_segment, drawn.T, self.law, jnp).sum(axis=0)
         else:
             estimate = telescope(total(layout.table, log_factors).T, drawn, self.law, jnp)
-        status = _settled(jnp.bitwise_or.reduce(jnp.where(jnp.arange(capacity)[:, None] <= highest, status[:, 0], 0), axis=0))
+        status = _settled(
+            jnp.bitwise_or.reduce(jnp.where(jnp.arange(capacity)[:, None] <= highest, status[:, 0], 0), axis=0)
+        )
         return jnp.where(is_rejected(status), -jnp.inf, estimate), status | OVERFLOW * (highest >= capacity)
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         if capacity not in self._functions:
             layout = self.layout(capacity - 1, is_tight=True)
-            self._functions[capacity] = differentiable(functools.partial(self._estimates, layout, capacity), lanes_of(layout.table))
+            self._functions[capacity] = differentiable(
+                functools.partial(self._estimates, layout, capacity), lanes_of(layout.table)
+            )
         return self._functions[capacity](theta, auxiliary)
 
     def at_level(self, level: int, theta: np.ndarray) -> Estimates:
         """log F(level) for each row of theta, or under the paper's law [row, segment], with the statuses."""
         steps = self.problem.steps
-        found = evaluate(self.layout(level), theta, level, functools.partial(steps.summed_by, steps.intervals.segment) if self.per_segment else None)
+        found = evaluate(
+            self.layout(level),
+            theta,
+            level,
+            functools.partial(steps.summed_by, steps.intervals.segment) if self.per_segment else None,
+        )
         status = _settled(found.joint_status)
         return np.where(is_rejected(status), -np.inf, found.values.T).T, status
 

@@ -49,7 +49,9 @@ class Sets(NamedTuple):
     def depth_for(self, loss: float) -> float:
         """At which the Poisson tails of all the series come to at most `loss`."""
         steps = self.graph.lattice.steps
-        return math.log(max(steps.passes @ ((steps.duration > 0) * self.workload.pieces * self.workload.substeps), 1) / loss)
+        return math.log(
+            max(steps.passes @ ((steps.duration > 0) * self.workload.pieces * self.workload.substeps), 1) / loss
+        )
 
     def widened(self, share: float, least: int) -> "Sets":
         """The next level: it holds the rim, so that the levels come to hold every state."""
@@ -89,7 +91,9 @@ class Sets(NamedTuple):
 
     def for_tuning(self) -> "Sets":
         """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
-        return Sets(self.graph, self.workload._replace(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0)))
+        return Sets(
+            self.graph, self.workload._replace(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0))
+        )
 
     def layout(self, depth: float, most_work: float, **options: Any) -> Layout:
         return nested_layout([self], (depth, 0.0), most_work, **options)
@@ -109,7 +113,11 @@ def pooled(visits: Sequence[Visits], weights: Sequence[float] | None = None) -> 
     expected = np.zeros(len(states.key))
     for index, one in enumerate(visits):
         rows = states.find(one.states.key)
-        expected[rows] = np.maximum(expected[rows], one.expected) if weights is None else expected[rows] + weights[index] * one.expected
+        expected[rows] = (
+            np.maximum(expected[rows], one.expected)
+            if weights is None
+            else expected[rows] + weights[index] * one.expected
+        )
     return Visits(states, expected)
 
 
@@ -126,7 +134,9 @@ def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     """[step, lane]: the largest in each set, times the duration. Where rates vary, it is that in the middle."""
     network, steps, (_, step, counts) = graph.lattice.network, graph.lattice.steps, graph.inside
     context = steps.context + network.marks({TIME}) * steps.duration[:, None] / 2
-    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(counts[:, None], context[step, None])
+    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(
+        counts[:, None], context[step, None]
+    )
     with np.errstate(all="ignore"):
         exits = np.nan_to_num(sum(terms.rates(network, values, graph.enabled[..., None])))
     largest = np.zeros((len(thetas), steps.count))
@@ -141,9 +151,15 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     rates = rates / (workload.pieces * workload.substeps)[:, None]
     fastest = STIFFNESS_HEADROOM * rates.max(axis=1)
     links = size + np.bincount(sets.graph.inside.step[sets.graph.bursts.source], minlength=len(size))
-    saving = links * terms_for(fastest, FIRST_SURPRISE) - squaring_work(size, np.minimum(fastest, 2.0 ** (MAX_SQUARINGS - 2)))
-    is_stiff = (saving > 0) & (workload.is_stiff.any() or (saving * workload.pieces * workload.substeps)[saving > 0].sum() > least_saving)
-    return Sets(sets.graph, workload._replace(size=size, rate=np.median(rates, axis=1), is_stiff=workload.is_stiff | is_stiff))
+    saving = links * terms_for(fastest, FIRST_SURPRISE) - squaring_work(
+        size, np.minimum(fastest, 2.0 ** (MAX_SQUARINGS - 2))
+    )
+    is_stiff = (saving > 0) & (
+        workload.is_stiff.any() or (saving * workload.pieces * workload.substeps)[saving > 0].sum() > least_saving
+    )
+    return Sets(
+        sets.graph, workload._replace(size=size, rate=np.median(rates, axis=1), is_stiff=workload.is_stiff | is_stiff)
+    )
 
 
 def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:
@@ -158,7 +174,10 @@ def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:
     clock.require_bounded(values, edges)
     pieces = np.maximum((np.diff(edges, axis=0) > 0).sum(axis=0).max(axis=1), 1)
     if clock.follows_unknowns:
-        pieces = np.maximum(np.round(PIECES_HEADROOM * pieces).astype(int) * clock.needs_substeps, np.maximum(pieces, 1 + len(clock.unknown_switches)))
+        pieces = np.maximum(
+            np.round(PIECES_HEADROOM * pieces).astype(int) * clock.needs_substeps,
+            np.maximum(pieces, 1 + len(clock.unknown_switches)),
+        )
     return Sets(sets.graph, workload._replace(pieces=np.maximum(workload.pieces, pieces), edges=edges[..., 0]))
 
 

@@ -63,9 +63,14 @@ class _Backward:
 
         def given_data(slot: Array, factor: Array, log_weight: Array, later: Array) -> tuple[Array, Array]:
             """The future of some paths through a reading, and their probability given all the data."""
-            is_possible = (log_weight > -jnp.inf) & (later != math.zero) & (take(self.filtered.log_factors, factor) > -jnp.inf)
+            is_possible = (
+                (log_weight > -jnp.inf) & (later != math.zero) & (take(self.filtered.log_factors, factor) > -jnp.inf)
+            )
             ratio = math.from_log(log_weight - take(self.filtered.log_factors, factor))
-            future, mass = jnp.where(is_possible, math.times(ratio, later), math.zero), take(self.history.mass, tile.first_slot + slot)
+            future, mass = (
+                jnp.where(is_possible, math.times(ratio, later), math.zero),
+                take(self.history.mass, tile.first_slot + slot),
+            )
             return future, jnp.where(mass > math.zero, math.to_plain(math.times(mass, future)), 0.0)
 
         def link(first: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -82,18 +87,28 @@ class _Backward:
 
         def emission(first: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             (future, result), emitted = state, tile.emissions(first)
-            follows = jnp.where(emitted.is_active, math.add(take(self.ending, emitted.factor), chunk(later, first)), math.zero)
+            follows = jnp.where(
+                emitted.is_active, math.add(take(self.ending, emitted.factor), chunk(later, first)), math.zero
+            )
             own, chance = given_data(emitted.slot, emitted.factor, tile.log_emission(emitted), follows)
             if self.wants_slopes:
                 result = self._pulled(result, solve, lambda tile: tile.log_emission(emitted, chance != 0), chance)
             return math.add_at(future, emitted.slot, own), result
 
-        later, result = over_chunks(tile.onward_count, link, (filled(carry.later, tile.emission_count, math.zero), carry.result))
+        later, result = over_chunks(
+            tile.onward_count, link, (filled(carry.later, tile.emission_count, math.zero), carry.result)
+        )
         future = copied(filled(carry.space.futures[0], tile.size, math.zero), earlier, tile.size * ~tile.is_last)
         future, result = over_chunks(tile.emission_count, emission, (future, result))
         if not self.wants_slopes:
-            result = result._replace(future=self._written(result.future, tile, tile.size * tile.is_last, lambda first, _: chunk(future, first)))
-        return carry._replace(space=carry.space._replace(futures=(future, carry.space.futures[1])), later=later, result=result)
+            result = result._replace(
+                future=self._written(
+                    result.future, tile, tile.size * tile.is_last, lambda first, _: chunk(future, first)
+                )
+            )
+        return carry._replace(
+            space=carry.space._replace(futures=(future, carry.space.futures[1])), later=later, result=result
+        )
 
     @staticmethod
     def _written(by_slot: Array, tile: Tile, count: Array, rows_of: Callable[[Array, Array], Array]) -> Array:
@@ -108,7 +123,10 @@ class _Backward:
     def _through_solve(self, tile: Tile, solver: Solver, start: Array, space: AdjointSpace) -> AdjointSpace:
         generator, room, future = solver.series.generator, self.table.shape.dense_room, space.futures[0]
         if room:
-            ends = [jnp.where((jnp.arange(room)[:, None] < generator.size) & solver.is_squared, x[:room], 0.0) for x in (start, future)]
+            ends = [
+                jnp.where((jnp.arange(room)[:, None] < generator.size) & solver.is_squared, x[:room], 0.0)
+                for x in (start, future)
+            ]
             idle = jnp.zeros((room, self.forward.lanes)), jnp.zeros((self.forward.lanes, room, room))
             earlier, integral = lax.cond(
                 solver.is_squared.any(),
@@ -124,24 +142,34 @@ class _Backward:
             flows=with_dense_flows(space.flows, generator, integral, solver.is_squared),
         )
 
-    def _through_stationary(self, solve: Array, tile: Tile, start: Array, future: Array, result: Any) -> tuple[Array, Any]:
+    def _through_stationary(
+        self, solve: Array, tile: Tile, start: Array, future: Array, result: Any
+    ) -> tuple[Array, Any]:
         """The future of a state is the mean of that over the law that it leads to."""
         math, room = self.math, len(start)
         is_due = (jnp.arange(room) < tile.size)[:, None]
-        log_mass = jnp.where(is_due, math.to_log(lax.dynamic_slice_in_dim(self.history.mass, tile.first_slot, room)), -jnp.inf)
+        log_mass = jnp.where(
+            is_due, math.to_log(lax.dynamic_slice_in_dim(self.history.mass, tile.first_slot, room)), -jnp.inf
+        )
         chance = jnp.where(log_mass > -jnp.inf, math.to_plain(math.times(math.from_log(log_mass), future)), 0.0)
         if self.wants_slopes:
             result = self._pulled(result, solve, lambda tile: tile.stationary_law(start).log_mass, chance)
         owner = jnp.where(is_due[:, 0], tile.stationary_rows().owner, 0)
-        chances, log_masses = (take(x, owner) for x in (jax.ops.segment_sum(chance, owner, room), log_sum_by(log_mass, owner, room)))
-        return jnp.where(chances != 0, math.over(math.from_plain(chances), math.from_log(log_masses)), math.zero), result
+        chances, log_masses = (
+            take(x, owner) for x in (jax.ops.segment_sum(chance, owner, room), log_sum_by(log_mass, owner, room))
+        )
+        return jnp.where(
+            chances != 0, math.over(math.from_plain(chances), math.from_log(log_masses)), math.zero
+        ), result
 
     def _with_flows(self, solve: Array, tile: Tile, generator: Generator, space: AdjointSpace, result: Any) -> Any:
         flows, bursts = space.flows, generator.bursts
         if self.wants_slopes:
 
             def states(first: Array, slopes: Inputs) -> Inputs:
-                weights = jnp.where(is_within(first, generator.size), chunk(flows.jumps, first, 1) - chunk(flows.dwell, first), 0.0)
+                weights = jnp.where(
+                    is_within(first, generator.size), chunk(flows.jumps, first, 1) - chunk(flows.dwell, first), 0.0
+                )
                 return self._pulled(slopes, solve, lambda tile: tile.rates(first), weights)
 
             def burst(first: Array, slopes: Inputs) -> Inputs:
@@ -163,7 +191,9 @@ class _Backward:
         space, start, generator, later, result = self._through_reading(solve, tile, carry)
         start = copied(start, self.history.start, tile.size, start=tile.history_row)
         generator, omega, _ = tile.generator(generator)
-        solver = self.forward.solver(tile, generator, omega, ~is_rejected(rows_at(self.filtered.status, tile.row.series)))
+        solver = self.forward.solver(
+            tile, generator, omega, ~is_rejected(rows_at(self.filtered.status, tile.row.series))
+        )
         space = self._through_solve(tile, solver, start, space)
         if room := self.table.shape.stationary_room[0]:
             earlier, slopes = lax.cond(
@@ -177,7 +207,10 @@ class _Backward:
         return _Carry(space, start, generator, later, self._with_flows(solve, tile, generator, space, result))
 
     def run(self, tape_rows: int, result: Any) -> Any:
-        generator, later = self.forward.blank_generator(), jnp.zeros((self.table.shape.emission_room, self.forward.lanes))
+        generator, later = (
+            self.forward.blank_generator(),
+            jnp.zeros((self.table.shape.emission_room, self.forward.lanes)),
+        )
         space = AdjointSpace.blank(generator, tape_rows, self.math.zero, self.wants_slopes)
         carry = _Carry(space, self.forward.blank_vector(), generator, later, result)
         return lax.fori_loop(jnp.int32(0), self.table.solves.count, self._step, carry).result

@@ -74,9 +74,13 @@ class Lattice:
         self.steps, self.network, self.model = steps, steps.network, steps.network.model
         species = np.ones((steps.count, len(self.model.species)), bool)
         self.ticking, self.kept = np.hstack([species, steps.counting]), np.hstack([species, steps.carried])
-        self.is_frozen = (steps.kind <= Kind.STATIONARY) & np.isin(steps.chain, steps.chain[steps.kind == Kind.STATIONARY])
+        self.is_frozen = (steps.kind <= Kind.STATIONARY) & np.isin(
+            steps.chain, steps.chain[steps.kind == Kind.STATIONARY]
+        )
         self.random_species = [
-            axis for axis, law in enumerate(self.model.initial.values()) if isinstance(law, Law) and law.family != "exact"
+            axis
+            for axis, law in enumerate(self.model.initial.values())
+            if isinstance(law, Law) and law.family != "exact"
         ]
         self._weights, self._bounds = self._end_bounds()
         self.start_directions = self._start_directions()
@@ -86,8 +90,13 @@ class Lattice:
     def effects(self) -> np.ndarray:
         """[step, effect]: those that can move the counts, the kick into a step included."""
         steps, model = self.steps, self.model
-        is_free = [index < len(model.reactions) and index not in model.timed_reactions for index in range(len(model.moves))]
-        happens, marks = steps.kick | (steps.moves[:, None] & is_free), np.zeros((steps.count, len(model.effects)), bool)
+        is_free = [
+            index < len(model.reactions) and index not in model.timed_reactions for index in range(len(model.moves))
+        ]
+        happens, marks = (
+            steps.kick | (steps.moves[:, None] & is_free),
+            np.zeros((steps.count, len(model.effects)), bool),
+        )
         happens[steps.kind == Kind.STATIONARY, : len(model.reactions)] = True
         for index, move in enumerate(model.moves):
             for effect in {model.firing_effect(index), *[model.unit_effect(index)] * bool(move.size)}:
@@ -121,7 +130,10 @@ class Lattice:
         for axis, law in enumerate(self.model.initial.values()):
             if not isinstance(law, Law):
                 continue
-            known, is_due = self.network.known | self.network.named(counts, self.steps.context[step]), start[:, axis] < 0
+            known, is_due = (
+                self.network.known | self.network.named(counts, self.steps.context[step]),
+                start[:, axis] < 0,
+            )
             if law.family == "exact":
                 exact = np.where(is_due & is_possible, evaluate(law.arguments[0], known), counts[:, axis])
                 if (np.abs(exact - np.round(exact)) > 1e-9).any():
@@ -184,7 +196,8 @@ class Lattice:
             runs = np.bincount(states.step[ends[0]], minlength=self.steps.count)
             reach = np.maximum(np.ceil(share * states.sizes(self.steps.count) / np.maximum(runs, 1)), least)
             rays = (
-                self._rays(states, tips, sign * direction, reach[states.step[tips]]) for sign, tips in zip((1, -1), ends)
+                self._rays(states, tips, sign * direction, reach[states.step[tips]])
+                for sign, tips in zip((1, -1), ends)
             )
             states = union(states, *rays)
         return states
@@ -214,8 +227,12 @@ class Lattice:
         """Refuse before so many `more` states [step] are listed."""
         sizes, limit = states.sizes(self.steps.count) + more, current_limits().states
         if sizes.max() > limit or sizes.sum() > ALL_SETS_RATIO * limit:
-            scope, count = ("One interval needs", sizes.max()) if sizes.max() > limit else ("The table needs", sizes.sum())
-            raise refusal("states", f"{scope} at least {count:.3g} states, with {self.describe(states, sizes.argmax())}.")
+            scope, count = (
+                ("One interval needs", sizes.max()) if sizes.max() > limit else ("The table needs", sizes.sum())
+            )
+            raise refusal(
+                "states", f"{scope} at least {count:.3g} states, with {self.describe(states, sizes.argmax())}."
+            )
 
     def describe(self, states: States, step: np.integer | int) -> str:
         """The widest ranges of one step's counts."""

@@ -99,12 +99,16 @@ class TruncationSurface:
         design, visits = bulk[spread_out(scores[bulk], growth.LANES)], list[Visits]()
         for _ in range(MAX_REPAIRS + 1):
             if not (sets.pair.inner.is_small_and_whole and self.is_complete):
-                visits += [one.visits for one in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if one.visits]
+                visits += [
+                    one.visits for one in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if one.visits
+                ]
             base = sets.pair.inner
             if visits and not base.is_small_and_whole:
                 base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
             most_work = min(MAX_DRAW_COST_RATIO * sets.costliest, current_limits().work)
-            roulette = Roulette(self.problem, sets.pair.outer.around(base), law, thetas[order[0]], most_work, sets.peak_work)
+            roulette = Roulette(
+                self.problem, sets.pair.outer.around(base), law, thetas[order[0]], most_work, sets.peak_work
+            )
             lost = -np.expm1(np.minimum(roulette.at_level(0, thetas)[0] - truth, 0.0))
             noise = weights * lost**2 / law.chance
             if (noise.sum() < MAX_NOISE and weights @ (lost > STICKY_LOSS) < MAX_STICKY_MASS) or not visits:

@@ -27,7 +27,10 @@ PACKED_WORK = 2e4
 PACKED_STIFF_STATES = 16  # the same for squaring, whose cost grows with the cube of the tile
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
 LEAST_TILE_ROOM, LEAST_TOTAL_ROOM, LEAST_TAPE_ROOM = 4096, 65536, 131072
-_DENSE_ROOMS, _TIGHT_DENSE_ROOMS = (16, 64, 128, 256, MAX_STATES), (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, MAX_STATES)
+_DENSE_ROOMS, _TIGHT_DENSE_ROOMS = (
+    (16, 64, 128, 256, MAX_STATES),
+    (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, MAX_STATES),
+)
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
@@ -198,7 +201,9 @@ def _tile_of(graph: Graph, workload: Workload, is_packed: bool) -> np.ndarray:
 
     terms = terms_for(np.hypot(workload.rate, workload.least_jumps), _TYPICAL_DEPTH)
     is_stiff, lengths = highest(workload.is_stiff), np.bincount(steps.chain)
-    share = np.where(is_stiff, highest(workload.size) / PACKED_STIFF_STATES, highest(workload.size * terms) / PACKED_WORK)
+    share = np.where(
+        is_stiff, highest(workload.size) / PACKED_STIFF_STATES, highest(workload.size * terms) / PACKED_WORK
+    )
     apart = [highest(x) for x in (steps.series, steps.kind == Kind.STATIONARY, workload.pieces * workload.substeps)]
     order = np.lexsort((highest(terms), lengths > 2, is_stiff, *apart))
     share = np.where(is_packed & (share < 0.5), share, 1.0)[order]
@@ -253,7 +258,9 @@ def lay_out(
         return reduced_by(np.maximum, tile, values, tiles, 0)
 
     def level_of(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return np.where(level[target] == absent, absent, np.maximum(level[source], np.minimum(level[target], levels - 1)))
+        return np.where(
+            level[target] == absent, absent, np.maximum(level[source], np.minimum(level[target], levels - 1))
+        )
 
     # Neighbours lie close together in memory if the states of a step are in lexical order.
     low, high = graph.states.box(steps.count)
@@ -301,7 +308,9 @@ def lay_out(
         dense_room,
         stationary_room,
     )
-    total_room = room(max(len(slots.order), len(emissions.order)) + max(chunk_length(), stationary_room[0]), LEAST_TOTAL_ROOM)
+    total_room = room(
+        max(len(slots.order), len(emissions.order)) + max(chunk_length(), stationary_room[0]), LEAST_TOTAL_ROOM
+    )
     burst_rows = room(len(in_bursts.order) + max(chunk_length(), stationary_room[1]), LEAST_TOTAL_ROOM)
     if model.stationary:
         stationary = StationaryRows(
@@ -323,7 +332,9 @@ def lay_out(
 
     def links(rows: Links, order: _Sorted, sources: _Sorted, length: int) -> Links:
         rows = selected(rows, order.order)
-        return _all_padded(Links(sources.local[rows.source], slots.local[rows.target], rows.move, 1.0 * rows.size), length)
+        return _all_padded(
+            Links(sources.local[rows.source], slots.local[rows.target], rows.move, 1.0 * rows.size), length
+        )
 
     table = Table(
         _all_padded(selected(Slots(1.0 * counts, step, level, enabled, source, target), slots.order), total_room),
@@ -332,7 +343,10 @@ def lay_out(
         links(graph.onward, onward, emissions, room(len(onward.order) + chunk_length(), total_room)),
         stationary,
         _all_padded(StepRows(steps.duration, steps.context, 1.0 * steps.start, steps.series, edges.T), step_room),
-        _all_padded(FactorRows(factors.step, factors.reading, factors.context, parent, 1.0 * factors.multiplicity, 1.0 * cells), factor_room),
+        _all_padded(
+            FactorRows(factors.step, factors.reading, factors.context, parent, 1.0 * factors.multiplicity, 1.0 * cells),
+            factor_room,
+        ),
         _all_padded(tile_rows, step_room),
         Solves(np.int32(len(own)), *(padded(x, room(len(own), max(step_room, 1024))) for x in solves)),
         np.array(list(model.constants.values()), float),
@@ -343,6 +357,10 @@ def lay_out(
         shape,
     )
     # With room for the root of a series' length in vectors, the adjoint computes each term only a few times.
-    terms = terms_for(np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise)
+    terms = terms_for(
+        np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise
+    )
     tape_rows = room((np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(), LEAST_TAPE_ROOM)
-    return Layout(table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max())
+    return Layout(
+        table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max()
+    )

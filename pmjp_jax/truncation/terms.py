@@ -33,7 +33,9 @@ def log_jump(network: Network, moves: Sequence[int], values: Values, move: Any, 
     return total
 
 
-def log_reading(network: Network, parameters: Values, counts: Any, reading: Any, context: Any, xp: ModuleType = np) -> Any:
+def log_reading(
+    network: Network, parameters: Values, counts: Any, reading: Any, context: Any, xp: ModuleType = np
+) -> Any:
     """The log density of `reading` [..., column]. A law may be undefined in a state that another column rules out."""
     total, is_ruled_out = xp.zeros(counts.shape[:-1]), xp.zeros((), bool)
     for column, law in enumerate(network.laws):
@@ -44,7 +46,9 @@ def log_reading(network: Network, parameters: Values, counts: Any, reading: Any,
     return xp.where(is_ruled_out, -xp.inf, total)
 
 
-def log_initial(network: Network, parameters: Values, counts: Any, start: Any, context: Any, xp: ModuleType = np) -> Any:
+def log_initial(
+    network: Network, parameters: Values, counts: Any, start: Any, context: Any, xp: ModuleType = np
+) -> Any:
     """The log probability of the random first counts: those that `start` [..., coordinate] leaves below 0."""
     total, named = xp.zeros(counts.shape[:-1]), {**parameters, **network.named(counts, context)}
     for axis, law in enumerate(network.model.initial.values()):
@@ -66,5 +70,7 @@ def mean_rates(network: Network, values: Values) -> np.ndarray:
     """[effect, ...] on the host: the rate of each reaction, and then the mean rate of the units of each burst."""
     with np.errstate(all="ignore"):
         found = list(network.model.rates(values))
-        found += [rate * move.size.moments(values)[0] for rate, move in zip(found, network.model.reactions) if move.size]
+        found += [
+            rate * move.size.moments(values)[0] for rate, move in zip(found, network.model.reactions) if move.size
+        ]
         return np.nan_to_num(np.stack(found), posinf=1e100, neginf=0.0)

@@ -101,11 +101,15 @@ class Tile:
     def _named(self, slot: Array, is_used: Any = True) -> tuple[dict[str, Any], Array]:
         """For slots of the tile [row]: all that a rate may use, as [row, 1] or [lane], and their steps."""
         counts, step = (take(x, self.first_slot + slot) for x in (self.table.slots.counts, self.table.slots.step))
-        return self.used_where(is_used) | self.network.named(counts[:, None], take(self.table.steps.context, step)[:, None]), step
+        return self.used_where(is_used) | self.network.named(
+            counts[:, None], take(self.table.steps.context, step)[:, None]
+        ), step
 
     def used_where(self, is_used: Any) -> dict[str, Any]:
         """The parameters. Where a result is not used it may be undefined, and from there no slope reaches them."""
-        return dict(self.parameters if is_used is True else shielded(self.parameters, self.model.own_unknowns, is_used, jnp))
+        return dict(
+            self.parameters if is_used is True else shielded(self.parameters, self.model.own_unknowns, is_used, jnp)
+        )
 
     def _holds(self, slot: Array) -> Any:
         return take(self.table.slots.level, self.first_slot + slot)[:, None] <= self.level if self.is_masked else True
@@ -146,7 +150,9 @@ class Tile:
 
     def _burst_rates(self, values: dict[str, Any], move: Array, size: Array, is_active: Array) -> Array:
         moves = [index for index, reaction in enumerate(self.model.reactions) if reaction.size]
-        log_rate = terms.log_jump(self.network, moves, values, jnp.where(is_active, move[:, None], NO_MOVE), size[:, None], jnp)
+        log_rate = terms.log_jump(
+            self.network, moves, values, jnp.where(is_active, move[:, None], NO_MOVE), size[:, None], jnp
+        )
         return jnp.where(is_active, jnp.exp(log_rate), 0.0)
 
     def burst_rates(self, first: Array) -> Array:
@@ -172,12 +178,16 @@ class Tile:
             generator, omega, status = carry
             found = shared_rates(first) if self.lanes_share_rates else self.rates(first)
             found = jnp.where(jnp.isfinite(found), found, -1.0)  # as invalid, and it spreads no NaN
-            rates = put(generator.rates, jnp.broadcast_to(found, (*found.shape[:2], generator.rates.shape[2])), first, 1)
+            rates = put(
+                generator.rates, jnp.broadcast_to(found, (*found.shape[:2], generator.rates.shape[2])), first, 1
+            )
             found = chunk(rates, first, 1)
             full = [jnp.where(rate == 0, 0.0, rate * scale) for rate, scale in zip(found, scales)]
             exits = functools.reduce(jnp.add, [jnp.where(rate >= 0, rate, jnp.inf) for rate in full])
             neighbours = (chunk(x, self.first_slot + first) for x in (self.table.slots.source, self.table.slots.target))
-            source, target = (jnp.where(is_within(first, size) & (x >= 0) & (x < size), x, nowhere).T for x in neighbours)
+            source, target = (
+                jnp.where(is_within(first, size) & (x >= 0) & (x < size), x, nowhere).T for x in neighbours
+            )
             generator = generator._replace(
                 rates=rates,
                 exits=put(generator.exits, jnp.where(exits < jnp.inf, exits, 0.0), first),
@@ -194,7 +204,9 @@ class Tile:
         generator, omega, status = over_chunks(size, states, (room, jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)))
 
         def inflows(first: Array, so_far: Array) -> Array:
-            source = chunk(generator.source, first, 1) + len(room.exits) * jnp.arange(len(scales), dtype=jnp.int32)[:, None]
+            source = (
+                chunk(generator.source, first, 1) + len(room.exits) * jnp.arange(len(scales), dtype=jnp.int32)[:, None]
+            )
             return put(so_far, take(generator.rates.reshape(-1, so_far.shape[2]), source), first, 1)
 
         generator = generator._replace(inflows=over_chunks(size, inflows, generator.inflows))
@@ -266,7 +278,9 @@ class Tile:
         (room, burst_room, down, up), lanes = self.table.shape.stationary_room, start.shape[1]
         slot, rows = jnp.arange(room, dtype=jnp.int32), self.stationary_rows()
         is_due = (slot < self.size)[:, None]
-        enabled, target = (take(x, self.first_slot + slot).T for x in (self.table.slots.enabled, self.table.slots.target))
+        enabled, target = (
+            take(x, self.first_slot + slot).T for x in (self.table.slots.enabled, self.table.slots.target)
+        )
         found = terms.rates(self.network, self._named(slot)[0], enabled[..., None] & is_due, jnp)
         rates = jnp.stack([jnp.broadcast_to(rate, (room, lanes)) for rate in found])
         source, target, flat = jnp.tile(slot, len(rates)), target.ravel(), rates.reshape(-1, lanes)

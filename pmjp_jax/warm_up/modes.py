@@ -114,7 +114,11 @@ class _Search:
         # The best is looked at whenever it could rival the peak, however expensive that is.
         is_rival = heights[order[0]] > peaks[0].height - 4 * budgets.NEGLIGIBLE_NATS
         due = order[: max(self._affordable_resolvings(budgets.RIVAL_WORK), int(is_rival))]
-        if len(due) and not target.surface.is_complete and len(due := due[target.evaluate(np.array(fresh)[due])[1] != 0]):
+        if (
+            len(due)
+            and not target.surface.is_complete
+            and len(due := due[target.evaluate(np.array(fresh)[due])[1] != 0])
+        ):
             heights[due], self.is_cluttered = self._true_heights(np.array(fresh)[due]), True
         # A lone climb is expensive, and must look promising.
         floor = peaks[0].height - budgets.NEGLIGIBLE_NATS if self.affordable() == 1 else -np.inf
