@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 import pmjp_jax as pmjp
+from pmjp_jax.limits import current_limits
+from pmjp_jax.precision import in_float64
 from pmjp_jax.problem.problem import Problem
-from pmjp_jax.solvers.uniformisation import Series
-from pmjp_jax.truncation.filter.batches import evaluate_many, lanes_of, prepare
-from pmjp_jax.truncation.filter.plan import Plan, build_plan
-from pmjp_jax.truncation.sets.growth import TUNING
-from pmjp_jax.truncation.sets.nested import TrimmedTruncations, count_states
-from pmjp_jax.truncation.sets.projection import Projection
-from pmjp_jax.truncation.tuning_rules import LOSSES
+from pmjp_jax.truncation.growth import TUNING, grow
+from pmjp_jax.truncation.programs import evaluate, lanes_of
+from pmjp_jax.truncation.sets import first_sets
+from pmjp_jax.truncation.table import Layout
 
 from ..tables import print_row
 from .cases import CASES, case
@@ -24,6 +23,8 @@ from .harness import (
     seconds_per_call,
     timed,
 )
+
+_LOSS = 0.03  # of the likelihood, to trimming and to the series: about what the base level of the roulette loses
 
 
 def _milliseconds(function: Callable[..., object], *arguments: object) -> Callable[[], float]:
@@ -39,8 +40,25 @@ def gradient() -> None:
             print_row(f"ms for a gradient in {len(params)} parameters, against a likelihood", name, *interleaved(*both))
 
 
-def _queues(species: int, count: float, times: np.ndarray, series: int = 1) -> tuple[Plan, np.ndarray, int]:
-    """The base plan for hidden queues in a row, of which the last is read with noise."""
+def _layout(problem: Problem, theta: np.ndarray, loss: float) -> Layout:
+    grown = grow(first_sets(problem, theta), theta[None], TUNING).required()
+    visits = grown.solutions[0].visits
+    assert visits is not None
+    sets = grown.sets.for_tuning().trimmed(visits, loss)
+    return sets.layout(sets.depth_for(loss), current_limits().work)
+
+
+def _states(layout: Layout) -> int:
+    """In the steps in which time passes."""
+    return int((layout.graph.lattice.steps.duration[layout.graph.inside.step] > 0).sum())
+
+
+def _work(layout: Layout, theta: np.ndarray) -> float:
+    return float(evaluate(layout, theta[None], 0).work[0])
+
+
+def _queues(species: int, count: float, times: np.ndarray, series: int = 1) -> tuple[Layout, np.ndarray]:
+    """The sets for hidden queues in a row, of which the last is read with noise."""
     names = [f"X{index}" for index in range(species)]
     reactions = {f"move{i}": f"{a} -> {b} @ mu * {a}" for i, (a, b) in enumerate(zip(names, [*names[1:], "0"]))}
     model = pmjp.Model(
@@ -52,56 +70,55 @@ def _queues(species: int, count: float, times: np.ndarray, series: int = 1) -> t
     )
     table = pmjp.simulate(model, {"k": count, "mu": 1.0}, times, n=series, seed=0)[["y"]]
     problem, theta = Problem(model, pmjp.load_data(table, model)), np.array([count, 1.0])
-    projection = Projection(problem, TUNING)
-    state_sets = TrimmedTruncations(projection, [projection.solve(theta)], LOSSES).state_sets(0)
-    return build_plan(problem, [state_sets], theta, Series(5e-3, lower_bound=True)), theta, count_states(state_sets)
+    return _layout(problem, theta, _LOSS), theta
 
 
-def _likelihood_time(plan: Plan, theta: np.ndarray) -> Callable[[], float]:
-    count = lanes_of(plan) * (8 if plan.work < 1e6 else 1)
-    return lambda: _milliseconds(evaluate_many, plan, np.tile(theta, (count, 1)))() / count
+def _likelihood_time(layout: Layout, theta: np.ndarray) -> Callable[[], float]:
+    count = lanes_of(layout.table) * (8 if _work(layout, theta) < 1e6 else 1)
+    return lambda: _milliseconds(evaluate, layout, np.tile(theta, (count, 1)), 0)() / count
 
 
+@in_float64
 def rows_and_series() -> None:
     rows = np.arange(1.0, 21)
     for label, small, large in (
         ("rows", (rows, 1), (np.arange(1.0, 201), 1)),
         ("series", (rows[:5], 20), (rows[:5], 200)),
     ):
-        plans = [_queues(1, 20, *size)[:2] for size in (large, small)]
-        compiling = [timed(partial(prepare, plan, lanes_of(plan)))[0] for plan, _ in plans]
+        both = [_queues(1, 20, *size) for size in (large, small)]
+        first = [timed(partial(_work, *one))[0] for one in both]
         name = f"200 {label} against 20"
-        print_row("ms for a likelihood", name, *interleaved(*(_likelihood_time(*plan) for plan in plans)))
-        print_row("seconds to compile it", name, *compiling, compiling[0] / compiling[1])
+        print_row("ms for a likelihood", name, *interleaved(*(_likelihood_time(*one) for one in both)))
+        print_row("seconds for the first, which compiles", name, *first, first[0] / first[1])
 
 
+@in_float64
 def growth() -> None:
     reference = None
     for species, count in ((1, 10), (1, 100), (1, 1000), (2, 10), (2, 100), (3, 10)):
-        plan, theta, states = _queues(species, count, np.arange(1.0, 6))
-        milliseconds = _likelihood_time(plan, theta)()
+        layout, theta = _queues(species, count, np.arange(1.0, 6))
+        states, milliseconds = _states(layout), _likelihood_time(layout, theta)()
         reference = reference or milliseconds
         label = f"ms for a likelihood of 5 rows ({states // 5:,} states a row, peak so far {peak_gigabytes()})"
         print_row(label, f"{species} hidden near {count}", milliseconds, reference, milliseconds / reference)
 
 
+@in_float64
 def inner_loop() -> None:
     """A step reads four vectors and writes one; NumPy's addition, the simplest streaming loop, reads two."""
     model = pmjp.Model({"X": 400}, {"k": "gamma(1, 1)"}, {"up": "0 -> X @ k", "down": "X -> 0 @ k"})
     problem, theta = Problem(model, pmjp.load_data({"time": [0, 1], "X": [400, 400]}, model)), np.array([2000.0])
-    projection = Projection(problem, TUNING)
-    state_sets = TrimmedTruncations(projection, [projection.solve(theta)], ()).state_sets(0)
-    plan = build_plan(problem, [state_sets], theta, Series(), log_space=None)
-    vectors = np.ones((3, count_states(state_sets) * lanes_of(plan)))
+    layout = _layout(problem, theta, 1e-6)
+    work, vectors = _work(layout, theta), np.ones((3, _states(layout) * lanes_of(layout.table)))
 
     def add() -> None:
         for _ in range(100):
             np.add(vectors[0], vectors[1], out=vectors[2])
 
-    ours = _likelihood_time(plan, theta)
-    measures = lambda: 1e6 * ours() / float(plan.work), lambda: 1e7 * seconds_per_call(add) / vectors.shape[1]
+    ours = _likelihood_time(layout, theta)
+    measures = lambda: 1e6 * ours() / work, lambda: 1e7 * seconds_per_call(add) / vectors.shape[1]
     print_row(
         "ns for a state update, against NumPy adding two numbers",
-        f"{count_states(state_sets)} states",
+        f"{_states(layout)} states",
         *interleaved(*measures),
     )

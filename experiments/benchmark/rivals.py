@@ -7,11 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
+from pmjp_jax.precision import in_float64
 from pmjp_jax.problem.problem import Problem
-from pmjp_jax.solvers.uniformisation import Series
-from pmjp_jax.truncation.checked import checked_truncations
-from pmjp_jax.truncation.filter.batches import evaluate_many
-from pmjp_jax.truncation.filter.plan import build_plan
+from pmjp_jax.truncation import terms
+from pmjp_jax.truncation.checked import checked_sets
+from pmjp_jax.truncation.graph import Graph
+from pmjp_jax.truncation.programs import evaluate
 
 from ..tables import print_row
 from .cases import CASES, case
@@ -43,27 +44,34 @@ def paper_samplers() -> None:
     print_row(label, "lotka_volterra", truncated, slow, truncated / slow)
 
 
+def _matrices(graph: Graph, params: dict[str, float]) -> list[tuple[sparse.csr_array, np.ndarray, np.ndarray]]:
+    """For each step between two exact rows: the transpose of Q times its duration, its start, and its last state."""
+    network, steps, (_, step, counts) = graph.lattice.network, graph.lattice.steps, graph.inside
+    values = network.model.constants | params | network.named(counts, steps.context[step])
+    rates, size = np.array(terms.rates(network, values, graph.enabled)) * steps.duration[step], len(step)
+    stays = (graph.target >= 0) & (graph.target < size)
+    flows = sparse.csr_array((rates[stays], (graph.target[stays], np.nonzero(stays)[1])), (size, size))
+    matrix = (flows - sparse.diags_array(rates.sum(axis=0))).tocsr()
+    is_first, is_last = (np.isin(np.arange(size), x) for x in (graph.onward.target, graph.emissions.state))
+    blocks = (np.flatnonzero(step == number) for number in np.flatnonzero(steps.duration > 0))
+    return [(matrix[rows][:, rows], 1.0 * is_first[rows], is_last[rows]) for rows in blocks]
+
+
+@in_float64
 def scipy() -> None:
-    """Both solve on every state that connects two rows. SciPy's matrices are built outside the timing."""
+    """Both solve on the same state sets. SciPy's matrices are built outside the timing."""
     model, data = case("eyam")
-    params, problem = CASES["eyam"].truth, Problem(model, data)
+    params = CASES["eyam"].truth
     theta = model.bind(params)[1]
-    checked = next(checked_truncations(problem, theta[None], 1e-6))
-    solves = []
-    for (state_set,) in checked.state_sets:
-        rates = problem.network.rates(state_set.states, (), state_set.enabled, params) * state_set.interval.duration
-        inside, size = state_set.target >= 0, len(state_set.states)
-        flows = sparse.csr_array((rates[inside], (state_set.target[inside], np.nonzero(inside)[1])), (size, size))
-        start = np.bincount(state_set.initial, minlength=size).astype(float)
-        solves.append(((flows - sparse.diags_array(rates.sum(axis=0))).tocsr(), start, *state_set.factors.values()))
+    pair = next(checked_sets(Problem(model, data), theta[None], 1e-6)).pair
+    solves = _matrices(pair.inner.graph, params)
 
     def theirs() -> float:
         return float(sum(np.log(expm_multiply(matrix, start)[end]).sum() for matrix, start, end in solves))
 
-    plan = build_plan(problem, [checked.state_sets], theta, Series())
-    if abs(evaluate_many(plan, theta[None])[0].sum() - theirs()) > 1e-6:
+    if abs(evaluate(pair.layout, theta[None], 0).values[0] - theirs()) > 1e-6:
         raise RuntimeError("The two likelihoods differ.")
-    for label, count, lanes in (("in batches", 256, None), ("one at a time", 1, 1)):
-        ours = partial(evaluate_many, plan, np.tile(theta, (count, 1)), lanes)
+    for label, count, lanes in (("in batches", 256, 0), ("one at a time", 1, 1)):
+        ours = partial(evaluate, pair.layout, np.tile(theta, (count, 1)), 0, lanes=lanes)
         rates_of = (lambda f=f, n=n: n / seconds_per_call(f) for f, n in ((ours, count), (theirs, 1)))
         print_row(f"likelihoods/s {label}, against `expm_multiply`", "eyam", *interleaved(*rates_of))
