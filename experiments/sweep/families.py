@@ -67,19 +67,29 @@ def _binomial(y: Any, n: Any, p: Any, q: Any) -> Any:
     return comb(n, y) * p**y * q ** np.maximum(n - y, 0)
 
 
+def _log_turnover(counts: Any, death: Any, arrived: Any) -> Any:
+    """Of counts a unit of time apart. `arrived` has, for each gap, the mean number of newcomers alive at its end."""
+    stays, dies = np.exp(-death), -np.expm1(-death)
+    return sum(
+        np.log(sum(_binomial(n, a, stays, dies) * _poisson(b - n, mean) for n in range(min(a, b) + 1)))
+        for (a, b), mean in zip(itertools.pairwise(counts), arrived)
+    )
+
+
+def _turnover(rng: Generator, first: int, death: float, arrived: Any) -> list[int]:
+    counts = [first]
+    for mean in arrived:
+        counts.append(rng.binomial(counts[-1], math.exp(-death)) + rng.poisson(mean))
+    return counts
+
+
 def queue(rng: Generator) -> Case:
     """Arrivals and deaths, counted seldom: the turnover may be any speed."""
-    level, death, counts = _around(rng, 1, 8), _around(rng, 0.1, 5), [int(rng.integers(0, 8))]
-    for _ in range(rng.integers(1, 8)):
-        counts.append(rng.binomial(counts[-1], math.exp(-death)) + rng.poisson(level * -math.expm1(-death)))
+    level, death, first = _around(rng, 1, 8), _around(rng, 0.1, 5), int(rng.integers(0, 8))
+    counts = _turnover(rng, first, death, [level * -math.expm1(-death)] * rng.integers(1, 8))
 
     def log_likelihood(k: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        stays, dies = np.exp(-mu), -np.expm1(-mu)
-        steps = (
-            sum(_binomial(n, a, stays, dies) * _poisson(b - n, k / mu * dies) for n in range(min(a, b) + 1))
-            for a, b in itertools.pairwise(counts)
-        )
-        return sum(map(np.log, steps), np.zeros(len(k)))
+        return _log_turnover(counts, mu, itertools.repeat(k / mu * -np.expm1(-mu)))
 
     model = {"species": {"X": "data"}, "reactions": {"arrive": "0 -> X @ k", "die": "X -> 0 @ mu * X"}}
     priors = {"k": _vague(rng, level * death), "mu": _vague(rng, death)}
@@ -291,4 +301,91 @@ def two_steps(rng: Generator) -> Case:
     return Case(model, {"a": _vague(rng, first), "b": _vague(rng, second)}, table, log_likelihood)
 
 
-FAMILIES = (queue, detection, reporting, unknown_start, extinction, effect, outbreak, switch, offset, two_steps)
+def season(rng: Generator) -> Case:
+    """Arrivals whose rate swings smoothly, by an unknown share of an unknown mean."""
+    level, death, period = _around(rng, 1, 8), _around(rng, 0.2, 2), _around(rng, 1.5, 12)
+    ends, turn = np.arange(1, rng.integers(3, 9)), 2j * math.pi / period
+    # The integrals over each gap of 1 and of the cosine, times the chance of living to its end.
+    steady = -math.expm1(-death) / death
+    waves = (np.exp(turn * ends) * (1 - np.exp(-death - turn)) / (death + turn)).real
+    counts = _turnover(rng, int(rng.integers(0, 8)), death, level * death * (steady + rng.uniform(0, 1) * waves))
+
+    def log_likelihood(k: np.ndarray, swing: np.ndarray) -> np.ndarray:
+        return _log_turnover(counts, death, (k * (steady + swing * wave) for wave in waves))
+
+    arrive = f"0 -> X @ k * (1 + swing * cos(2 * pi * time / {period}))"
+    model = {"species": {"X": "data"}, "reactions": {"arrive": arrive, "die": f"X -> 0 @ {death} * X"}}
+    priors = {"k": _vague(rng, level * death), "swing": _chance(rng)}
+    return Case(model, priors, {"time": range(len(counts)), "X": counts}, log_likelihood)
+
+
+def change_point(rng: Generator) -> Case:
+    """A known rate that gives way to an unknown one, at an unknown time which may be after the last row."""
+    before, rows = _around(rng, 0.5, 5), int(rng.integers(3, 16))
+    after, last = before * _around(rng, 0.15, 4), 1.2 * rows
+
+    def mean(rate: Any, change: Any, row: int) -> Any:
+        early = np.clip(change - row, 0, 1)
+        return before * early + rate * (1 - early)
+
+    change = rng.uniform(0, rows)
+    seen = [rng.poisson(mean(after, change, row)) for row in range(rows)]
+
+    def log_likelihood(rate: np.ndarray, change: np.ndarray) -> Any:
+        means = (mean(rate, change, row) for row in range(rows))
+        return sum(xlogy(n, expected) - expected for n, expected in zip(seen, means))
+
+    model = {"species": {"X": 0}, "reactions": {"event": f"0 -> X @ ifelse(time < change, {before}, rate)"}}
+    priors = {
+        "rate": _bounded(rng, after, after * _around(rng, 3, 30)),
+        "change": Prior(f"uniform(0, {last})", stats.uniform(0, last), range(1, rows + 1)),
+    }
+    return Case(model, priors, {"time": np.arange(rows) + 1, "X": np.cumsum(seen)}, log_likelihood)
+
+
+def equilibrium(rng: Generator) -> Case:
+    """Stationary queues, each counted once or a few times: the first counts tell only the ratio of the rates."""
+    level, death, sites, rows = _around(rng, 0.5, 15), _around(rng, 0.1, 3), rng.integers(1, 8), rng.integers(1, 4)
+    arrived = [level * -math.expm1(-death)] * (rows - 1)
+    counts = np.array([_turnover(rng, rng.poisson(level), death, arrived) for _ in range(sites)])
+
+    def log_likelihood(k: np.ndarray, mu: np.ndarray) -> Any:
+        arrived = itertools.repeat(k / mu * -np.expm1(-mu))
+        return sum(xlogy(own[0], k / mu) - k / mu + _log_turnover(own, mu, arrived) for own in counts)
+
+    model = {
+        "stationary": True,
+        "species": {"X": 0},
+        "reactions": {"arrive": "0 -> X @ k", "die": "X -> 0 @ mu * X"},
+    }
+    table = {"series": np.repeat(np.arange(sites), rows), "time": np.arange(rows), "X": counts.ravel()}
+    priors = {"k": _vague(rng, level * death), "mu": _bounded(rng, death, death * _around(rng, 3, 30))}
+    return Case(model, priors, table, log_likelihood)
+
+
+def silent_gene(rng: Generator) -> Case:
+    """Cells with hardly a transcript, whose bursts may be rare or empty. The stationary law is negative binomial."""
+    seen = np.zeros(rng.integers(10, 200), int)
+    seen[:3] = rng.integers(1, 4, 3) * (np.arange(3) < rng.choice([0, 0, 1, 3]))
+
+    def log_likelihood(frequency: np.ndarray, size: np.ndarray) -> Any:
+        ways = sum(np.log(frequency + k) for n in seen for k in range(n))
+        return ways + xlogy(seen.sum(), size / (1 + size)) - len(seen) * frequency * np.log1p(size)
+
+    def lognormal(centre: float, spread: float) -> Prior:
+        return Prior(f"lognormal({centre}, {spread})", stats.lognorm(spread, scale=math.exp(centre)))
+
+    model = {
+        "stationary": True,
+        "species": {"M": 0},
+        "reactions": {"burst": "0 -> geometric(size) M @ frequency", "degrade": "M -> 0 @ M"},
+    }
+    priors = {"frequency": lognormal(0, _around(rng, 1, 2.5)), "size": lognormal(1, _around(rng, 0.7, 1.5))}
+    return Case(model, priors, {"series": range(len(seen)), "time": 0, "M": seen}, log_likelihood)
+
+
+# A seed takes the family at its remainder, so a change here gives every seed another problem.
+FAMILIES = (
+    season, change_point, queue, detection, reporting, unknown_start, extinction, effect, outbreak, switch, offset,
+    two_steps, equilibrium, silent_gene,
+)  # fmt: skip
