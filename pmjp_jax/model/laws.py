@@ -300,7 +300,7 @@ class Law:
             if self.family == "exact":
                 least = most = np.where(np.isnan(arguments[0]), np.sign(code) * np.inf, arguments[0])
             elif FAMILIES[self.family].is_open_ended:
-                return sum(x for k, x in enumerate(arguments, 1) if within(k, y, code, np)) == 0
+                return sum(np.where(within(k, y, code, np), x, 0.0) for k, x in enumerate(arguments, 1)) == 0
             is_out = ~within(most if code > 0 else least, y, code, np)
             return is_out & ~within(0.0, y, code, np) if self.zero_share else is_out
         is_out = FAMILIES[self.family].rules_out(y, *arguments)

@@ -31,7 +31,7 @@ NEW_LEAK, LEAK_GROWTH = 0.01, 10
 _EDGE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
 _BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
 _SQUARING_SAVING = 1e10  # over all the parameter sets
-_LENIENT_ROUNDS = 4  # in which nothing more was solved, before the remaining rows are given up
+_LENIENT_ROUNDS = 4  # in which some parameter set could not be solved, before the remaining rows are given up
 UNFOLLOWED = (
     "At some parameters, probability leaves the largest state sets that could be solved, and its paths were too long "
     "to follow by simulation. If they could explain the data, the result leaves them out."

@@ -7,7 +7,8 @@ For each step of a chain, with alpha the law of the state given the readings so 
     condition:   alpha = mass * p(reading | s) / value, with the counters reset and any kick applied.
 
 A chain's first step has a mass of 1 in every state, and the initial laws for its reading. On finite sets, and with a
-finite series, each value is that of the readings *and* of staying in the sets: a lower bound that rises with the level.
+finite series, the product of a chain's values is the probability of its readings *and* of staying in the sets: a lower
+bound that rises with the level.
 
 Vectors are [slot of the tile, lane], and theta is [unknown, lane].
 """

@@ -20,10 +20,12 @@ from ..estimator import INVALID, TOO_COSTLY
 from ..limits import current_limits, refusal
 from ..problem.intervals import Kind
 from ..problem.rows import reduced_by, selected
+from ..problem.steps import Steps
 from ..solvers.series import terms_for
 from . import terms
 from .equilibrium import classes_of, far_reach, no_law
 from .faults import fault_at
+from .landings import with_far_landings
 from .look_beyond import look_beyond
 from .programs import Smoothing, evaluate, smoother_program
 from .sets import Sets, Visits, exit_rates, pieces_fault, sized, with_pieces
@@ -45,6 +47,7 @@ TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_savi
 LANES = 8  # parameter sets that are smoothed together
 # A set that presses is lengthened at both ends by a share of its length, or some jumps. Both grow while it presses on.
 FIRST_SHARE, LAST_SHARE, FIRST_JUMPS, ACCELERATION = 0.2, 1.0, 2.0, 1.6
+CROWDED_EDGE = 0.3  # of the visits to a set: with so many at its edge, it is far too small
 ROUTE_SLACK = 10.0  # times the tolerance: what leaks may be worth unfollowed, and routes without being taken in
 MAX_LOOKS = 12  # each multiplies the sets, so more would not be affordable anyway
 LEAPS, WORK_PER_LEAP = (500, 20_000), 1e4  # following a leak may take about as long as the solve did
@@ -92,6 +95,13 @@ class _Pass(NamedTuple):
     log_future: np.ndarray
     visits: np.ndarray
     log_leak: np.ndarray  # [state of the rim]
+
+
+def _shared_with_neighbours(steps: Steps, values: np.ndarray) -> np.ndarray:
+    """[step]: the largest value among the steps of a chain that end at the same time, or at the one before or after."""
+    moment = np.cumsum(opens := (steps.duration > 0) | (steps.depth == 0)) - 1
+    own, is_later = reduced_by(np.maximum, moment, values, moment[-1] + 1, 0.0), steps.depth[opens] > 0
+    return np.maximum(own, np.maximum(np.roll(own, 1) * is_later, np.roll(own * is_later, -1)))[moment]
 
 
 class _Growth:
@@ -168,7 +178,9 @@ class _Growth:
             log_mass[:inside],
             log_future,
             visits,
-            self._leaks(log_mass[:inside], log_leak, found.log_factors, self.thetas[self.lanes]),
+            with_far_landings(
+                graph, self.thetas[self.lanes], log_mass[:inside], log_leak, found.log_factors, self.depth
+            ),
         )
 
     def _too_costly(self, theta: np.ndarray, rates: np.ndarray) -> LimitError:
@@ -182,28 +194,6 @@ class _Growth:
             f"One likelihood needs over {max(work.sum(), self.most_work):.3g} state updates, with "
             f"{self.lattice.describe(graph.inside, work.argmax())}, and reaction '{reaction.name}' the fastest.",
         )
-
-    def _leaks(
-        self, log_mass: np.ndarray, log_leak: np.ndarray, log_factors: np.ndarray, thetas: np.ndarray
-    ) -> np.ndarray:
-        """Random first counts and jumps of a random size can land beyond the rim. What their steps lack is put on it."""
-        graph, steps = self.sets.graph, self.steps
-        is_sized = self.lattice.effects[:, len(self.lattice.model.reactions) :].any(axis=1)
-        is_due = (
-            (is_sized & (steps.kind != Kind.STATIONARY) & ~steps.kick[:, : len(graph.enabled)].any(axis=1))
-            | steps.is_drawn
-        )[graph.rim.step]
-        if not is_due.any():
-            return log_leak
-        held = self.by_step(np.add, graph.inside.step, np.exp(log_mass), 0.0)
-        held[steps.is_drawn] = np.exp(log_factors[steps.first_factor[steps.is_drawn]])
-        # Below this, what is lacking may be the tail of the series, or rounding.
-        lacking = (
-            np.where(1 - held > 10 * np.exp(-self.depth) + 1e-12, 1 - held, 0.0)
-            / np.maximum(graph.rim.sizes(steps.count), 1)[:, None]
-        )
-        with np.errstate(divide="ignore"):
-            return np.where(is_due[:, None], np.maximum(log_leak, np.log(lacking)[graph.rim.step]), log_leak)
 
     def hopeful(self, found: _Pass) -> np.ndarray:
         """Marks the lanes that are near the best, or that the last pass brought much nearer."""
@@ -285,7 +275,16 @@ class _Growth:
         leaks = self.by_step(np.add, graph.rim.step, np.exp(np.minimum(self.relative_leaks(found, own), 50.0)), 0.0)
         if self.lattice.model.stationary:
             pressed |= classes_of(graph).is_torn[:, None]
-        return pressed, self.excessive(leaks)
+        return pressed, self.excessive(leaks) | self.may_hide_a_path(found)
+
+    def may_hide_a_path(self, found: _Pass) -> np.ndarray:
+        """[step, lane]: it leaks, and its chain has a reading of probability 0, as when a rate is switched off."""
+        steps = self.steps
+        is_zero = reduced_by(
+            np.logical_or, steps.chain[steps.factors.step], found.log_factors == -np.inf, steps.chains, False
+        )
+        leaks = self.by_step(np.logical_or, self.sets.graph.rim.step, found.log_leak > -np.inf, False)
+        return is_zero[steps.chain] & leaks
 
     def is_cheap(self, found: _Pass, leaking: np.ndarray) -> np.ndarray:
         """[lane]. A stationary law cannot be followed by simulation, so its first counts always are."""
@@ -300,10 +299,7 @@ class _Growth:
         is_due = (pressed | leaking).any(axis=1)
         self.haste[is_due] *= ACCELERATION
         # The steps on either side must keep up, or they would take the new paths in only one pass later.
-        haste = np.where(is_due, self.haste, 0.0) / ACCELERATION
-        haste = np.maximum(
-            haste, np.maximum(np.roll(haste, 1) * (steps.depth > 0), np.roll(haste, -1) * ~steps.is_last)
-        )
+        haste = _shared_with_neighbours(steps, np.where(is_due, self.haste, 0.0) / ACCELERATION)
         is_pressing, step = (pressed | leaking).any(axis=0), graph.inside.step
         least = tolerance / np.maximum(graph.inside.sizes(steps.count), 1)[step] / max(is_due.sum(), 1)
         is_seed = (haste[step] > 0) & (
@@ -317,10 +313,14 @@ class _Growth:
             selected(graph.inside, is_seed),
             selected(graph.rim, (leaks > largest + np.log(tolerance)) | is_due[graph.rim.step] & (leaks == -np.inf)),
         )
-        return union(
-            graph.inside,
-            self.lattice.dilated(seeds, np.minimum(FIRST_SHARE * haste, LAST_SHARE), np.ceil(FIRST_JUMPS * haste)),
-        )
+        # Where most paths lie along the edge the seeds are few, and their own length says nothing of the way to go.
+        edge, (low, high) = np.flatnonzero(graph.at_edge), graph.inside.box(steps.count)
+        along = self.by_step(np.add, step[edge], found.visits[edge], 0.0) * pressed
+        is_crowded = along > CROWDED_EDGE * self.by_step(np.add, step, found.visits, 0.0)
+        extent = _shared_with_neighbours(steps, is_crowded.any(axis=1) * np.maximum(high - low, 0).max(axis=1) / 2)
+        share = np.minimum(FIRST_SHARE * haste, LAST_SHARE)
+        jumps = np.ceil(np.maximum(FIRST_JUMPS * haste, share * extent))
+        return union(graph.inside, self.lattice.dilated(seeds, share, jumps))
 
     def stretched(self, step: np.ndarray, low: np.ndarray, high: np.ndarray) -> States:
         """With the box of each of these steps stretched over those counts, and filled."""
@@ -338,13 +338,16 @@ class _Growth:
             0.0,
         )
         is_large = leaking & (relative.sum(axis=0) > ROUTE_SLACK * self.accuracy.tolerance)
+        is_unproved = self.may_hide_a_path(found)
         for place, lane in enumerate(self.lanes.tolist()):
             self.solutions.pop(lane, None)
             if is_settled[place]:
                 expected = np.where(self.lattice.is_frozen[graph.inside.step], np.inf, found.visits[:, place])
                 visits = Visits(selected(graph.inside, expected > 0), expected[expected > 0])
-                leak = leaks[is_large[:, place], place].max(initial=0.0)
-                self.solutions[lane] = Solution(None, found.log_factors[:, place], visits, found.work[place], leak)
+                leak = leaks[(is_large | is_unproved)[:, place], place].max(initial=0.0)
+                self.solutions[lane] = Solution(
+                    None, found.log_factors[:, place], visits, found.work[place], leak, is_unproved[:, place].any()
+                )
 
     def further_laws(self, found: _Pass, pressed: np.ndarray) -> tuple[np.ndarray, States | None]:
         """The lanes whose drift shows a stable state beyond a stationary set, and sets that reach it."""
@@ -441,15 +444,18 @@ class _Growth:
         allowed = self.accuracy.in_time * np.bincount(chain, weights[:, 0]) / weights.sum()
 
         def on_grid(substeps: np.ndarray) -> np.ndarray:
+            too_fine = refusal(
+                "work", f"Following the rates through time takes over {substeps.max():,} steps between two rows."
+            )
+            if substeps.max() > MAX_SUBSTEPS:
+                raise too_fine
             layout = Sets(self.sets.graph, self.sets.workload._replace(substeps=substeps)).layout(
                 self.depth + 3, current_limits().work
             )
             found = evaluate(layout, self.thetas[lanes], 0, lambda x: x, int(not self.has_company))
             self.spent += found.work.sum()
-            if (found.joint_status & TOO_COSTLY).any() or substeps.max() > MAX_SUBSTEPS:
-                raise refusal(
-                    "work", f"Following the rates through time takes over {substeps.max():,} steps between two rows."
-                )
+            if (found.joint_status & TOO_COSTLY).any():
+                raise too_fine
             return found.values.T
 
         while lanes:

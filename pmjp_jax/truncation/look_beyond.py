@@ -19,7 +19,8 @@ from . import terms
 from .graph import Graph, emissions_of
 from .states import Lattice, key_of
 
-PARTICLES_PER_LEAK, MAX_PARTICLES = 256, 2048  # a route that 2% of a leak takes is missed less than once in 100 times
+# So many miss a route that 2% of a leak takes less than once in 100 times. Many leaks share the maximum.
+PARTICLES_PER_LEAK, MAX_PARTICLES = 256, 2048
 FOLLOWED_STEPS = 6  # a particle that is still outside after so many is taken to suit the later readings as well as any
 ROUTE_NATS = 3.0  # particles this far below the best still show where the route lies
 _CRITICAL = 10  # firings that a reaction's reactants must suffice for, if it is to leap

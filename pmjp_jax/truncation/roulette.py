@@ -5,6 +5,7 @@ With F(l) the likelihood on the sets of level l, and a random last level L, the 
     F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l).
 
 The sets are nested and the series ever longer, so no term is negative, and F(l) rises to the likelihood: the mean.
+That holds from whichever level the sum starts, so in the tails of the posterior it may start one level higher.
 """
 
 import functools
@@ -12,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,18 @@ def telescope(log_values: Any, level: Any, law: StoppingLaw, xp: ModuleType = np
 def _settled(status: Any) -> Any:
     """No level makes up for a stationary law's set or a grid in time, so where they fall short there is no estimate."""
     return status | TOO_COSTLY * (status & (UNSETTLED | INVALID) == UNSETTLED).astype(status.dtype)
+
+
+class Landmarks(NamedTuple):
+    """Points of the posterior at which level 0 was tried. A parameter set starts at the level that its nearest needs."""
+
+    positions: np.ndarray  # [point, unknown]
+    whitening: np.ndarray  # [unknown, unknown]: distances are in posterior standard deviations
+    level: np.ndarray  # [point]: 0 or 1
+
+    def level_near(self, position: Any, xp: ModuleType = np) -> Any:
+        own, others = xp.nan_to_num(position, posinf=1e3, neginf=-1e3) @ self.whitening, self.positions @ self.whitening
+        return xp.asarray(self.level)[((others**2).sum(axis=1) - 2 * own @ others.T).argmin(axis=1)]
 
 
 class Levels:
@@ -117,6 +130,7 @@ class Roulette:
         """`most_work` bounds one solve. `peak_work` is what sizing the sets at the peak showed a likelihood to cost."""
         self.problem, self.law, self.typical = problem, law, typical
         self.most_work, self.peak_work = most_work, peak_work
+        self.landmarks: Landmarks | None = None
         self.levels = levels if isinstance(levels, Levels) else Levels(levels)
         self.per_segment = isinstance(levels, PaperLevels)
         self.shape: tuple[int, ...] = (problem.segments,) if self.per_segment else ()
@@ -155,12 +169,21 @@ class Roulette:
     def prepare(self, estimates: float) -> int:
         return lanes_of(self.layout(0).table)
 
-    def _estimates(self, layout: Layout, capacity: int, theta: Array, drawn: Array) -> tuple[Array, Array]:
-        """For theta [lane, unknown], with their statuses."""
+    def first_level(self, theta: Any, xp: ModuleType = np) -> Any:
+        """For rows of theta: the level from which the sum starts."""
+        if self.landmarks is None:
+            return xp.zeros(len(theta), xp.int32)
+        return self.landmarks.level_near(self.problem.model.position_of(theta, xp), xp)
+
+    def _estimates(self, layout: Layout, held: int, capacity: int, theta: Array, drawn: Array) -> tuple[Array, Array]:
+        """For theta [lane, unknown], with their statuses. The layout has `held` levels."""
         require_float64()
         highest, steps = drawn.reshape(len(theta), -1).max(axis=1), self.problem.steps
-        log_factors, status, _ = log_factors_by_level(
-            layout, theta.T, capacity, 0, jnp.minimum(highest.max(), capacity - 1)
+        first, terms = self.first_level(jax.lax.stop_gradient(theta), jnp), jnp.arange(capacity)[:, None]
+        last = jnp.minimum((first + highest).max(), held - 1)
+        log_factors, status = (
+            jnp.take_along_axis(by_level, (first + terms)[:, None], axis=0)
+            for by_level in log_factors_by_level(layout, theta.T, held, first.min(), last)[:2]
         )
         if self.per_segment:
             by_segment = jax.ops.segment_sum(
@@ -169,16 +192,15 @@ class Roulette:
             estimate = telescope(by_segment, drawn.T, self.law, jnp).sum(axis=0)
         else:
             estimate = telescope(total(layout.table, log_factors).T, drawn, self.law, jnp)
-        status = _settled(
-            jnp.bitwise_or.reduce(jnp.where(jnp.arange(capacity)[:, None] <= highest, status[:, 0], 0), axis=0)
-        )
+        status = _settled(jnp.bitwise_or.reduce(jnp.where(terms <= highest, status[:, 0], 0), axis=0))
         return jnp.where(is_rejected(status), -jnp.inf, estimate), status | OVERFLOW * (highest >= capacity)
 
     def log_estimate(self, theta: Array, auxiliary: Array, capacity: int) -> tuple[Array, Array]:
         if capacity not in self._functions:
-            layout = self.layout(capacity - 1, is_tight=True)
+            held = capacity + (self.landmarks is not None)
+            layout = self.layout(held - 1, is_tight=True)
             self._functions[capacity] = differentiable(
-                functools.partial(self._estimates, layout, capacity), lanes_of(layout.table)
+                functools.partial(self._estimates, layout, held, capacity), lanes_of(layout.table)
             )
         return self._functions[capacity](theta, auxiliary)
 
@@ -196,23 +218,29 @@ class Roulette:
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         """That of the highest level that is drawn once in about 30 times."""
-        values = self.at_level(int(self.law.level_at(np.array(math.log(33)))), theta)[0]
-        return values.reshape(len(theta), -1).sum(axis=1)
+        levels, values = self.first_level(theta) + self.law.level_at(np.array(math.log(33))), np.zeros(len(theta))
+        for level in np.unique(levels).tolist():
+            found = self.at_level(level, theta[levels == level])[0]
+            values[levels == level] = found.reshape(len(found), -1).sum(axis=1)
+        return values
 
     def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
         """Levels above 0 are rare, so they fill batches only when all the rows are taken together."""
-        highest = auxiliary.reshape(len(theta), -1).max(axis=1)
+        first, highest = self.first_level(theta), auxiliary.reshape(len(theta), -1).max(axis=1)
         values, status = np.zeros((len(theta), *self.shape, highest.max() + 1)), np.zeros(len(theta), np.int32)
-        for level in range(1, values.shape[-1]):
-            rows = np.flatnonzero(highest >= level)
-            values[rows, ..., level], found = self.at_level(level, theta[rows])
-            status[rows] |= found
+
+        def solve(level: int, rows: np.ndarray) -> None:
+            if len(rows := rows[(first[rows] <= level) & (level <= (first + highest)[rows])]):
+                values[rows, ..., level - first[rows]], found = self.at_level(level, theta[rows])
+                status[rows] |= found
+
+        every = np.arange(len(theta))
+        for level in range(1, (first + highest).max() + 1):
+            solve(level, every)
 
         def estimate(rows: Any) -> Estimates:
-            own = values[rows]
-            own[..., 0], found = self.at_level(0, theta[rows])
-            found = found | status[rows]
-            estimates = telescope(own, auxiliary[rows], self.law).reshape(len(own), -1).sum(axis=1)
-            return np.where(is_rejected(found), -np.inf, estimates), found
+            solve(0, rows := every[rows])
+            estimates = telescope(values[rows], auxiliary[rows], self.law).reshape(len(rows), -1).sum(axis=1)
+            return np.where(is_rejected(status[rows]), -np.inf, estimates), status[rows]
 
         return estimate

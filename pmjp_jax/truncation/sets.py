@@ -25,7 +25,7 @@ STIFFNESS_HEADROOM = 4.0
 PIECES_HEADROOM = 1.3
 FIRST_SURPRISE = 6.0  # nats: about that of an ordinary exact count, so that most series are long enough at once
 SMALL_SET, SMALL_TABLE = 20, 100  # states in a step, and more in all, that cost about as much as a solve's overhead
-_RELAXATIONS = (1.0, 1e-3, 1e-8, 0.0)  # of the threshold, tried in turn on a trimmed chain that holds no path
+_RELAXATIONS = (1e-3, 1e-8, 0.0)  # factors by which the threshold falls, in turn, in a chain that is left no path
 
 
 class Visits(NamedTuple):
@@ -66,7 +66,7 @@ class Sets(NamedTuple):
         steps, (states, expected) = self.graph.lattice.steps, visits
         ranked = np.sort(expected)
         threshold = np.full(steps.chains, ranked[min(np.searchsorted(np.cumsum(ranked), loss), len(ranked) - 1)])
-        for relaxation in _RELAXATIONS[1:]:
+        for relaxation in _RELAXATIONS:
             found = self.on(selected(states, expected >= threshold[steps.chain[states.step]]))
             if found.graph.is_reached.all():
                 return found

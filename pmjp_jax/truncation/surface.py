@@ -10,7 +10,7 @@ from ..problem.problem import Problem
 from . import growth, programs
 from .equilibrium import has_no_law
 from .growing import GrowingSets
-from .roulette import Roulette
+from .roulette import Landmarks, Roulette
 from .sets import Visits, pooled
 from .stopping import Geometric
 
@@ -25,9 +25,11 @@ BASE_LOSS = 0.03  # expected visits to the states that it drops, averaged over t
 BULK = 0.97  # the share of the posterior at whose extremes those first lie
 CHECKING_WORK, CHECKED_POINTS = 1e8, (48, 1000)  # for finding what it loses elsewhere
 MAX_NOISE = 0.2  # the relative variance of an estimate, averaged over the posterior
-STICKY_LOSS, MAX_STICKY_MASS = 0.4, 3e-3  # where level 0 loses so much a chain sticks, so little mass may lie there
+# Where level 0 loses this share a chain would stick, so the sum starts at level 1. Little mass should pay for that.
+STICKY_LOSS, MAX_STICKY_MASS = 0.25, 0.03
 MAX_REPAIRS = 5
 MAX_DRAW_COST_RATIO = 100.0  # a proposal that costs so many times the costliest solved point is counted, and not solved
+DRAW_SHARE_OF_LIMIT = 1e-3  # of the limit on work: a proposal may always cost this much, so raising the limit helps
 
 
 class TruncationSurface:
@@ -105,15 +107,21 @@ class TruncationSurface:
             base = sets.pair.inner
             if visits and not base.is_small_and_whole:
                 base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
-            most_work = min(MAX_DRAW_COST_RATIO * sets.costliest, current_limits().work)
-            roulette = Roulette(
-                self.problem, sets.pair.outer.around(base), law, thetas[order[0]], most_work, sets.peak_work
-            )
+            limit = current_limits().work
+            most_work = min(max(MAX_DRAW_COST_RATIO * sets.costliest, DRAW_SHARE_OF_LIMIT * limit), limit)
+            levels = sets.pair.outer.around(base)
+            roulette = Roulette(self.problem, levels, law, thetas[order[0]], most_work, sets.peak_work)
             lost = -np.expm1(np.minimum(roulette.at_level(0, thetas)[0] - truth, 0.0))
             noise = weights * lost**2 / law.chance
-            if (noise.sum() < MAX_NOISE and weights @ (lost > STICKY_LOSS) < MAX_STICKY_MASS) or not visits:
+            is_sticky = lost > STICKY_LOSS
+            if (noise @ ~is_sticky < MAX_NOISE and weights @ is_sticky < MAX_STICKY_MASS) or not visits:
                 break
             worst = np.argsort(-noise)
             worst = worst[: max(np.searchsorted(np.cumsum(noise[worst]), 0.9 * noise.sum()) + 1, growth.LANES)]
             design = worst[spread_out(scores[worst], growth.LANES)]
+        if is_sticky.any():
+            positions = self.problem.scores.position(scores)
+            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions.T)))
+            whitening = axes / np.sqrt(np.maximum(variances, 1e-9 * variances.max()))
+            roulette.landmarks = Landmarks(positions, whitening, is_sticky.astype(np.int32))
         return roulette

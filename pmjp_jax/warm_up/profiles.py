@@ -17,7 +17,7 @@ _FIRST_STEP, _LONGEST_STEP = 2.5, 0.5  # in sds of the peak, and in scores
 _END = 10.0  # nats of marginal density below the best, at which a walk ends
 _GROWTH, _SHRINKAGE = 1.5, 0.7
 _OFF_RIDGE = 10.0  # nats that the climb had to make up: the step was too long for the bend
-_MOST_STEPS, _CLIMBING_STEPS = 40, 6
+_MOST_STEPS, _CLIMBING_STEPS, _MOST_RESOLVINGS = 40, 6, 3
 _SHORT = 2  # a walk of no more steps says nothing that the peak's curvature does not
 
 
@@ -59,11 +59,16 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
         if not going:
             break
         starts = np.array([walk.point + walk.step * walk.tangent for walk in going])
-        is_due = (target.evaluate(starts)[1] == UNRESOLVED) & [walk.fall < _END for walk in going]
-        if is_due.any() and target.resolving_work < most_resolving:
-            target.resolve(starts[is_due], budgets.POSTERIOR_ALLOWANCE)
-        held = np.array([walk.axis for walk in going])
-        tops = climb(target.height, starts, np.ones(size), target.scores.longest_step, _CLIMBING_STEPS, held)
+        held, is_hopeful = np.array([walk.axis for walk in going]), np.array([walk.fall < _END for walk in going])
+        points = starts
+        for attempt in range(_MOST_RESOLVINGS):  # a climb may lead out of what is resolved, or be held back by its edge
+            is_due = (target.evaluate(points)[1] == UNRESOLVED) & is_hopeful
+            if is_due.any() and target.resolving_work < most_resolving:
+                target.resolve(points[is_due], budgets.POSTERIOR_ALLOWANCE)
+            elif attempt:
+                break
+            tops = climb(target.height, points, np.ones(size), target.scores.longest_step, _CLIMBING_STEPS, held)
+            points = np.array([top.point for top in tops])
         going = [
             walk for walk, top, height in zip(going, tops, target.height(starts)) if _advance(walk, top, height, best)
         ]

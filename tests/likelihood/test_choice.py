@@ -37,7 +37,6 @@ def test_a_first_guess_that_is_far_too_cheap_is_caught_at_the_peak(monkeypatch):
         parameters={"k": "lognormal(3, 0.3)"},
         reactions={"birth": "X -> 2 X @ k * X", "death": "X -> 0 @ k * X"},
     )
-    monkeypatch.setattr(choice, "common_choice", lambda _: None)
     monkeypatch.setattr(choice, "starting_points", lambda _: np.array([[-20.0]]))
     monkeypatch.setattr(engine, "on_either_engine", lambda *both: choice.on_either_engine(*both, small_work=1e5))
     monkeypatch.setattr(choice, "compare_engines", comparing)
