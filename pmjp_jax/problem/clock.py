@@ -163,7 +163,7 @@ class Clock:
 
 
 def magnus_half(at_nodes: Any, is_second: Any, xp: ModuleType = np) -> Any:
-    """The mean rates of one of a substep's two solves, from those at the three Gauss nodes. NaN stays NaN.
+    """The rates of one of a substep's two solves, from those at the three Gauss nodes. The two add up to the mean.
 
     Where a rate rises from 0 the method would make one half negative. That moves to the other, which keeps the total.
     """

@@ -19,7 +19,7 @@ from .backward_sampling import NO_JUMP, Walkers, pick, walk_back
 from .chunks import chunk_length
 from .generator import Generator
 from .series import AdjointSpace, Series, fixed_weights, poisson_weights, terms_for
-from .squaring import adjoint_by_squaring, end_by_squaring, exponential, squaring_work, with_dense_flows
+from .squaring import adjoint_by_squaring, end_by_squaring, exponential, paired, squaring_work, with_dense_flows
 
 _DEPTH = 45.0  # the series leaves out less than exp(-45), or 3e-20, of the mass
 _TAPE_VECTORS = 64
@@ -98,10 +98,9 @@ def _pulled_back(dense: bool, arguments: tuple[SparseGenerator, Array], future: 
     generator = series.generator
     space = AdjointSpace.blank(generator, _TAPE_VECTORS * len(generator.exits), 0.0)
     if dense:
-        ends = start[:, None], future[:, None]
-        earlier, integral = adjoint_by_squaring(
-            generator.dense(states), jnp.nan_to_num(series.omega), generator.size, *ends
-        )
+        ends, omega = paired(start[:, None], future[:, None]), jnp.nan_to_num(series.omega)
+        backwards, integral = adjoint_by_squaring(generator.dense(states), omega, generator.size, ends)
+        earlier = end_by_squaring(backwards, future[:, None])
         flows = with_dense_flows(space.flows, generator, integral, jnp.ones(1, bool))
     else:
         space = space._replace(futures=(sparse.padded(future), space.futures[1]))

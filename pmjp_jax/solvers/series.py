@@ -28,6 +28,8 @@ Weights = Callable[[Array], Array]  # from j to w(j) and w(j + 1), as [2, lane]
 Pair = tuple[Array, Array]  # two vectors [state, lane]: a step reads one and writes the other
 _LOG_FACTORIALS = np.array([math.lgamma(j + 1) for j in range(256)])  # past these, Stirling's series is exact to 1e-15
 
+TERM_WORK = 48.0  # state updates that a term costs whatever its size: its weight, and the rest of its last chunk
+
 
 def terms_for(mean: Any, depth: Any, xp: ModuleType = np) -> Any:
     """A count k that a Poisson variable exceeds with a chance below exp(-depth).

@@ -4,8 +4,12 @@ exp(Q) = exp(Q h)^(2^s) with h = 2^-s, and exp(Q h) = exp(-omega h) exp((Q + ome
 no negative term. So its time grows only with the logarithm of the rates, and small entries keep their accuracy.
 """
 
+import functools
+import itertools
+import math
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +19,15 @@ from jax import Array, lax
 from .chunks import chunk, over_chunks, put
 from .generator import Flows, Generator
 
-TAYLOR_ORDER = 12  # with at most 1/4 jump in a time h, the remainder is below 1e-17
+Carry = TypeVar("Carry")
+# The Taylor series has 4 blocks of 3 terms, which take 5 products (Paterson and Stockmeyer, 1973). With at most 1/4 jump
+# in a time h, the remainder is about 1e-16.
+TAYLOR_BLOCKS, TAYLOR_PRODUCTS = 4, 5
 MAX_SQUARINGS = 32  # each doubles the rounding error, and this many leave it below 1e-6
 MAX_STATES = 512  # a larger matrix takes too much memory in every lane
-_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD = 6.0, 600.0  # a matrix product, in updates of the sparse solver
+_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD = 4.0, 600.0  # a matrix product, in updates of the sparse solver
+_ENTRIES_PER_UPDATE = 2.0  # the same for a product with a vector
+_SMALLEST_ROOM = 16
 
 
 def squarings_for(states: Any, omega: Any, xp: ModuleType = np) -> Any:
@@ -26,11 +35,27 @@ def squarings_for(states: Any, omega: Any, xp: ModuleType = np) -> Any:
     return xp.ceil(xp.log2(4.0 * xp.maximum(xp.maximum(omega, states), 1.0)))
 
 
-def squaring_work(states: Any, omega: Any, xp: ModuleType = np) -> Any:
-    """In state updates; infinite where squaring cannot be used."""
+def squaring_work(states: Any, omega: Any, xp: ModuleType = np, uses: Any = 1) -> Any:
+    """In state updates, for each of the `uses` of one matrix. Infinite where squaring cannot be used."""
     squarings = squarings_for(states, omega, xp)
-    work = ((1.0 * states) ** 3 / _MULTIPLY_ADDS_PER_UPDATE + _PRODUCT_OVERHEAD) * (squarings + TAYLOR_ORDER)
+    work = ((1.0 * states) ** 3 / _MULTIPLY_ADDS_PER_UPDATE + _PRODUCT_OVERHEAD) * (squarings + TAYLOR_PRODUCTS)
+    work = work / uses + (1.0 * states) ** 2 / _ENTRIES_PER_UPDATE
     return xp.where((squarings <= MAX_SQUARINGS) & (states <= MAX_STATES), work, xp.inf)
+
+
+def if_due(is_due: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """A loop of one turn or none, which works in place where a conditional would copy the carry."""
+    return lax.while_loop(lambda x: x[0], lambda x: (jnp.bool_(False), body(x[1])), (is_due, carry))[1]
+
+
+def in_least_room(
+    size: Array, room: int, shares: tuple[float, ...], body: Callable[[int, Carry], Carry], carry: Carry
+) -> Carry:
+    """`body(rows, carry)`, with the least of these `shares` of the room that holds `size` rows. For 0, nothing."""
+    rooms = sorted({0} | {max(int(share * room), _SMALLEST_ROOM) for share in shares})
+    for fewer, rows in itertools.pairwise(rooms):
+        carry = if_due((fewer < size) & (size <= rows), functools.partial(body, rows), carry)
+    return carry
 
 
 def exponential(matrix: Array, omega: Array, size: Any) -> Array:
@@ -38,9 +63,14 @@ def exponential(matrix: Array, omega: Array, size: Any) -> Array:
     omega, identity = omega[:, None, None], jnp.eye(matrix.shape[1])
     squarings = squarings_for(size, omega, jnp)
     step = (matrix + omega * identity) * 2.0**-squarings
-    power = lax.fori_loop(
-        1, TAYLOR_ORDER, lambda k, power: identity + step @ power / (TAYLOR_ORDER - k), identity + step / TAYLOR_ORDER
-    )
+    square, weights = step @ step, jnp.array([1 / math.factorial(k) for k in range(3 * TAYLOR_BLOCKS)]).reshape(-1, 3)
+    cube = square @ step
+
+    def block(number: Any) -> Array:
+        return weights[number, 0] * identity + weights[number, 1] * step + weights[number, 2] * square
+
+    last = TAYLOR_BLOCKS - 1
+    power = lax.fori_loop(1, TAYLOR_BLOCKS, lambda done, power: block(last - done) + cube @ power, block(last))
     return lax.fori_loop(
         jnp.int32(0),
         squarings.max().astype(jnp.int32),
@@ -54,14 +84,18 @@ def end_by_squaring(matrix: Array, start: Array) -> Array:
     return (start.T[:, :, None] * matrix).sum(axis=1).T
 
 
-def adjoint_by_squaring(matrix: Array, omega: Array, size: Array, start: Array, future: Array) -> tuple[Array, Array]:
-    """The future at the start [state, lane], and the integral of alpha(from) beta(to), [lane, from, to].
+def paired(start: Array, future: Array) -> Array:
+    """Their outer product, [lane, from, to]."""
+    return start.T[:, :, None] * future.T[:, None]
 
-    The second is the derivative of exp at the transpose of Q, in the direction of the outer product of the two ends.
+
+def adjoint_by_squaring(matrix: Array, omega: Array, size: Array, ends: Array) -> tuple[Array, Array]:
+    """The transpose of exp(matrix), and the integral of alpha(from) beta(to) over the solve, [lane, from, to].
+
+    The second is the derivative of exp at the transpose of Q, in the direction of the `paired` ends. It is linear in
+    them, so one call serves the sum over all the solves that share a matrix.
     """
-    direction = start.T[:, :, None] * future.T[:, None]
-    power, integral = jax.jvp(lambda x: exponential(x, omega, size), (matrix.swapaxes(1, 2),), (direction,))
-    return end_by_squaring(power, future), integral
+    return jax.jvp(lambda x: exponential(x, omega, size), (matrix.swapaxes(1, 2),), (ends,))
 
 
 def with_dense_flows(flows: Flows, generator: Generator, integral: Array, is_used: Array) -> Flows:

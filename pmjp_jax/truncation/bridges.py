@@ -20,8 +20,8 @@ from .states import Lattice
 TOLERANCE = 1e-5  # on that chance
 # Past so many uniformised steps in an interval, the counts at the wanted times are drawn without the jumps between.
 MAX_WALKED_STEPS = 1000.0
-# Jumps are timed as if the rates were constant over each half of a substep. With at least this many in a piece, a jump's
-# time is off by under a thousandth of the piece.
+# Jumps are timed as if the rates were constant over each half of a substep. With at least this many in a piece, a time
+# is off by about a thousandth of the piece, or by up to a hundredth where a rate rises from 0.
 TIMING_SUBSTEPS = 16
 
 
@@ -47,13 +47,11 @@ class Bridges:
     def drawn(self, seed: int) -> Iterator[Paths]:
         for checked in checked_sets(self.problem, self.thetas, TOLERANCE, lattice=self.lattice):
             sets, layout = checked.pair.inner, checked.pair.layout
-            if self.has_jumps:  # which squaring would not give
+            if self.has_jumps:
                 least = TIMING_SUBSTEPS if self.is_timed and self.problem.network.needs_substeps else 1
-                changes = {
-                    "is_stiff": sets.workload.is_stiff & False,
-                    "substeps": np.maximum(sets.workload.substeps, least),
-                }
-                sets = Sets(sets.graph, sets.workload._replace(**changes))
+                sets = Sets(
+                    sets.graph, sets.workload._replace(substeps=np.maximum(sets.workload.substeps, least))
+                ).for_jumps()
             layout = sets.layout(float(layout.table.depth[0]), current_limits().work)
             yield from draw_paths(layout, self.thetas, checked.rows, seed, self.has_jumps)
 

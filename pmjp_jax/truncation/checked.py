@@ -30,7 +30,8 @@ NEW_LEAK, LEAK_GROWTH = 0.01, 10
 # Shares of a tolerance for the edge, and for trimming. The rest is for parameter sets between those that were grown for.
 _EDGE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
 _BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
-_SQUARING_SAVING = 1e10  # over all the parameter sets
+_SQUARING_SAVING = 4e9  # over all the parameter sets, and the passes of their growth
+_GROWTH_USES = 200
 _LENIENT_ROUNDS = 4  # in which some parameter set could not be solved, before the remaining rows are given up
 UNFOLLOWED = (
     "At some parameters, probability leaves the largest state sets that could be solved, and its paths were too long "
@@ -92,7 +93,7 @@ class NestedPair:
 
 def accuracy_for(tolerance: float, uses: float) -> Accuracy:
     """For sets that are to lose well under `tolerance` of each of so many likelihoods."""
-    return Accuracy(_EDGE_SHARE * tolerance, _BOUNDING_WORK, _TRIM_SHARE * tolerance, _SQUARING_SAVING / uses)
+    return Accuracy(_EDGE_SHARE * tolerance, _BOUNDING_WORK, _TRIM_SHARE * tolerance, _SQUARING_SAVING / (uses + _GROWTH_USES))
 
 
 def pair_for(grown: Grown, thetas: np.ndarray, tolerance: float, **options: Any) -> NestedPair:

@@ -178,14 +178,14 @@ class FarReach(NamedTuple):
 def far_reach(graph: Graph, log_law: np.ndarray, thetas: np.ndarray) -> FarReach:
     """A deep valley would hide a further stable state from the edge. `log_law` is [state inside, lane]."""
     steps, (_, step, counts) = graph.lattice.steps, graph.inside
-    box, rim = graph.inside.box(steps.count), graph.rim.box(steps.count)
+    box, (tails, heads) = graph.inside.box(steps.count), _jumps(graph)
     low, high = (np.repeat(x[..., None], len(thetas), axis=2) for x in box)
     runaway, is_due = np.full(len(thetas), -1), (steps.kind[step] == Kind.STATIONARY) & (log_law > -np.inf).any(axis=1)
     for axis, is_upper in np.ndindex(len(graph.lattice.model.species), 2):
         face, outward = box[is_upper][:, axis], 2 * is_upper - 1
-        rows = np.flatnonzero(
-            is_due & (counts[:, axis] == face[step]) & (outward * (rim[is_upper][:, axis] - face) > 0)[step]
-        )
+        # Only the states from which a jump crosses the face: those that linger there on their way back would mask them.
+        rows = np.unique(tails[outward * (graph.states.counts[heads, axis] - face[step[tails]]) > 0])
+        rows = rows[is_due[rows] & (counts[rows, axis] == face[step[rows]])]
         if not len(rows):
             continue
         own, owner = np.unique(step[rows], return_inverse=True)

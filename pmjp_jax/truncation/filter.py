@@ -24,14 +24,21 @@ from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, is_rejected
 from ..problem.intervals import Kind
 from ..solvers.chunks import UNCHECKED, after, chunk, copied, filled, is_within, over_chunks, put, rows_at, take
 from ..solvers.generator import Bursts, Generator
-from ..solvers.series import Pair, Series, fixed_weights, poisson_weights, terms_for
-from ..solvers.squaring import end_by_squaring, exponential, squaring_work
+from ..solvers.series import TERM_WORK, Pair, Series, fixed_weights, poisson_weights, terms_for
+from ..solvers.squaring import end_by_squaring, exponential, if_due, in_least_room, squaring_work
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
 
 # What else a solve costs, in state updates: for each state or emission, for each update of a burst, and in all.
 STATE_WORK, BURST_WORK, SOLVE_WORK = 12.0, 3.0, 2000.0
 LOG_SLOWDOWN = 40.0
+DENSE_SHARES = (
+    0.25,
+    0.375,
+    0.5,
+    0.75,
+    1.0,
+)  # of the room for a matrix. Each is compiled, and the least that fits is used
 
 
 class History(NamedTuple):
@@ -64,10 +71,24 @@ class Solver(NamedTuple):
     omega: Array  # [lane], of the lanes that are squared
     work: Array  # [lane]
 
+    @property
+    def squared_size(self) -> Array:
+        """0 if no lane is squared."""
+        return self.series.generator.size * self.is_squared.any()
+
+    def dense(self, rows: int) -> Array:
+        """Q [lane, from, to], which is 0 in the lanes that are not squared."""
+        return jnp.where(self.is_squared[:, None, None], self.series.generator.dense(rows), 0.0)
+
+    def squared_part(self, vector: Array, rows: int) -> Array:
+        is_held = jnp.arange(rows)[:, None] < self.series.generator.size
+        return jnp.where(is_held & self.is_squared, vector[:rows], 0.0)
+
 
 class _Carry(NamedTuple):
     start: Array
     vectors: Pair
+    matrix: Array  # [lane, from, to]: the latest that was squared
     generator: Generator
     weights: Array  # [emission of the tile, lane]
     peak: Array  # [factor, lane]: the log weight by which its emissions are divided
@@ -92,6 +113,9 @@ class Filter:
     def blank_vector(self) -> Array:
         return jnp.full((self.table.shape.tile_room, self.lanes), self.math.zero)
 
+    def blank_matrix(self) -> Array:
+        return jnp.zeros((self.lanes, self.table.shape.dense_room, self.table.shape.dense_room))
+
     def blank_generator(self) -> Generator:
         shape, reactions = self.table.shape, self.table.slots.source.shape[1]
         rates = jnp.zeros((reactions, shape.tile_room, 1 if self.tile(jnp.int32(0)).lanes_share_rates else self.lanes))
@@ -112,11 +136,11 @@ class Filter:
             return Solver(series, jnp.zeros(self.lanes, bool), omega, 0 * omega)
         depth = self.table.depth[0] + tile.level * self.table.depth[1] + row.surprise
         last = jnp.where(omega > 0, terms_for(jnp.hypot(omega, row.least_jumps), depth, jnp), 0.0)
-        per_term = generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
+        per_term = TERM_WORK + generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
         work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.inf
         if shape.dense_room:
             fits = row.is_stiff & (generator.size <= shape.dense_room)
-            by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp), jnp.inf)
+            by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp, row.uses), jnp.inf)
         is_squared, work = by_squaring < work, jnp.minimum(work, by_squaring)
         is_wanted &= work <= budget
         is_summed = is_wanted & ~is_squared
@@ -125,24 +149,26 @@ class Filter:
         series = Series(generator, summed, poisson_weights(summed, last, self.math), pairs, self.math)
         return Solver(series, is_wanted & is_squared, jnp.where(is_wanted & is_squared, omega, 0.0), work)
 
-    def dense(self, solver: Solver) -> Array:
-        """Q [lane, from, to], which is 0 in the lanes that are not squared."""
-        matrix = solver.series.generator.dense(self.table.shape.dense_room)
-        return jnp.where(solver.is_squared[:, None, None], matrix, 0.0)
-
-    def _predicted(self, tile: Tile, solver: Solver, start: Array, vectors: Pair) -> tuple[Pair, Array]:
-        """The mass at the end of a solve, as the first of the vectors, and the status of a stationary law."""
+    def _predicted(
+        self, tile: Tile, solver: Solver, start: Array, vectors: Pair, matrix: Array
+    ) -> tuple[Pair, Array, Array]:
+        """The mass at the end of a solve, as the first of the vectors; the matrix; and a stationary law's status."""
         shape, size, status = self.table.shape, solver.series.generator.size, jnp.zeros(self.lanes, jnp.int32)
         end, spare = solver.series.end(start, vectors)
         end = copied(end, start, tile.size * (solver.series.pairs == 0))
-        if room := shape.dense_room:
 
-            def squared(start: Array, end: Array) -> Array:
-                start = jnp.where(jnp.arange(room)[:, None] < size, start, 0.0)
-                found = end_by_squaring(exponential(self.dense(solver), solver.omega, size), start)
-                return jnp.where(solver.is_squared, found, end)
+        def squared(rows: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            end, matrix = carry
+            matrix = if_due(
+                tile.row.use == 0,
+                lambda old: old.at[:, :rows, :rows].set(exponential(solver.dense(rows), solver.omega, size)),
+                matrix,
+            )
+            found = end_by_squaring(matrix[:, :rows, :rows], solver.squared_part(start, rows))
+            return put(end, jnp.where(solver.is_squared, found, end[:rows]), 0), matrix
 
-            end = put(end, lax.cond(solver.is_squared.any(), squared, lambda _, end: end, start[:room], end[:room]), 0)
+        if shape.dense_room:
+            end, matrix = in_least_room(solver.squared_size, shape.dense_room, DENSE_SHARES, squared, (end, matrix))
         if room := shape.stationary_room[0]:
 
             def settled(start: Array, end: Array) -> tuple[Array, Array]:
@@ -155,7 +181,7 @@ class Filter:
             is_due = tile.row.kind == Kind.STATIONARY
             found, status = lax.cond(is_due, settled, lambda _, end: (end, status), start[:room], end[:room])
             end = put(end, found, 0)
-        return (end, spare), status
+        return (end, spare), matrix, status
 
     def weighed(self, tile: Tile, mass: Array, weights: Array, peak: Array, total: Array) -> tuple[Array, ...]:
         """The weight of each emission, mass * p(reading | state) / exp(peak), with each factor's peak and total."""
@@ -214,7 +240,7 @@ class Filter:
         status |= jnp.where(~is_rejected(status) & ~(solver.work <= budget), TOO_COSTLY, 0).astype(jnp.int32)
         spent += jnp.where(is_rejected(status), 0.0, solver.work)
         spent += SOLVE_WORK + STATE_WORK * (tile.size + tile.emission_count + tile.onward_count + tile.burst_count)
-        (mass, spare), unsettled = self._predicted(tile, solver, start, carry.vectors)
+        (mass, spare), matrix, unsettled = self._predicted(tile, solver, start, carry.vectors, carry.matrix)
         if history:
             history = History(
                 copied(history.start, start, tile.size, to=tile.history_row),
@@ -233,7 +259,9 @@ class Filter:
         status |= unsettled | (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
         by_series = [put(x, row[None], series) for x, row in ((carry.status, status), (carry.work, spent))]
         leaks = put(carry.leak, leak[None], tile.index)
-        return _Carry(start, (mass, spare), generator, weights, peak, total, by_series[0], leaks, by_series[1], history)
+        return _Carry(
+            start, (mass, spare), matrix, generator, weights, peak, total, by_series[0], leaks, by_series[1], history
+        )
 
     def run(self, history_rows: int = 0) -> Filtered:
         """With room for a history, it keeps one."""
@@ -244,7 +272,7 @@ class Filter:
         )
         vector, factors = self.blank_vector(), len(table.factors.step)
         carry = _Carry(
-            vector, (vector, vector), self.blank_generator(), full(table.shape.emission_room, 0.0),
+            vector, (vector, vector), self.blank_matrix(), self.blank_generator(), full(table.shape.emission_room, 0.0),
             full(factors, -jnp.inf), full(factors, math.zero), full(table.shape.series, jnp.int32(0)),
             full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0), history,
         )  # fmt: skip

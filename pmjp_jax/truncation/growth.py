@@ -40,7 +40,7 @@ class Accuracy(NamedTuple):
     squaring_saving: float  # on one likelihood, that repays compiling the dense solver
 
 
-EXACT = Accuracy(tolerance=1e-8, bounding_work=1e8, in_time=4e-7, squaring_saving=1e9)
+EXACT = Accuracy(tolerance=1e-8, bounding_work=1e8, in_time=4e-7, squaring_saving=2e7)
 # For sets that only lower the roulette's variance, or that are checked again where they are used.
 TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_saving=1e6)
 
@@ -48,6 +48,7 @@ LANES = 8  # parameter sets that are smoothed together
 # A set that presses is lengthened at both ends by a share of its length, or some jumps. Both grow while it presses on.
 FIRST_SHARE, LAST_SHARE, FIRST_JUMPS, ACCELERATION = 0.2, 1.0, 2.0, 1.6
 CROWDED_EDGE = 0.3  # of the visits to a set: with so many at its edge, it is far too small
+QUICK_WORK = 1e7  # up to this, a lone parameter set borrows the program for many, to save compiling its own
 ROUTE_SLACK = 10.0  # times the tolerance: what leaks may be worth unfollowed, and routes without being taken in
 MAX_LOOKS = 12  # each multiplies the sets, so more would not be affordable anyway
 LEAPS, WORK_PER_LEAP = (500, 20_000), 1e4  # following a leak may take about as long as the solve did
@@ -116,6 +117,7 @@ class _Growth:
         self.lanes = np.arange(len(thetas))
         self.haste = np.ones(self.steps.count)  # by how much each step's next dilation is longer than its first
         self.is_lengthened = False
+        self.least_surprise = sets.workload.surprise  # what sets that are still too small show is soon out of date
         self.has_company = len(thetas) > 1 or accuracy is not EXACT  # other parameter sets will share the programs
         self.depth = np.log(self.steps.passes.sum() / accuracy.tolerance) + SERIES_SLACK
 
@@ -129,13 +131,13 @@ class _Growth:
 
     def smoothed(self) -> _Pass:
         """Lanes that fail are dropped."""
-        graph, thetas = self.sets.graph, self.thetas[self.lanes]
-        self.sets = sized(self.sets, rates := exit_rates(graph, thetas), self.accuracy.squaring_saving)
-        layout = self.sets.layout(self.depth, self.most_work, with_rim=True)
+        thetas = self.thetas[self.lanes]
+        self.sets = sized(self.sets, rates := exit_rates(self.sets.graph, thetas), self.accuracy.squaring_saving)
+        graph, layout = self.sets.graph, self.sets.layout(self.depth, self.most_work, with_rim=True)
         rows = layout.history_rows + layout.tape_rows + 3 * len(layout.table.slots.step)
-        width = (
-            lanes_for(8.0 * rows, LANES) if self.has_company or layout.table.shape.tile_room == LEAST_TILE_ROOM else 1
-        )
+        is_quick = layout.table.shape.tile_room == LEAST_TILE_ROOM and not layout.table.shape.dense_room
+        is_quick &= self.sets.workload.size @ self.sets.workload.rate < QUICK_WORK
+        width = lanes_for(8.0 * rows, LANES) if self.has_company or is_quick else 1
         program = Spread(smoother_program, layout.history_rows, layout.tape_rows, is_long=True)
         parts = program(
             layout.table,
@@ -167,9 +169,8 @@ class _Growth:
             to_log = (lambda x: x) if layout.table.shape.in_logs else np.log
             log_mass, log_future = to_log(found.mass[layout.slot]), to_log(found.future[layout.slot[:inside]])
             at_reading = np.exp(log_mass[:inside] + log_future)
-            visits = np.nan_to_num(at_reading, posinf=0.0) + np.nan_to_num(
-                found.jumps[layout.slot[:inside]], posinf=0.0
-            )
+            jumps = self.sets.shared_evenly(np.nan_to_num(found.jumps[layout.slot[:inside]], posinf=0.0))
+            visits = np.nan_to_num(at_reading, posinf=0.0) + jumps
         log_leak = np.where((layout.slot[inside:] >= 0)[:, None], log_mass[inside:], -np.inf)
         return _Pass(
             found.log_factors,
@@ -235,7 +236,7 @@ class _Growth:
             needed = np.minimum(needed - np.log(steps.passes), np.inf if self.is_first else MAX_FURTHER_SURPRISE) * (
                 steps.duration > 0
             )
-            self.sets = Sets(graph, workload._replace(surprise=np.maximum(workload.surprise, needed)))
+            self.sets = Sets(graph, workload._replace(surprise=np.maximum(self.least_surprise, needed)))
             return bool((needed > workload.surprise + SERIES_SLACK).any())
         self.sets = Sets(graph, workload._replace(**changes))
         return True

@@ -9,6 +9,7 @@ and then goes back through each solve to the state at its start. A series gives 
 only the two ends.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,8 +30,8 @@ from ..solvers.backward_sampling import NO_JUMP, Run, Walkers, in_lanes, pick, w
 from ..solvers.chunks import copied, rows_at, take
 from ..solvers.generator import Generator
 from ..solvers.series import Pair
-from ..solvers.squaring import exponential
-from .filter import Filter, Filtered, Solver
+from ..solvers.squaring import exponential, in_least_room
+from .filter import DENSE_SHARES, Filter, Filtered, Solver
 from .graph import NO_MOVE
 from .programs import LANES, cheapest_first
 from .table import Layout, Table, padded, room_for
@@ -152,11 +153,10 @@ class _Sampler:
             kick=drawn.kick.at[rows].set(jnp.stack([link.move, link.size.astype(jnp.int32)], axis=1), mode="drop"),
         )
 
-    def _by_squaring(self, solver: Solver, start: Array, state: Array, stream: Array) -> Array:
-        room, size = self.table.shape.dense_room, solver.series.generator.size
-        matrix = exponential(self.forward.dense(solver), solver.omega, size)
-        columns = matrix[jnp.arange(self.forward.lanes), :, jnp.minimum(state, room - 1)]
-        weights = jnp.where(jnp.arange(room) < size, columns * start.T, 0.0)
+    def _by_squaring(self, solver: Solver, start: Array, stream: Array, rows: int, state: Array) -> Array:
+        matrix = exponential(solver.dense(rows), solver.omega, solver.series.generator.size)
+        columns = matrix[jnp.arange(self.forward.lanes), :, jnp.minimum(state, rows - 1)]
+        weights = columns * solver.squared_part(start, rows).T
         return jnp.where(solver.is_squared, pick(jnp.moveaxis(weights, -1, 0), uniform(stream, 1)), state)
 
     def _step(self, countdown: Array, carry: _Carry) -> _Carry:
@@ -201,12 +201,8 @@ class _Sampler:
         )  # fmt: skip
         state = walkers.state
         if dense_room := self.table.shape.dense_room:
-            state = lax.cond(
-                solver.is_squared.any(),
-                lambda start: self._by_squaring(solver, start, state, stream),
-                lambda _: state,
-                start[:dense_room],
-            )
+            squared = functools.partial(self._by_squaring, solver, start[:dense_room], stream)
+            state = in_least_room(solver.squared_size, dense_room, DENSE_SHARES, squared, state)
         drawn = drawn._replace(first=drawn.first.at[interval].set(state), jumps=drawn.jumps.at[interval].set(count))
         if room:
             time, number = take(drawn.time, interval), jnp.arange(room)[:, None]

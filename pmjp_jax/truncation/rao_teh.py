@@ -76,8 +76,7 @@ class PathSpace:
             sizes = inside.sizes(shared.count)
             step, place = ragged(sizes[shared.of_interval])
             states = States.of(step, inside.counts[(np.cumsum(sizes) - sizes)[shared.of_interval][step] + place])
-            workload = sets.workload.of_steps(shared.of_interval)
-            return Sets.of(lattice, states, workload._replace(is_stiff=workload.is_stiff & False))
+            return Sets.of(lattice, states, sets.for_jumps().workload.of_steps(shared.of_interval))
 
         self.layout = nested_layout(
             list(map(unshared, levels)), (_GRID_DEPTH, 0.0), np.inf, is_packed=False, is_tight=True

@@ -10,20 +10,21 @@ from ..errors import PmjpError
 from ..model.expressions import TIME
 from ..problem.intervals import Kind
 from ..problem.problem import Problem
-from ..problem.rows import selected
-from ..solvers.series import terms_for
-from ..solvers.squaring import MAX_SQUARINGS, squaring_work
+from ..problem.rows import reduced_by, selected
+from ..solvers.series import TERM_WORK, terms_for
+from ..solvers.squaring import MAX_SQUARINGS, MAX_STATES, squaring_work
 from . import terms
 from .feasibility import boxed, first_graph
 from .graph import Graph, connect
-from .states import Lattice, States, union
-from .table import Layout, Workload, lay_out
+from .states import Lattice, States, key_of, union
+from .table import PACKED_STIFF_STATES, Layout, Workload, lay_out
 
 # A step may be squared if that would pay at rates this many times those for which its set was grown.
 STIFFNESS_HEADROOM = 4.0
 # Where the pieces of a step depend on the unknowns, it has room for this many times those that were seen.
 PIECES_HEADROOM = 1.3
 FIRST_SURPRISE = 6.0  # nats: about that of an ordinary exact count, so that most series are long enough at once
+UNPACKED_WORK = 2000.0  # what a step costs for being solved in a tile of its own, as one that shares a matrix is
 SMALL_SET, SMALL_TABLE = 20, 100  # states in a step, and more in all, that cost about as much as a solve's overhead
 _RELAXATIONS = (1e-3, 1e-8, 0.0)  # factors by which the threshold falls, in turn, in a chain that is left no path
 
@@ -41,10 +42,22 @@ class Sets(NamedTuple):
 
     @staticmethod
     def of(lattice: Lattice, states: States, workload: Workload) -> "Sets":
+        if workload.shares_matrix.any():
+            states = lattice.alike(states, workload.shares_matrix)
         return Sets(connect(lattice, boxed(lattice, states)), workload)
 
     def on(self, states: States) -> "Sets":
         return Sets.of(self.graph.lattice, states, self.workload)
+
+    def shared_evenly(self, jumps: np.ndarray) -> np.ndarray:
+        """[state inside, lane]. The smoother gives one of the steps that share a matrix the jumps of them all."""
+        (_, step, counts), family = self.graph.inside, self.graph.lattice.family
+        if len(rows := np.flatnonzero(self.workload.shares_matrix[step])):
+            _, kind, copies = np.unique(
+                key_of(family[step[rows]], counts[rows]), return_inverse=True, return_counts=True
+            )
+            jumps[rows] = (reduced_by(np.add, kind, jumps[rows], len(copies), 0.0) / copies[:, None])[kind]
+        return jumps
 
     def depth_for(self, loss: float) -> float:
         """At which the Poisson tails of all the series come to at most `loss`."""
@@ -83,11 +96,16 @@ class Sets(NamedTuple):
         """Two levels: the `base`, and these with it."""
         return [base, self.on(union(self.graph.inside, base.graph.inside))]
 
+    def for_jumps(self) -> "Sets":
+        """Without squaring, which gives none."""
+        never = self.workload.is_stiff & False
+        return Sets(self.graph, self.workload._replace(is_stiff=never, shares_matrix=never))
+
     def afresh(self) -> "Sets":
         """Without what other parameter sets have added to the workload."""
         ones = np.ones_like(self.workload.pieces)
-        changes = {"is_stiff": ones < 0, "surprise": FIRST_SURPRISE * ones, "pieces": ones, "substeps": ones}
-        return Sets(self.graph, self.workload._replace(in_logs=False, **changes))
+        changes = {"in_logs": False, "surprise": FIRST_SURPRISE * ones, "pieces": ones, "substeps": ones}
+        return Sets(self.graph, self.for_jumps().workload._replace(**changes))
 
     def for_tuning(self) -> "Sets":
         """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
@@ -127,7 +145,9 @@ def first_sets(problem: Problem, theta: np.ndarray, lattice: Lattice | None = No
     graph, jumps = first_graph(problem, lattice, theta)
     ones, zeros = np.ones(lattice.steps.count, int), np.zeros(lattice.steps.count)
     edges = np.stack([zeros, lattice.steps.duration])
-    return Sets(graph, Workload(ones, zeros, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, False))
+    return Sets(
+        graph, Workload(ones, zeros, zeros > 0, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, False)
+    )
 
 
 def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
@@ -147,19 +167,34 @@ def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
 
 def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     """With the workload of these `exit_rates`. Squaring is compiled only if it would save so much of a likelihood."""
-    workload, size = sets.workload, sets.graph.states.sizes(len(rates))
-    rates = rates / (workload.pieces * workload.substeps)[:, None]
-    fastest = STIFFNESS_HEADROOM * rates.max(axis=1)
-    links = size + np.bincount(sets.graph.inside.step[sets.graph.bursts.source], minlength=len(size))
-    saving = links * terms_for(fastest, FIRST_SURPRISE) - squaring_work(
-        size, np.minimum(fastest, 2.0 ** (MAX_SQUARINGS - 2))
+    graph, workload, family = sets.graph, sets.workload, sets.graph.lattice.family
+    size, solves = graph.states.sizes(len(rates)), workload.pieces * workload.substeps
+    rates, links = (
+        rates / solves[:, None],
+        size + np.bincount(graph.inside.step[graph.bursts.source], minlength=len(size)),
     )
-    is_stiff = (saving > 0) & (
-        workload.is_stiff.any() or (saving * workload.pieces * workload.substeps)[saving > 0].sum() > least_saving
+    fastest = np.minimum(rates.max(axis=1), 2.0 ** (MAX_SQUARINGS - 4))
+    links = links + TERM_WORK * (size > PACKED_STIFF_STATES)  # smaller sets share that cost
+    by_series = links * terms_for(STIFFNESS_HEADROOM * fastest, FIRST_SURPRISE)
+    saving = by_series - squaring_work(size, STIFFNESS_HEADROOM * fastest)
+
+    # Like steps can share one matrix, on the union of their sets.
+    uses, alone = (
+        np.bincount(family),
+        np.minimum(links * terms_for(fastest, FIRST_SURPRISE), squaring_work(size, fastest)),
     )
-    return Sets(
-        sets.graph, workload._replace(size=size, rate=np.median(rates, axis=1), is_stiff=workload.is_stiff | is_stiff)
-    )
+    rows = (uses[family] > 1)[graph.states.step] & (size <= MAX_STATES)[graph.states.step]
+    united = States.of(family[graph.states.step[rows]], graph.states.counts[rows]).sizes(len(uses))
+    united = np.maximum(united, reduced_by(np.maximum, family, size, len(uses), 0))
+    together = squaring_work(united, reduced_by(np.maximum, family, fastest, len(uses), 0.0), uses=uses) + UNPACKED_WORK
+    gain = np.where(uses > 1, np.bincount(family, alone) / uses - together, 0.0)[family]
+
+    is_compiled = workload.is_stiff.any() or solves @ np.maximum(np.maximum(saving, gain), 0.0) > least_saving
+    shares_matrix = (gain > 0) & is_compiled
+    is_stiff = workload.is_stiff | shares_matrix | ((saving > 0) & is_compiled)
+    changes = {"size": size, "rate": np.median(rates, axis=1), "is_stiff": is_stiff, "shares_matrix": shares_matrix}
+    found = Sets(graph, workload._replace(**changes))
+    return found.on(graph.inside) if (shares_matrix & ~workload.shares_matrix).any() else found
 
 
 def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:

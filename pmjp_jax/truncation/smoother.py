@@ -5,9 +5,9 @@ For the sum over factors of weight * log(value), the *future* beta(s) is the slo
     at a reading:    beta(s) = p(reading | s) / value * (weight of the paths that end here + beta after the link)
     over a solve:    beta = exp(Q duration) @ beta.
 
-With the multiplicities for weights, mass * beta is the law of the state given all the data, and the flows
-give the expected time in each state and the expected number of each jump. The slope in theta is then that of the model's terms, weighed by those
-expectations: Fisher's identity.
+With the multiplicities for weights, mass * beta is the law of the state given all the data, and the flows give the
+expected time in each state and the expected number of each jump. The slope in theta is then that of the model's terms,
+weighed by those expectations: Fisher's identity.
 """
 
 import functools
@@ -22,12 +22,14 @@ from ..estimator import is_rejected
 from ..problem.intervals import Kind
 from ..solvers.arithmetic import log_sum_by
 from ..solvers.chunks import chunk, copied, filled, is_within, over_chunks, put, rows_at, take
-from ..solvers.generator import Generator
+from ..solvers.generator import Flows, Generator
 from ..solvers.series import AdjointSpace
-from ..solvers.squaring import adjoint_by_squaring, with_dense_flows
+from ..solvers.squaring import adjoint_by_squaring, end_by_squaring, in_least_room, paired, with_dense_flows
 from .filter import Filter, Filtered, Solver
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
+
+DENSE_SHARES = (0.25, 0.5, 1.0)  # fewer than the filter has, since they take longer to compile and are run less
 
 
 class Smoothed(NamedTuple):
@@ -35,8 +37,14 @@ class Smoothed(NamedTuple):
     jumps: Array  # [slot, lane]: about the expected number that leave each state
 
 
+class _SharedMatrix(NamedTuple):
+    backwards: Array  # [lane, to, from]: the transpose of exp(Q duration)
+    ends: Array  # [lane, from, to]: the sum of alpha(from) beta(to) over the solves that have used it so far
+
+
 class _Carry(NamedTuple):
     space: AdjointSpace
+    shared: _SharedMatrix
     start: Array
     generator: Generator
     later: Array  # [emission of the tile, lane]: the future that follows it
@@ -120,27 +128,35 @@ class _Backward:
 
         return over_chunks(count, write, by_slot)
 
-    def _through_solve(self, tile: Tile, solver: Solver, start: Array, space: AdjointSpace) -> AdjointSpace:
-        generator, room, future = solver.series.generator, self.table.shape.dense_room, space.futures[0]
-        if room:
-            ends = [
-                jnp.where((jnp.arange(room)[:, None] < generator.size) & solver.is_squared, x[:room], 0.0)
-                for x in (start, future)
-            ]
-            idle = jnp.zeros((room, self.forward.lanes)), jnp.zeros((self.forward.lanes, room, room))
-            earlier, integral = lax.cond(
-                solver.is_squared.any(),
-                lambda: adjoint_by_squaring(self.forward.dense(solver), solver.omega, generator.size, *ends),
-                lambda: idle,
-            )
+    def _through_solve(
+        self, tile: Tile, solver: Solver, start: Array, space: AdjointSpace, shared: _SharedMatrix
+    ) -> tuple[AdjointSpace, _SharedMatrix]:
+        """The first of the solves that share a matrix is given the flows of them all."""
+        generator, room = solver.series.generator, self.table.shape.dense_room
+        future, is_first, is_last = space.futures[0][:room], tile.row.use == 0, tile.row.use == tile.row.uses - 1
         space = solver.series.adjoint(start, space)
         space = space._replace(earlier=copied(space.earlier, space.futures[0], tile.size * (solver.series.pairs == 0)))
+
+        def squared(rows: int, carry: tuple[Array, Flows, _SharedMatrix]) -> tuple[Array, Flows, _SharedMatrix]:
+            (earlier, flows, shared), block = carry, (slice(None), slice(rows), slice(rows))
+            later = solver.squared_part(future, rows)
+            ends = jnp.where(is_last, 0.0, shared.ends[block]) + paired(solver.squared_part(start, rows), later)
+            backwards, integral = lax.cond(
+                is_first | is_last,
+                lambda: adjoint_by_squaring(solver.dense(rows), solver.omega, generator.size, ends),
+                lambda: (shared.backwards[block], ends),
+            )
+            return (
+                put(earlier, jnp.where(solver.is_squared, end_by_squaring(backwards, later), earlier[:rows]), 0),
+                with_dense_flows(flows, generator, jnp.where(is_first, integral, 0.0), solver.is_squared),
+                _SharedMatrix(shared.backwards.at[block].set(backwards), shared.ends.at[block].set(ends)),
+            )
+
         if not room:
-            return space
-        return space._replace(
-            earlier=put(space.earlier, jnp.where(solver.is_squared, earlier, space.earlier[:room]), 0),
-            flows=with_dense_flows(space.flows, generator, integral, solver.is_squared),
-        )
+            return space, shared
+        carry = space.earlier, space.flows, shared
+        earlier, flows, shared = in_least_room(solver.squared_size, room, DENSE_SHARES, squared, carry)
+        return space._replace(earlier=earlier, flows=flows), shared
 
     def _through_stationary(
         self, solve: Array, tile: Tile, start: Array, future: Array, result: Any
@@ -188,13 +204,13 @@ class _Backward:
     def _step(self, countdown: Array, carry: _Carry) -> _Carry:
         solve = self.table.solves.count - 1 - countdown
         tile = self.forward.tile(solve)
-        space, start, generator, later, result = self._through_reading(solve, tile, carry)
+        space, shared, start, generator, later, result = self._through_reading(solve, tile, carry)
         start = copied(start, self.history.start, tile.size, start=tile.history_row)
         generator, omega, _ = tile.generator(generator)
         solver = self.forward.solver(
             tile, generator, omega, ~is_rejected(rows_at(self.filtered.status, tile.row.series))
         )
-        space = self._through_solve(tile, solver, start, space)
+        space, shared = self._through_solve(tile, solver, start, space, shared)
         if room := self.table.shape.stationary_room[0]:
             earlier, slopes = lax.cond(
                 tile.row.kind == Kind.STATIONARY,
@@ -204,7 +220,7 @@ class _Backward:
                 result if self.wants_slopes else None,
             )
             space, result = space._replace(earlier=put(space.earlier, earlier, 0)), slopes or result
-        return _Carry(space, start, generator, later, self._with_flows(solve, tile, generator, space, result))
+        return _Carry(space, shared, start, generator, later, self._with_flows(solve, tile, generator, space, result))
 
     def run(self, tape_rows: int, result: Any) -> Any:
         generator, later = (
@@ -212,7 +228,8 @@ class _Backward:
             jnp.zeros((self.table.shape.emission_room, self.forward.lanes)),
         )
         space = AdjointSpace.blank(generator, tape_rows, self.math.zero, self.wants_slopes)
-        carry = _Carry(space, self.forward.blank_vector(), generator, later, result)
+        shared = _SharedMatrix(self.forward.blank_matrix(), self.forward.blank_matrix())
+        carry = _Carry(space, shared, self.forward.blank_vector(), generator, later, result)
         return lax.fori_loop(jnp.int32(0), self.table.solves.count, self._step, carry).result
 
 

@@ -21,6 +21,7 @@ from ..problem.steps import Steps
 # All sets together may hold this many times the limit on the states of one, which keeps them within a few gigabytes.
 ALL_SETS_RATIO = 4
 NO_BOUND = 2**62
+DURATION_BITS = 40  # gaps that agree to 12 digits are equal: 0.3 - 0.2 is not quite 0.1 in floats
 
 
 @functools.cache
@@ -102,6 +103,24 @@ class Lattice:
             for effect in {model.firing_effect(index), *[model.unit_effect(index)] * bool(move.size)}:
                 marks[:, effect] = happens[:, index]
         return marks & self.network.can_fire
+
+    @functools.cached_property
+    def family(self) -> np.ndarray:
+        """[step]: numbers them so that two are equal if exp(Q duration) is the same for both, on the same set."""
+        steps, (mantissa, exponent) = self.steps, np.frexp(self.steps.duration)
+        is_alone = (steps.kind != Kind.FLOW) | (steps.duration == 0) | self.model.varies_in_time
+        duration = np.round(np.ldexp(mantissa, DURATION_BITS)), exponent
+        conditions = steps.series, steps.context, self.ticking, self.effects, self._bounds
+        return distinct(np.where(is_alone, np.arange(steps.count), -1), *duration, *conditions)[1]
+
+    def alike(self, states: States, is_due: np.ndarray) -> States:
+        """With each due step given all the states of the due steps in its family."""
+        own, members = selected(states, is_due[states.step]), np.flatnonzero(is_due)
+        shared, members = States.of(self.family[own.step], own.counts), members[np.argsort(self.family[members])]
+        sizes = np.bincount(self.family[members], minlength=len(is_due))
+        row, place = ragged(sizes[shared.step])
+        step = members[(np.cumsum(sizes) - sizes)[shared.step[row]] + place]
+        return union(states, States(key_of(step, shared.counts[row]), step, shared.counts[row]))
 
     def _end_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """A weighted sum of counts that no reaction lowers can never be past its value at the step's reading."""

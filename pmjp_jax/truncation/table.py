@@ -13,24 +13,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..precision import in_float64
 from ..problem.intervals import Kind
 from ..problem.network import Network
-from ..problem.rows import ragged, reduced_by, selected
+from ..problem.rows import latest, ragged, reduced_by, scrambled, selected
 from ..solvers.chunks import chunk_length
 from ..solvers.series import terms_for
 from ..solvers.squaring import MAX_STATES
 from .equilibrium import StationaryRows, stationary_rows
 from .graph import Graph, Links
+from .states import key_of
 
 # Chains are packed until a tile costs this many state updates, beside which the fixed cost of a solve is small.
 PACKED_WORK = 2e4
 PACKED_STIFF_STATES = 16  # the same for squaring, whose cost grows with the cube of the tile
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
 LEAST_TILE_ROOM, LEAST_TOTAL_ROOM, LEAST_TAPE_ROOM = 4096, 65536, 131072
-_DENSE_ROOMS, _TIGHT_DENSE_ROOMS = (
-    (16, 64, 128, 256, MAX_STATES),
-    (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, MAX_STATES),
-)
+LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
+_DENSE_ROOMS = (16, 128, MAX_STATES)
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
@@ -42,6 +42,7 @@ class Workload(NamedTuple):
     size: np.ndarray  # of its set. With `rate`, it decides the packing, which is then the same at every level
     rate: np.ndarray  # the largest exit rate times the duration, at a typical parameter set
     is_stiff: np.ndarray  # whether squaring may cost less than the series
+    shares_matrix: np.ndarray  # with the steps that are like it, which then all have the same set
     least_jumps: np.ndarray  # that a path must make
     surprise: np.ndarray  # nats by which the series must go deeper, since the readings favour what is unlikely
     pieces: np.ndarray  # where rates vary in time
@@ -95,6 +96,8 @@ class Tiles(NamedTuple):
     least_jumps: Any
     surprise: Any
     is_stiff: Any
+    use: Any  # its number among the stiff tiles in a row that have the same generator, and so share its exponential
+    uses: Any
     pieces: Any
     substeps: Any
 
@@ -174,7 +177,7 @@ class Layout:
 
     @functools.cached_property
     def on_device(self) -> Table:
-        return jax.device_put(self.table)
+        return in_float64(jax.device_put)(self.table)
 
 
 def room_for(count: float, least: int, factor: int = 4) -> int:
@@ -205,14 +208,29 @@ def _tile_of(graph: Graph, workload: Workload, is_packed: bool) -> np.ndarray:
         is_stiff, highest(workload.size) / PACKED_STIFF_STATES, highest(workload.size * terms) / PACKED_WORK
     )
     apart = [highest(x) for x in (steps.series, steps.kind == Kind.STATIONARY, workload.pieces * workload.substeps)]
-    order = np.lexsort((highest(terms), lengths > 2, is_stiff, *apart))
-    share = np.where(is_packed & (share < 0.5), share, 1.0)[order]
+    family = highest(np.where(workload.shares_matrix, graph.lattice.family + 1, 0))
+    order = np.lexsort((highest(terms), lengths > 2, family, is_stiff, *apart))
+    share = np.where(is_packed & (share < 0.5) & (family == 0), share, 1.0)[order]
     kinds = np.column_stack([*apart, is_stiff])[order]
     opens = (np.diff(kinds, axis=0, prepend=-1) != 0).any(axis=1) | (share == 1) | np.roll(share == 1, 1)
     pack = np.empty(steps.chains, int)
     pack[order] = np.cumsum(opens | (np.diff(np.floor(np.cumsum(share)), prepend=0) > 0)) - 1
     depths = reduced_by(np.maximum, pack, lengths, pack.max() + 1, 0)
     return (np.cumsum(depths) - depths)[pack[steps.chain]] + steps.depth
+
+
+def _runs(graph: Graph, level: np.ndarray, tile: np.ndarray, workload: Workload) -> np.ndarray:
+    """[tile]: numbers them so that stiff ones in a row are equal if they have the same states, levels and rates."""
+    (_, step, counts), tiles = graph.states, tile.max() + 1
+    if not workload.shares_matrix.any():
+        return np.arange(tiles)
+    family = np.where(workload.shares_matrix, graph.lattice.family, -1 - np.arange(len(tile)))
+    digests = reduced_by(
+        np.add, tile[step], scrambled(scrambled(key_of(family[step], counts)) + scrambled(level)), tiles, 0
+    )
+    stiff, run = np.unique(tile[workload.is_stiff]), np.arange(tiles)
+    run[stiff] = stiff[latest(np.append(True, digests[stiff[1:]] != digests[stiff[:-1]]))]
+    return run
 
 
 class _Sorted:
@@ -247,7 +265,9 @@ def lay_out(
     """`level` is that of each state inside the graph. A table that `is_tight` is for a program of its own."""
 
     def room(count: float, least: int) -> int:
-        return room_for(count, 2 * chunk_length(), 2) if is_tight else room_for(count, least)
+        if is_tight or count > LARGE_ROOM:
+            return room_for(count, 2 * chunk_length(), 2)
+        return room_for(count, least)
 
     steps, network, model, inside = graph.lattice.steps, graph.lattice.network, graph.lattice.model, len(level)
     tile, (_, step, counts) = _tile_of(graph, workload, is_packed), graph.states
@@ -289,7 +309,7 @@ def lay_out(
     strides = -(-slots.count[:, -1] // chunk_length()) * chunk_length()
     is_stiff, size = highest(workload.is_stiff) & (not workload.in_logs), slots.count[:, -1]
     dense = size[is_stiff & (size <= MAX_STATES)].max(initial=0)
-    dense_room = min(x for x in (_TIGHT_DENSE_ROOMS if is_tight else _DENSE_ROOMS) if x >= dense) * bool(dense)
+    dense_room = min(x for x in _DENSE_ROOMS if x >= dense) * bool(dense)
 
     def tile_room(rows: _Sorted) -> int:
         return room(max(rows.count.max() + chunk_length() + 1, dense_room + 1, stationary_room[0] + 1), LEAST_TILE_ROOM)
@@ -324,9 +344,15 @@ def lay_out(
     kind = np.where(moves, Kind.FLOW, np.where(highest(steps.kind) < Kind.FLOW, highest(steps.kind), Kind.KICK))
     by_level = np.stack([x.count for x in lists], axis=-1)[:, np.minimum(np.arange(room_for(levels, 4)), levels - 1)]
     edges = workload.edges[np.minimum(np.arange(room_for(pieces.max(), 2, 2) + 1), len(workload.edges) - 1)]
+    # A lane must choose the same solver throughout a run.
+    run, use = _runs(graph, level, tile, workload), np.empty(tiles, int)
+    use[np.argsort(run, kind="stable")] = ragged(np.bincount(run))[1]
+    least_jumps, surprise = (
+        reduced_by(np.maximum, run[tile], 1.0 * x, tiles, 0)[run] for x in (workload.least_jumps, workload.surprise)
+    )
     tile_rows = Tiles(
         np.column_stack([x.first for x in lists]), by_level, slots.inside, kind, highest(steps.series),
-        highest(1.0 * workload.least_jumps), highest(workload.surprise), is_stiff, pieces, substeps,
+        least_jumps, surprise, is_stiff, use, np.bincount(run)[run], pieces, substeps,
     )  # fmt: skip
     solves = own, number, number == parts[own] - 1, np.cumsum(strides[own]) - strides[own]
 

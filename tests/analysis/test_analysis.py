@@ -1,5 +1,6 @@
 """Point estimates, evidence and pointwise terms against closed forms."""
 
+import dataclasses
 import math
 import warnings
 
@@ -9,8 +10,9 @@ from problems import fixed_result, hidden_queue, hidden_queue_truth, problem, qu
 from scipy import linalg, optimize, stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.analysis import fit
+from pmjp_jax.analysis import evidence, fit
 from pmjp_jax.analysis.inspection import inspect_problem
+from pmjp_jax.cache import Store
 from pmjp_jax.likelihood.engine import tune_cheaper
 from pmjp_jax.warm_up import budgets
 
@@ -46,7 +48,9 @@ def test_evidence(make, truth):
 
 def test_evidence_starts_again_when_its_proposal_is_too_narrow(monkeypatch):
     tuning = tune_cheaper(*queue())[0]
-    monkeypatch.setattr(tuning, "proposal", tuning.proposal._replace(mixture=tuning.proposal.mixture.widened(0.08)))
+    narrow = tuning.proposal._replace(mixture=tuning.proposal.mixture.widened(0.08))
+    tuning = dataclasses.replace(tuning, proposal=narrow, built=Store())
+    monkeypatch.setattr(evidence, "tune_cheaper", lambda *_: (tuning, ""))
     with monkeypatch.context() as patch, pytest.warns(pmjp.PmjpWarning, match="can be trusted"):
         patch.setattr(budgets, "RESTARTS", 0)
         pmjp.evidence(*queue(), fixed_result(queue()[0], 9, k=np.linspace(2, 7, 9), mu=1.2))

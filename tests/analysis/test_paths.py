@@ -7,9 +7,7 @@ from problems import QUEUE_REACTIONS, assert_mean, fixed_result, problem, queue,
 from scipy import linalg, stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.analysis import histories
 from pmjp_jax.truncation import bridges, checked
-from pmjp_jax.truncation.paths import checked_draws, costs
 
 ARRIVALS = {"species": {"X": 0}, "parameters": {"k": "gamma(2, 1)"}, "reactions": {"arrive": "0 -> X @ k"}}
 
@@ -110,14 +108,15 @@ def noisy_queue_laws(k, mu, readings):
 
 
 @pytest.mark.parametrize(
-    "route", ["steps", *(pytest.param(x, marks=pytest.mark.slow) for x in ("logarithms", "matrices", "second design"))]
+    "route", ["jumps", *(pytest.param(x, marks=pytest.mark.slow) for x in ("logarithms", "counts", "second design"))]
 )
 def test_every_route_to_a_hidden_count(route, monkeypatch):
-    monkeypatch.setattr(histories, "matrices_pay", lambda *_: route == "matrices")
+    if route == "counts":
+        monkeypatch.setattr(bridges, "MAX_WALKED_STEPS", 0)
     if route == "logarithms":
-        monkeypatch.setattr(checked, "needs_log_space", lambda _: [True])
+        monkeypatch.setattr("pmjp_jax.truncation.growth.UNDERFLOW_SURPRISE", -np.inf)
     if route == "second design":  # sets that are built for one of the two rates are far too small for the other
-        monkeypatch.setattr(checked, "_DESIGN", 1)
+        monkeypatch.setattr(checked, "LANES", 1)
     model, data = noisy_queue()
     rates = [5.0, 260.0] if route == "second design" else [40.0, 70.0]
     result = fixed_result(model, 1600, k=np.tile(rates, 800))
@@ -127,16 +126,6 @@ def test_every_route_to_a_hidden_count(route, monkeypatch):
         for counts, law in zip(paths[first::2].T, laws):
             assert_mean(counts, mean := law @ np.arange(400))
             assert_mean((counts - mean) ** 2, law @ (np.arange(400) - mean) ** 2)
-
-
-@pytest.mark.slow
-def test_rebuilding_the_filter_by_windows_changes_no_path(monkeypatch):
-    model, data = noisy_queue()
-    result, events = fixed_result(model, 40, k=np.linspace(40, 70, 40)), []
-    for longest_kept in (0, 1e9):
-        monkeypatch.setattr(costs, "SHORT_HISTORY", longest_kept)
-        events.append(pmjp.sample_events(model, data, result))
-    assert events[0].equals(events[1])
 
 
 def test_a_stiff_model_has_counts_though_its_jumps_are_too_many():
@@ -164,9 +153,9 @@ def test_a_reading_that_takes_far_more_jumps_than_expected():
     assert_mean((paths["X"].values.ravel() - 150) ** 2, 75)
 
 
-def test_readings_long_after_an_extinction_need_few_projections(monkeypatch):
-    projections = []
-    monkeypatch.setattr(bridges, "Design", lambda *given: projections.append(1) or checked.Design(*given))
+def test_readings_long_after_an_extinction_need_few_sets(monkeypatch):
+    growths, grow = [], checked.grow
+    monkeypatch.setattr(checked, "grow", lambda *given: growths.append(1) or grow(*given))
     model, data = problem(
         {"time": np.arange(7, 57, 7), "y": [2] + [0] * 7},
         start=0,
@@ -176,7 +165,7 @@ def test_readings_long_after_an_extinction_need_few_projections(monkeypatch):
         observations={"y": "poisson(0.8 * I)"},
     )
     events = pmjp.sample_events(model, data, fixed_result(model, 40, b=np.linspace(0.35, 0.45, 40)))
-    assert len(projections) <= 2 and (events.groupby("draw")["I"].last() == 0).all()
+    assert 1 <= len(growths) <= 2 and (events.groupby("draw")["I"].last() == 0).all()
 
 
 def test_a_law_that_is_undefined_only_in_states_ruled_out_and_any_sharing_of_the_draws(monkeypatch):
@@ -195,8 +184,8 @@ def test_a_law_that_is_undefined_only_in_states_ruled_out_and_any_sharing_of_the
     law = stats.binom.pmf(counts, 3, survival) * stats.norm.pdf(1.4, counts / 2) * later
     assert_law(paths["B"].sel(time=1), law / law.sum())
 
-    monkeypatch.setattr(checked_draws, "lanes_for", lambda *_: 8)
-    monkeypatch.setattr(checked_draws, "worker_count", lambda: 5)
+    monkeypatch.setattr("pmjp_jax.truncation.paths.lanes_for", lambda *_: 8)
+    monkeypatch.setattr("pmjp_jax.truncation.paths.worker_count", lambda: 5)
     assert pmjp.sample_paths(model, data, result, times=[1, 1.5, 3]).equals(paths)
 
 

@@ -171,7 +171,7 @@ def test_probability_out_of_range():
 def test_equal_segments_share_a_solve():
     table = {"series": np.arange(300), "time": np.tile([1.0, 2.0, 3.0], 100), "X": np.arange(300) % 7}
     model, data = problem(table, start=0, species={"X": 0}, parameters={"k": 3, "mu": 1}, reactions=QUEUE_REACTIONS)
-    assert len(Problem(model, data).groups) == 3
+    assert Problem(model, data).steps.chains == 3
     expected = sum(math.log(queue_transition(0, count, time, 3, 1)) for count, time in zip(table["X"], table["time"]))
     assert pmjp.log_likelihood(model, data) == pytest.approx(expected, abs=1e-7)
 

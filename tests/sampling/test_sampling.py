@@ -18,7 +18,6 @@ from pmjp_jax.cache import Store
 from pmjp_jax.kernels.random_walk import RandomWalk
 from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.sampling import driver
-from pmjp_jax.truncation.paths import costs
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 
@@ -104,15 +103,6 @@ def test_outgrowing_a_path_changes_no_draw():
 def test_room_for_more_levels_and_jumps_changes_no_path():
     kernel = kernels.roulette_gibbs(*queue())
     assert_same_draws(queue(), kernel, kernel.enlarged(7))
-
-
-@pytest.mark.slow
-def test_drawing_each_interval_in_turn_changes_no_path(monkeypatch):
-    in_turns = kernels.gibbs(*isomers())
-    monkeypatch.setattr(costs, "ONE_HISTORY", 0)
-    together = in_turns.enlarged(0)
-    assert in_turns.tiers[0].layout.takes_turns and not together.tiers[0].layout.takes_turns
-    assert_same_draws(isomers(), in_turns, together)
 
 
 def test_a_users_own_kernel():

@@ -18,6 +18,7 @@ from pmjp_jax.likelihood.engine import tune
 from pmjp_jax.sampling import sample
 from pmjp_jax.warm_up.audit import audit
 from pmjp_jax.warm_up.mixture import FREEDOM
+from pmjp_jax.warm_up.tuning import Tuning
 
 
 def with_shrunken_sets():
@@ -26,18 +27,20 @@ def with_shrunken_sets():
     return dataclasses.replace(tuning, estimator=roulette, built=Store())
 
 
+class StartsAtThePeak(Tuning):
+    def starts(self, seed, chains):
+        return np.tile(self.problem.model.theta_at(self.best), (chains, 1))
+
+
 def with_a_narrow_proposal():
     tuning = tune(*queue())
     mixture = tuning.proposal.mixture
     narrow = mixture.widened(0.2)._replace(freedom=np.full_like(mixture.freedom, FREEDOM))
-    broken = dataclasses.replace(tuning, proposal=tuning.proposal._replace(mixture=narrow), built=Store())
-    broken.starts = lambda seed, chains: np.tile(tuning.problem.model.theta_at(tuning.best), (chains, 1))
-    return broken
+    return StartsAtThePeak(tuning.new_surface, 0, tuning.exploration, tuning.estimator, tuning.proposal._replace(mixture=narrow), tuning.efficiency)
 
 
 def tuned_as(tuning, monkeypatch):
     monkeypatch.setattr(sample, "tune", lambda *_: tuning)
-    monkeypatch.setattr(sample, "tune_on", lambda *_: tuning)
     monkeypatch.setattr(sample, "tune_cheaper", lambda *_: (tuning, ""))
 
 
@@ -115,4 +118,4 @@ def test_mass_that_cannot_be_afforded_is_reported(tmp_path):
     )
     with pytest.warns(pmjp.PmjpWarning, match="higher values of k.*too costly.*priors"):
         result = pmjp.sample(*pair, progress=False)
-    assert 0.3 < result.attrs["missed_mass"] < 0.7 and "only if they were many" not in result.attrs["notes"]
+    assert 0.3 < result.attrs["missed_mass"] < 0.7

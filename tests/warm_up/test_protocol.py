@@ -9,10 +9,11 @@ from problems import assert_posterior, problem
 from scipy import stats
 
 import pmjp_jax as pmjp
+from pmjp_jax.estimator import ResolvesInTurn
 from pmjp_jax.kernels.hamiltonian import build_nuts
 from pmjp_jax.kernels.independence import build_auto
 from pmjp_jax.kernels.random_walk import build_roulette_mh
-from pmjp_jax.likelihood import choice, engine
+from pmjp_jax.likelihood import engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 
@@ -59,7 +60,7 @@ class CoinEstimator:
         return lambda rows: (self._value(theta[rows], auxiliary[rows], np), np.zeros(len(theta[rows]), np.int32))
 
 
-class ToySurface:
+class ToySurface(ResolvesInTurn):
     spent, work, is_complete = 0.0, 1.0, True
 
     def __init__(self, problem):
@@ -86,8 +87,7 @@ def toy():
 
 @pytest.fixture(autouse=True)
 def toy_engine(monkeypatch):
-    monkeypatch.setattr(engine, "new_surface", ToySurface)
-    monkeypatch.setattr(choice, "common_choice", lambda _: None)
+    monkeypatch.setattr(engine, "surface_on", lambda _, problem, *limit: ToySurface(problem))
 
 
 @pytest.mark.parametrize("build", [build_auto, build_roulette_mh, pytest.param(build_nuts, marks=pytest.mark.slow)])
