@@ -88,6 +88,22 @@ class PathSpace:
         self.first_slot = self.table.tiles.first[self.tile, 0]
         self.slots = selected(self.table.slots, slice(len(self.layout.graph.inside.key)))
         self.starts = selected(shared.intervals, shared.intervals.kind == Kind.START)
+        self._entry_level = self._entry_levels()
+
+    def _entry_levels(self) -> np.ndarray:
+        """[slot]: for one in which a segment can begin, the level of those first counts in the set of its start."""
+        graph, slot = self.layout.graph, self.layout.slot
+        source, target = graph.emissions.state[graph.onward.source], graph.onward.target
+        is_entry = (graph.lattice.steps.kind[graph.inside.step[source]] == Kind.START) & (slot[target] >= 0)
+        found = np.zeros_like(self.slots.level)
+        found[slot[target[is_entry]]] = self.slots.level[slot[source[is_entry]]]
+        return found
+
+    def level_of(self, path: Path) -> Array:
+        """[..., interval]: the lowest whose sets hold it."""
+        return jnp.maximum(
+            self.along(self.slots.level, path.states).max(axis=-1), self.along(self._entry_level, path.states)[..., 0]
+        )
 
     def along(self, by_slot: Any, states: Array) -> Array:
         """An array's rows for `states` [..., interval, place]."""
@@ -208,10 +224,7 @@ def update_paths(
     each: Callable[[Array], Array] = lambda x: jnp.repeat(x, count, axis=0)  # noqa: E731
     exit_rates = space.exit_rates(thetas)
     needed = space.grid_rates(exit_rates, each(level)).reshape(chains, count, -1)
-    invalid, is_inside = (
-        ~jnp.isfinite(needed).all(axis=2),
-        space.along(space.slots.level, path.states).max(axis=2) <= level[:, space.segment],
-    )
+    invalid, is_inside = ~jnp.isfinite(needed).all(axis=2), space.level_of(path) <= level[:, space.segment]
     allowed, rate = space.everywhere(is_inside & ~invalid[:, :1])[:, space.segment], needed[:, 0]
     if count > 1:
         competes = (needed <= ceiling).all(axis=2) & jnp.isfinite(proposals.log_weight)
