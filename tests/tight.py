@@ -3,25 +3,38 @@
 import dataclasses
 import functools
 
+import numpy as np
+
 from pmjp_jax.cache import Store
 from pmjp_jax.likelihood.engine import tune
-from pmjp_jax.problem.problem import Problem
-from pmjp_jax.truncation.roulette import Roulette
-from pmjp_jax.truncation.sets.growth import TUNING
-from pmjp_jax.truncation.sets.nested import TrimmedTruncations
-from pmjp_jax.truncation.sets.projection import Projection
+from pmjp_jax.precision import in_float64
+from pmjp_jax.truncation.growth import TUNING, grow
+from pmjp_jax.truncation.roulette import Landmarks, Roulette
+from pmjp_jax.truncation.sets import first_sets
 from pmjp_jax.truncation.stopping import Geometric
 
 
+@in_float64
 def tight_roulette(problem, theta, losses, chance=0.3):
-    projection = Projection(problem, TUNING)
-    truncations = TrimmedTruncations(projection, [projection.solve(theta)], losses)
-    return Roulette(truncations, Geometric(chance), theta)
+    """Each of the falling `losses` gives a level that drops so many expected visits. The next level drops none."""
+    grown = grow(first_sets(problem, theta), theta[None], TUNING).required()
+    trimmed = [grown.sets.trimmed(grown.solutions[0].visits, loss) for loss in losses]
+    levels = []
+    for sets in [*trimmed, grown.sets]:
+        levels.append(sets.around(levels[-1])[1] if levels else sets)
+    return Roulette(problem, levels, Geometric(chance), theta, np.inf)
 
 
 @functools.cache
-def tight_tuning(make, loss=1.5):
+def tight_tuning(make, loss=1.5, at=None, landmarks=()):
+    """The sets are trimmed `at` some parameters, by default the best.
+
+    Near the second of two `landmarks` the sum starts at the ample level, so the estimate jumps between them.
+    """
     tuning = tune(*make())
-    theta = tuning.problem.model.theta_at(tuning.best)
-    roulette = tight_roulette(Problem(*make()), theta, (loss,), 0.1)
+    theta = tuning.problem.model.theta_at(tuning.best) if at is None else np.array(at)
+    roulette = tight_roulette(tuning.problem, theta, (loss,), 0.1)
+    if landmarks:
+        positions = tuning.problem.model.position_of(np.array(landmarks))
+        roulette.landmarks = Landmarks(positions, np.eye(positions.shape[1]), np.arange(2, dtype=np.int32))
     return dataclasses.replace(tuning, estimator=roulette, built=Store())

@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import assert_lowers_for_cuda
 from problems import isomers, queue
 
 import pmjp_jax as pmjp
 from pmjp_jax import kernels
-from pmjp_jax.likelihood.engine import tune
-from pmjp_jax.sampling.look_ahead import choice_program, normals_program
 from pmjp_jax.sampling.runners import Runner, Span
-from pmjp_jax.truncation.filter.batches import evaluate_batches
 
 pytestmark = pytest.mark.usefixtures("x64")
 KERNELS = {
@@ -26,16 +24,7 @@ KERNELS = {
 SPAN = Span(np.zeros(2, np.uint32), np.int32(0), np.int32(1), np.int32(0))
 
 
-def assert_lowers_for_cuda(function, *arguments):
-    """`export` refuses host callbacks, and the text would show any other transfer."""
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert "stablehlo.while" in text or "threefry" in text
-    assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv"))
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in ("gibbs", "mixture"))) for x in KERNELS]
-)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "cycle")) for x in KERNELS])
 def test_contract(name):
     model, data = isomers()
     kernel, traces = KERNELS[name](model, data), []
@@ -60,11 +49,12 @@ def test_contract(name):
     assert_lowers_for_cuda(Runner(model, kernel).chunk_program, SPAN, (np.arange(3, dtype=np.int32), state))
 
 
-def test_the_default_samplers_programs_lower_for_cuda():
-    plan = tune(*queue()).estimator.fixed(0).plan
-    assert_lowers_for_cuda(evaluate_batches, plan, (np.ones((2, 4, 2)), np.int32(2)))
-    assert_lowers_for_cuda(lambda *arguments: normals_program(5, 8, *arguments), (SPAN, np.int32(2)), np.arange(2))
-    assert_lowers_for_cuda(choice_program, None, (np.zeros(2), np.zeros((2, 8)), np.zeros((2, 8))))
+@pytest.mark.parametrize("name", ["roulette_gibbs", "nuts"])
+def test_the_chains_of_a_kernel_lower_for_cuda(name):
+    model, data = isomers()
+    runner, chains = Runner(model, KERNELS[name](model, data)), np.arange(3, dtype=np.int32)
+    state = jax.eval_shape(runner.start_program, SPAN.seed, (chains, np.ones((3, 2))))
+    assert_lowers_for_cuda(runner.chunk_program, SPAN, (chains, state))
 
 
 def test_kernels_with_different_states_do_not_combine():
@@ -83,12 +73,17 @@ def test_a_foreign_kernel_in_a_cycle_leaves_no_stale_density():
             return state._replace(params=jax.tree.map(lambda x: 2 * x, state.params)), None
 
     model, data = isomers()
-    kernel, key = kernels.cycle(kernels.roulette_mh(model, data), Doubling()), jax.random.key(0)
-    state = jax.jit(lambda: kernel.step(key, kernel.init(key, {"on": 1.0, "off": 1.0}))[0])()
-    expected = pmjp.log_likelihood(model, data, state.params) + model.log_prior_at(
-        np.log(list(map(state.params.get, model.unknowns)))
-    )
-    assert state.log_density == pytest.approx(expected, abs=1e-8)
+    walk, key = kernels.roulette_mh(model, data), jax.random.key(0)
+    # Even on a finite model the series of level 0 is short, so the estimate is the likelihood only on average.
+    levels = np.arange(5, dtype=np.int32)
+    chances = -np.diff(np.exp(walk.estimator.law.log_survival(levels)), append=0.0)
+    start = walk.state_at(jnp.zeros(2), None, jnp.inf, jnp.zeros(2))  # so the walk stays, and keeps its level
+    step = jax.vmap(lambda level: kernels.cycle(walk, Doubling()).step(key, start._replace(levels=level))[0])
+    state = jax.jit(step)(levels)
+    assert state.levels.tolist() == levels.tolist()
+    np.testing.assert_allclose(state.position, np.log(2))
+    expected = pmjp.log_likelihood(model, data, {"on": 2.0, "off": 2.0}) + model.log_prior_at(np.log([2.0, 2.0]))
+    assert np.log(chances @ np.exp(state.log_density)) == pytest.approx(expected, abs=1e-8)
 
 
 def test_kernels_refuse_float32():

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from problems import problem
+from problems import QUEUE_REACTIONS, problem, queue_transition
 from scipy import special, stats
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.problem import Problem
+
+slow = pytest.mark.slow
 
 
 def cells(counts, reactions, species=None, **parts):
@@ -15,16 +17,24 @@ def cells(counts, reactions, species=None, **parts):
 @pytest.mark.parametrize(
     ("reactions", "message"),
     [
-        ({"make": "0 -> X @ 2"}, "no stationary law: X grows without end"),
-        ({"make": "0 -> X @ 1 + 1.1 * X", "lose": "X -> 0 @ X"}, "no stationary law"),
+        pytest.param({"make": "0 -> X @ 2"}, "no stationary law: X grows without end", marks=slow),
+        pytest.param({"make": "0 -> X @ 1 + 1.1 * X", "lose": "X -> 0 @ X"}, "no stationary law", marks=slow),
         ({"up": "X -> 2 X @ X * (90 - X)", "down": "X -> 0 @ X * (90 - X)"}, "several stationary laws.*X = 90"),
     ],
 )
 def test_a_process_needs_exactly_one_law(reactions, message):
     with pytest.raises(pmjp.ModelError, match=message):
-        pmjp.log_likelihood(*cells([0], reactions, {"X": 2}))
+        pmjp.log_likelihood(*cells([2], reactions, {"X": 2}))
 
 
+def test_a_stationary_start_that_exact_readings_cut():
+    parts = {"parameters": {"k": "gamma(2, 0.1)", "mu": "gamma(2, 1)"}, "reactions": QUEUE_REACTIONS, "start": 0}
+    pair = problem({"time": [0, 1, 3], "X": [8, 5, 9]}, species={"X": 0}, stationary=True, **parts)
+    expected = stats.poisson.pmf(8, 6) * queue_transition(8, 5, 1, 3, 0.5) * queue_transition(5, 9, 2, 3, 0.5)
+    assert pmjp.log_likelihood(*pair, {"k": 3.0, "mu": 0.5}) == pytest.approx(np.log(expected), abs=1e-7)
+
+
+@slow
 def test_a_second_mode_behind_a_deep_valley_is_found():
     counts = np.arange(3000)
     births, deaths = np.where(counts < 200, 5.0, 1500.0), 1.0 * counts
@@ -39,7 +49,8 @@ def gene(counts, on, off, make):
 
 
 @pytest.mark.parametrize(
-    ("on", "off", "make"), [(2.4, 8e6, 2e7), (0.5, 300, 5000), (1e-7, 1e-4, 900), (1e-3, 0.5, 400)]
+    ("on", "off", "make"),
+    [(2.4, 8e6, 2e7), *(pytest.param(*x, marks=slow) for x in [(0.5, 300, 5000), (1e-7, 1e-4, 900), (1e-3, 0.5, 400)])],
 )
 def test_a_gene_needs_only_the_counts_that_its_bursts_reach(on, off, make):
     counts = np.array([0, 3, 11])
@@ -60,12 +71,14 @@ def test_a_gene_that_its_product_holds_open_is_followed_across_the_valley():
     assert pmjp.log_likelihood(*gene([0], 1, "ifelse(X < 60, 600, 0)", 600)) < -300
 
 
+@slow
 def test_random_initial_counts_give_a_mixture():
     reactions = {"open": "Y -> X @ 0.7 * Y", "shut": "X -> Y @ 0.3 * X"}
     value = pmjp.log_likelihood(*cells([2, 9], reactions, {"Y": "poisson(6)", "X": 0}))
     assert value == pytest.approx(stats.poisson.logpmf([2, 9], 6 * 0.7).sum(), abs=1e-6)
 
 
+@slow
 def test_bursts_settle_to_a_negative_binomial_with_its_gradient(x64):
     parameters = {"size": "gamma(2, 1)"}
     inputs = cells([0, 7, 31], {"burst": "0 -> geometric(size) X @ 2", "lose": "X -> 0 @ X"}, parameters=parameters)
@@ -81,7 +94,7 @@ def test_cells_that_are_read_at_several_times_share_their_solves():
     times = np.array(table["time"])
     truth = stats.poisson.logpmf(table["X"], 2 + 3 * (times - 1 + np.exp(-times))).sum()
     assert pmjp.log_likelihood(model, data) == pytest.approx(truth, abs=1e-6)
-    assert len(Problem(model, data).groups) == 1
+    assert Problem(model, data).steps.duration.sum() == times.max()
 
 
 def arrivals(rate, **parts):

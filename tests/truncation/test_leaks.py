@@ -12,7 +12,8 @@ from scipy.sparse.linalg import expm_multiply
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.problem import Problem
-from pmjp_jax.truncation.sets import growth, projection
+from pmjp_jax.truncation import growth
+from pmjp_jax.truncation.sets import first_sets
 
 PEOPLE, END = 100, 9.0
 
@@ -38,19 +39,15 @@ def chances_of_ending(r0):
     return expm_multiply(END * flows.tocsr(), 1.0 * ((s == PEOPLE) & (i == 2)))[i == 0]
 
 
-def test_a_far_route_is_found_only_by_following_the_leak(monkeypatch):
+def test_a_far_route_is_found_only_by_following_the_leak(monkeypatch, x64):
     def solved():
-        built = Problem(*outbreak())
-        return (
-            projection.Projection(built, growth.TUNING._replace(bounding_work=0))
-            .solve(np.array([9.0]))
-            .log_likelihood(built)
-        )
+        built, theta = Problem(*outbreak()), np.array([9.0])
+        grown = growth.grow(first_sets(built, theta), theta[None], growth.TUNING._replace(bounding_work=0))
+        return built.steps.log_likelihood(grown.required().solutions[0].log_factors)
 
-    monkeypatch.setattr(growth, "SMALL_DENSE", 0)
     truth = math.log(chances_of_ending(9.0).sum())
     assert solved() == pytest.approx(truth, abs=1e-4)
-    monkeypatch.setattr(projection.Projection, "_is_bounded", lambda *_: True)
+    monkeypatch.setattr(growth._Growth, "routes", lambda *_: (np.zeros(1, bool), ()))
     assert solved() < truth - 2
 
 
@@ -73,7 +70,6 @@ def test_a_built_likelihood_is_nan_where_a_far_route_opens(x64):
 
 def test_a_leak_without_a_bound_is_reported_with_its_size(monkeypatch):
     monkeypatch.setattr("pmjp_jax.likelihood.exact.EXACT", growth.EXACT._replace(bounding_work=0))
-    monkeypatch.setattr(growth, "SMALL_DENSE", 0)
     reactions = {"split": "X -> 2 X @ 5 * X", "die": "X -> 0 @ X"}
     pair = problem({"time": [0, 4], "X": [1, 0]}, species={"X": 1}, reactions=reactions)
     with pytest.warns(pmjp.PmjpWarning, match=r"probability of 0\.8 leaves.*was followed"):

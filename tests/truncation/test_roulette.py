@@ -10,9 +10,7 @@ from problems import QUEUE_REACTIONS, hidden_queue, problem, queue, queue_likeli
 from tight import tight_roulette
 
 import pmjp_jax as pmjp
-from pmjp_jax.problem.lattice import find
 from pmjp_jax.problem.problem import Problem
-from pmjp_jax.truncation.sets.state_sets import prune
 from pmjp_jax.truncation.stopping import Geometric, Paper
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -32,20 +30,20 @@ def test_levels_follow_their_law(law):
         assert (levels >= level).mean() == pytest.approx(math.exp(law.log_survival(level)), abs=1e-5)
 
 
-def test_expectation_on_a_tight_truncations():
+def test_expectation_on_tight_sets():
     roulette = tight_roulette(Problem(*queue()), np.array([4.0, 1.2]), (2.0, 0.1))
     for theta in ([4.0, 1.2], [15.0, 3.0]):
         estimates = np.exp(roulette.estimate_ahead(np.tile(theta, (7, 1)), np.arange(7))(slice(None))[0])
         assert estimates[0] < 0.7 * queue_likelihood(*theta)
         terms = np.diff(estimates) * np.exp(roulette.law.log_survival(np.arange(1, 7)))
-        assert (terms > -1e-10 * queue_likelihood(*theta)).all()  # negative by no more than the series' tolerance
+        assert (terms > -1e-10 * queue_likelihood(*theta)).all()  # negative by rounding alone
         assert chances(roulette.law.log_survival, 7) @ estimates == pytest.approx(queue_likelihood(*theta), rel=1e-7)
 
 
 def test_expectation_when_many_series_repeat_a_segment():
     table = {"series": np.repeat(np.arange(40), 2), "time": [0, 2] * 40, "X": [3, 4] * 40}
     built = Problem(*problem(table, species={"X": 3}, parameters=PRIORS, reactions=QUEUE_REACTIONS))
-    assert built.multiplicity.tolist() == [40]
+    assert built.steps.factors.multiplicity.tolist() == [40, 40]
     theta = np.array([4.0, 1.2])
     roulette = tight_roulette(built, theta, (30.0, 1.0))
     ratios = (
@@ -71,12 +69,12 @@ def test_expectation_under_the_papers_law_with_a_repeated_segment():
 
 def test_levels_are_nested_and_keep_growing():
     built = Problem(*hidden_queue())
-    truncations = tight_roulette(built, np.array([3.0, 1.0, 0.5]), (1.0, 1e-3)).truncations
-    for level in range(5):
-        for lower, upper in zip(
-            itertools.chain(*truncations.state_sets(level)), itertools.chain(*truncations.state_sets(level + 1))
-        ):
-            assert (find(upper.states, lower.states) >= 0).all() and len(upper.states) > len(lower.states)
+    levels = tight_roulette(built, np.array([3.0, 1.0, 0.5]), (1.0, 1e-3)).levels.up_to(5)
+    for lower, upper in itertools.pairwise(sets.graph.inside for sets in levels):
+        assert (upper.find(lower.key) >= 0).all() and len(upper.key) > len(lower.key)
+    # Past the given levels each holds the rim of the one before, so every state is reached in the end.
+    for lower, upper in itertools.pairwise(sets.graph for sets in levels[2:]):
+        assert len(lower.rim.key) and (upper.inside.find(lower.rim.key) >= 0).all()
 
 
 def test_an_open_epidemic_is_finite_between_exact_counts():
@@ -86,6 +84,6 @@ def test_an_open_epidemic_is_finite_between_exact_counts():
         reactions={"infect": "S + I -> 2 I @ S * I", "recover": "I -> R @ I", "arrive": "0 -> S @ 1"},
     )
     built = Problem(model, data)
-    truncations = tight_roulette(built, np.zeros(0), ()).truncations
+    levels = tight_roulette(built, np.zeros(0), ()).levels
     # Two infections, one recovery and one arrival, in any order.
-    assert truncations.is_last(0) and len(prune(built.groups[0], truncations.spaces(0)[0])[0].states) == 3 * 2 * 2
+    assert levels.is_last(0) and levels.up_to(0)[0].graph.inside.sizes(2).tolist() == [1, 3 * 2 * 2]
