@@ -156,7 +156,7 @@ class Spread:
 
     def _signature(self, shared: Any, task: Any) -> Any:
         leaves, structure = jax.tree.flatten((shared, task))
-        return structure, tuple((np.shape(leaf), str(np.result_type(leaf))) for leaf in leaves)
+        return structure, tuple((np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves)
 
     @in_float64
     def compile(self, shared: Any, task: Any) -> Any:
