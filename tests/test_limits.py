@@ -56,7 +56,7 @@ HOPELESS = {
             "observations": {"y": "poisson(1 + 1 / X)"},
         },
         {"time": [10], "y": [1]},
-        r"'boom'.*--max-work",
+        r"states, with X from.*--max-states",
     ),
 }
 SCRIPT = """

@@ -21,7 +21,7 @@ REMEDY = "Or drop `stationary`, and give the initial counts and a start."
 PROBED_STATES = 2e4  # of those that the process only passes through, in search of a second law
 RUNAWAY_WIDTH = 3000  # a law that still presses on so wide a set, and drifts on outwards, does not exist
 FAR_SCALES = 1.25 ** np.arange(1, 62)  # the drift is looked at on counts up to a million times those of the set
-_LEAST_ROOM, _NARROW_BAND = 128, 8  # of a program. A wider band, as bursts make, is given all the room there is
+_LEAST_ROOM, _NARROW_BAND = 128, 8  # of a program. A wider band is given all the room there is
 
 
 class StationaryRows(NamedTuple):
@@ -107,7 +107,8 @@ class Ordered(NamedTuple):
 
         room = doubled(states, _LEAST_ROOM)
         down, up = (room if x > room // _NARROW_BAND else doubled(x, 1) for x in self.band)
-        return room, bursts and doubled(bursts, room * (room + 2) // 2 if up == room else room), down, up
+        up = room if bursts else up  # a burst reaches as far as the set does
+        return room, bursts and doubled(bursts, room * (room + 2) // 2), down, up
 
 
 def stationary_rows(graph: Graph, tile: np.ndarray) -> Ordered:

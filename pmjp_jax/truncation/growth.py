@@ -26,7 +26,7 @@ from . import terms
 from .equilibrium import classes_of, far_reach, no_law
 from .faults import fault_at
 from .landings import with_far_landings
-from .look_beyond import look_beyond
+from .look_beyond import Beyond, look_beyond
 from .programs import Smoothing, evaluate, smoother_program
 from .sets import Sets, Visits, exit_rates, pieces_fault, sized, with_pieces
 from .states import States, union
@@ -61,6 +61,9 @@ HOPELESS_NATS, HOPELESS_PASSES = 50.0, 10
 SERIES_SLACK = 3.0  # nats by which a surprise may pass what the series allowed for
 MAGNUS_ORDER, MAX_REFINEMENT, MAX_SUBSTEPS = 4, 8, 20_000
 PASS_WORK, HOST_STATE_WORK, LEAP_WORK = 5.0, 3e3, 1e6  # for the budgets: a pass in filters, and the host's share
+
+Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]  # steps, with the least and the greatest counts that each should hold
+NO_BOXES: Boxes = np.zeros(0, int), np.zeros((0, 0), int), np.zeros((0, 0), int)
 
 
 class Solution(NamedTuple):
@@ -116,7 +119,8 @@ class _Growth:
         self.solutions: dict[int, Solution] = {}
         self.lanes = np.arange(len(thetas))
         self.haste = np.ones(self.steps.count)  # by how much each step's next dilation is longer than its first
-        self.is_lengthened = False
+        self.is_lengthened = self.is_reach_known = False
+        self.looks, self.bounding_work = 0, np.full(len(thetas), accuracy.bounding_work)
         self.least_surprise = sets.workload.surprise  # what sets that are still too small show is soon out of date
         self.has_company = len(thetas) > 1 or accuracy is not EXACT  # other parameter sets will share the programs
         self.depth = np.log(self.steps.passes.sum() / accuracy.tolerance) + SERIES_SLACK
@@ -135,9 +139,12 @@ class _Growth:
         self.sets = sized(self.sets, rates := exit_rates(self.sets.graph, thetas), self.accuracy.squaring_saving)
         graph, layout = self.sets.graph, self.sets.layout(self.depth, self.most_work, with_rim=True)
         rows = layout.history_rows + layout.tape_rows + 3 * len(layout.table.slots.step)
-        is_quick = layout.table.shape.tile_room == LEAST_TILE_ROOM and not layout.table.shape.dense_room
-        is_quick &= self.sets.workload.size @ self.sets.workload.rate < QUICK_WORK
-        width = lanes_for(8.0 * rows, LANES) if self.has_company or is_quick else 1
+        is_quick = self.sets.workload.size @ self.sets.workload.rate < QUICK_WORK
+        is_quick &= self.has_company or (
+            layout.table.shape.tile_room == LEAST_TILE_ROOM and not layout.table.shape.dense_room
+        )
+        is_quick |= self.has_company and bool(self.sets.workload.is_stiff.any())
+        width = lanes_for(8.0 * rows, LANES) if len(thetas) > 1 or is_quick else 1
         program = Spread(smoother_program, layout.history_rows, layout.tape_rows, is_long=True)
         parts = program(
             layout.table,
@@ -292,7 +299,7 @@ class _Growth:
         workload = self.sets.workload
         work = workload.size[:, None] * terms_for(found.rates, self.depth)
         share = (work * leaking).sum(axis=0) / work.sum(axis=0)
-        return (share * found.work < self.accuracy.bounding_work) | self.lattice.is_frozen[:, None]
+        return (share * found.work < self.bounding_work[self.lanes]) | self.lattice.is_frozen[:, None]
 
     def dilated(self, found: _Pass, pressed: np.ndarray, leaking: np.ndarray) -> States:
         """Around the states that the pressing lanes visit or leak to."""
@@ -327,7 +334,8 @@ class _Growth:
         """With the box of each of these steps stretched over those counts, and filled."""
         inside = self.sets.graph.inside
         ends = States(np.zeros(0), np.concatenate([inside.step, step, step]), np.vstack([inside.counts, low, high]))
-        return self.lattice.filled(inside, *ends.box(self.steps.count), np.isin(np.arange(self.steps.count), step))
+        is_due = np.isin(np.arange(self.steps.count), step)
+        return self.lattice.dilated(self.lattice.filled(inside, *ends.box(self.steps.count), is_due), 0.0, is_due)
 
     def record(self, found: _Pass, is_settled: np.ndarray, leaking: np.ndarray) -> None:
         graph = self.sets.graph
@@ -350,7 +358,7 @@ class _Growth:
                     None, found.log_factors[:, place], visits, found.work[place], leak, is_unproved[:, place].any()
                 )
 
-    def further_laws(self, found: _Pass, pressed: np.ndarray) -> tuple[np.ndarray, States | None]:
+    def further_laws(self, found: _Pass, pressed: np.ndarray) -> tuple[np.ndarray, Boxes]:
         """The lanes whose drift shows a stable state beyond a stationary set, and sets that reach it."""
         graph = self.sets.graph
         reach, (low, high) = (
@@ -361,80 +369,79 @@ class _Growth:
             self.drop(np.arange(len(self.lanes)) == place, no_law(self.lattice.network.names[reach.runaway[place]]))
         is_further = ((reach.low < low[..., None]) | (reach.high > high[..., None])).any(axis=1) & (reach.runaway < 0)
         step, place = np.nonzero(is_further)
-        for lane in self.lanes[is_further.any(axis=0)].tolist():
-            self.solutions.pop(lane, None)
         return is_further.any(axis=0), (step, reach.low[step, :, place], reach.high[step, :, place])
 
-    def routes(
-        self, found: _Pass, leaking: np.ndarray, is_hopeful: np.ndarray, is_last: bool
-    ) -> tuple[np.ndarray, tuple]:
-        """The lanes whose leaks explain the data, and where they went."""
-        graph, (own, later), tolerance = (
-            self.sets.graph,
-            self.least_factors(found),
-            ROUTE_SLACK * self.accuracy.tolerance,
-        )
+    def followed(self, found: _Pass, is_hopeful: np.ndarray) -> Beyond | None:
+        """The leaks of the lanes in which they are not small beside the later readings, if there are any."""
+        graph, (own, later) = self.sets.graph, self.least_factors(found)
         is_followed = ~self.lattice.is_frozen[graph.rim.step, None]
         bound = np.exp(np.minimum(self.relative_leaks(found, later), 50.0)) * is_followed
-        is_due = (bound.sum(axis=0) > tolerance) & (found.log_factors > -np.inf).all(axis=0) & is_hopeful
-        if not is_due.any():
-            return is_due, ()
+        is_due = (bound.sum(axis=0) > ROUTE_SLACK * self.accuracy.tolerance) & is_hopeful
+        if not (is_due := is_due & (found.log_factors > -np.inf).all(axis=0)).any():
+            return None
         log_appeal = np.where(is_due & (bound > 0), np.minimum(self.relative_leaks(found, own), 0.0), -np.inf)
-        leaps = int(np.clip(found.work.max() / WORK_PER_LEAP, *LEAPS))
-        beyond = look_beyond(
-            graph, self.thetas[self.lanes], found.log_leak, log_appeal, found.log_future, found.log_factors, leaps
-        )
+        leaps, thetas = int(np.clip(found.work.max() / WORK_PER_LEAP, *LEAPS)), self.thetas[self.lanes]
+        beyond = look_beyond(graph, thetas, found.log_leak, log_appeal, found.log_future, found.log_factors, leaps)
         self.spent += LEAP_WORK * beyond.leaps
-        has_route = beyond.missed > tolerance
-        for lane in self.lanes[(beyond.is_lost & leaking.any(axis=0)) | (has_route & is_last)].tolist():
+        return beyond
+
+    def require_reach(self, found: _Pass, is_hopeful: np.ndarray) -> None:
+        """Refuse at once if the paths that explain the data go further than any set may, and not after costly passes."""
+        self.is_reach_known = True
+        if (beyond := self.followed(found, is_hopeful)) and (beyond.missed > 1).all():
+            lengths = self.by_step(np.maximum, beyond.step, (beyond.high - beyond.low).max(axis=1), 0)
+            self.lattice.require_room(self.sets.graph.inside, lengths)
+
+    def further_routes(self, found: _Pass, leaking: np.ndarray, is_hopeful: np.ndarray) -> tuple[np.ndarray, Boxes]:
+        """The lanes whose leaks explain the data, and where they went."""
+        self.looks += 1
+        if not (beyond := self.followed(found, is_hopeful)):
+            return np.zeros(len(self.lanes), bool), NO_BOXES
+        has_route, is_last = beyond.missed > ROUTE_SLACK * self.accuracy.tolerance, self.looks >= MAX_LOOKS
+        is_lost = beyond.is_lost & leaking.any(axis=0)
+        for lane in self.lanes[is_lost | (has_route & is_last)].tolist():
             self.solutions[lane] = self.solutions[lane]._replace(is_unfollowed=True)
+        self.bounding_work[self.lanes[is_lost]] = EXACT.bounding_work  # what cannot be followed may yet be held
         rows = has_route[beyond.lane]
         return has_route & (not is_last), (beyond.step[rows], beyond.low[rows], beyond.high[rows])
 
+    def is_alive(self) -> np.ndarray:
+        return np.array([not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()])
+
     def run(self) -> None:
-        looks = 0
-        while len(self.lanes):
-            found = self.smoothed()
-            if not len(self.lanes):
-                return
+        while len(self.lanes) and len((found := self.smoothed()).work):
             is_hopeful = self.hopeful(found)
-            is_short, (pressed, leaking) = (
-                self.lengthened(found, is_hopeful),
-                (x & is_hopeful for x in self.signs(found)),
-            )
+            is_short = self.lengthened(found, is_hopeful)
+            pressed, leaking = (marks & is_hopeful for marks in self.signs(found))
             if is_short and not (pressed.any() and np.isfinite(found.log_factors).all()):
                 continue
-            bounded = leaking & self.is_cheap(found, leaking)
-            is_pressing, boxes = (pressed | bounded).any(axis=0), ()
             self.record(found, ~pressed.any(axis=0) & (not is_short), leaking)
-            is_further = np.zeros(len(self.lanes), bool)
+            is_further, boxes = np.zeros(len(self.lanes), bool), NO_BOXES
             if self.lattice.model.stationary:
                 is_further, boxes = self.further_laws(found, pressed)
-                is_pressing &= [
-                    not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()
-                ]
-            is_alive = np.array(
-                [not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()]
-            )
-            if not (is_pressing | is_further).any() and is_alive.all():
-                looks += 1
-                is_further, boxes = self.routes(found, leaking, is_hopeful, looks == MAX_LOOKS)
-                if not is_further.any():
-                    return
-                for lane in self.lanes[is_further].tolist():
-                    del self.solutions[lane]
+            is_alive = self.is_alive()
+            pressed &= is_alive
+            if (
+                not (pressed | (leaking & self.is_cheap(found, leaking) & is_alive) | is_further).any()
+                and is_alive.all()
+            ):
+                is_further, boxes = self.further_routes(found, leaking, is_hopeful)
+            bounded = leaking & self.is_cheap(found, leaking) & is_alive
+            is_growing = is_further if is_further.any() else (pressed | bounded).any(axis=0)
+            if is_alive.all() and not is_growing.any():
+                return
+            for lane in self.lanes[is_further].tolist():
+                self.solutions.pop(lane, None)
             try:
                 if is_further.any():
-                    self.sets = self.sets.on(
-                        self.lattice.dilated(
-                            self.stretched(*boxes), 0.0, np.isin(np.arange(self.steps.count), boxes[0])
-                        )
-                    )
-                elif is_pressing.any():
-                    self.sets = self.sets.on(self.dilated(found, pressed & is_alive, bounded & is_alive))
+                    self.sets = self.sets.on(self.stretched(*boxes))
+                elif is_growing.any():
+                    if self.is_first and not self.is_reach_known and pressed.any() and found.work.min() > QUICK_WORK:
+                        self.require_reach(found, is_hopeful)
+                    self.sets = self.sets.on(self.dilated(found, pressed, bounded))
             except LimitError as error:
-                self.drop(is_further if is_further.any() else is_pressing, error)
-                is_alive &= ~(is_further if is_further.any() else is_pressing)
+                self.drop(is_growing, error)
+                is_alive &= ~is_growing
             self.lanes = self.lanes[is_alive]
 
     def refine(self) -> None:

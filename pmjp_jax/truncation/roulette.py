@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.spatial import KDTree
 
 from ..estimator import INVALID, OVERFLOW, TOO_COSTLY, UNSETTLED, Estimates, is_rejected
 from ..precision import require_float64
@@ -34,6 +35,7 @@ from .stopping import StoppingLaw, levels_to_hold
 from .table import Layout
 
 BASE_SERIES_LOSS = 0.03  # Chernoff's bound on what all the series of level 0 leave out; the truth is several times less
+NEIGHBOURS = 5  # of a landmark, itself included
 FINITE_LEVELS = 8  # held where further levels cost no memory. A geometric law passes them once in 1e12 draws
 
 
@@ -59,6 +61,14 @@ class Landmarks(NamedTuple):
     positions: np.ndarray  # [point, unknown]
     whitening: np.ndarray  # [unknown, unknown]: distances are in posterior standard deviations
     level: np.ndarray  # [point]: 0 or 1
+
+    @staticmethod
+    def around(positions: np.ndarray, is_lacking: np.ndarray) -> "Landmarks":
+        """Level 0 may give out anywhere between a point where it was lacking and its neighbours, so they are raised too."""
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions.T)))
+        whitening = axes / np.sqrt(np.maximum(variances, 1e-9 * variances.max()))
+        nearest = KDTree(white := positions @ whitening).query(white, min(NEIGHBOURS, len(white)))[1]
+        return Landmarks(positions, whitening, is_lacking[nearest].reshape(len(white), -1).any(axis=1).astype(np.int32))
 
     def level_near(self, position: Any, xp: ModuleType = np) -> Any:
         own, others = xp.nan_to_num(position, posinf=1e3, neginf=-1e3) @ self.whitening, self.positions @ self.whitening

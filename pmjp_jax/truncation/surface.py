@@ -23,7 +23,7 @@ RESOLVED_COST_RATIO = 2.0
 # Level 0 of the roulette changes an estimate's variance, and not its mean.
 BASE_LOSS = 0.03  # expected visits to the states that it drops, averaged over the parameter sets that it is fitted to
 BULK = 0.97  # the share of the posterior at whose extremes those first lie
-CHECKING_WORK, CHECKED_POINTS = 1e8, (48, 1000)  # for finding what it loses elsewhere
+CHECKING_WORK, CHECKED_POINTS = 3e8, (256, 1000)  # for finding what it loses elsewhere
 MAX_NOISE = 0.2  # the relative variance of an estimate, averaged over the posterior
 # Where level 0 loses this share a chain would stick, so the sum starts at level 1. Little mass should pay for that.
 STICKY_LOSS, MAX_STICKY_MASS = 0.25, 0.03
@@ -120,8 +120,5 @@ class TruncationSurface:
             worst = worst[: max(np.searchsorted(np.cumsum(noise[worst]), 0.9 * noise.sum()) + 1, growth.LANES)]
             design = worst[spread_out(scores[worst], growth.LANES)]
         if is_sticky.any():
-            positions = self.problem.scores.position(scores)
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions.T)))
-            whitening = axes / np.sqrt(np.maximum(variances, 1e-9 * variances.max()))
-            roulette.landmarks = Landmarks(positions, whitening, is_sticky.astype(np.int32))
+            roulette.landmarks = Landmarks.around(self.problem.scores.position(scores), is_sticky)
         return roulette

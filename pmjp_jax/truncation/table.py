@@ -25,10 +25,11 @@ from .graph import Graph, Links
 from .states import key_of
 
 # Chains are packed until a tile costs this many state updates, beside which the fixed cost of a solve is small.
-PACKED_WORK = 2e4
+PACKED_WORK, PACKED_STATES = 2e4, 1000  # or holds this many states, which keeps it in the cache
 PACKED_STIFF_STATES = 16  # the same for squaring, whose cost grows with the cube of the tile
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
-LEAST_TILE_ROOM, LEAST_TOTAL_ROOM, LEAST_TAPE_ROOM = 4096, 65536, 131072
+LEAST_TILE_ROOM, LEAST_TOTAL_ROOM = 4096, 65536
+TAPE_VECTORS = 32  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
 _DENSE_ROOMS = (16, 128, MAX_STATES)
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
@@ -205,7 +206,9 @@ def _tile_of(graph: Graph, workload: Workload, is_packed: bool) -> np.ndarray:
     terms = terms_for(np.hypot(workload.rate, workload.least_jumps), _TYPICAL_DEPTH)
     is_stiff, lengths = highest(workload.is_stiff), np.bincount(steps.chain)
     share = np.where(
-        is_stiff, highest(workload.size) / PACKED_STIFF_STATES, highest(workload.size * terms) / PACKED_WORK
+        is_stiff,
+        highest(workload.size) / PACKED_STIFF_STATES,
+        highest(workload.size * np.maximum(terms, PACKED_WORK / PACKED_STATES)) / PACKED_WORK,
     )
     apart = [highest(x) for x in (steps.series, steps.kind == Kind.STATIONARY, workload.pieces * workload.substeps)]
     family = highest(np.where(workload.shares_matrix, graph.lattice.family + 1, 0))
@@ -265,9 +268,9 @@ def lay_out(
     """`level` is that of each state inside the graph. A table that `is_tight` is for a program of its own."""
 
     def room(count: float, least: int) -> int:
-        if is_tight or count > LARGE_ROOM:
+        if is_tight:
             return room_for(count, 2 * chunk_length(), 2)
-        return room_for(count, least)
+        return room_for(count, least, 2 if count > LARGE_ROOM else 4)
 
     steps, network, model, inside = graph.lattice.steps, graph.lattice.network, graph.lattice.model, len(level)
     tile, (_, step, counts) = _tile_of(graph, workload, is_packed), graph.states
@@ -328,9 +331,11 @@ def lay_out(
         dense_room,
         stationary_room,
     )
-    total_room = room(
-        max(len(slots.order), len(emissions.order)) + max(chunk_length(), stationary_room[0]), LEAST_TOTAL_ROOM
+    # One room for several lists, so that they do not each outgrow theirs at another time.
+    longest = max(
+        len(slots.order), len(emissions.order), len(onward.order), min(strides[own].sum(), 2 * len(slots.order))
     )
+    total_room = room(longest + max(chunk_length(), stationary_room[0]) + 1, LEAST_TOTAL_ROOM)
     burst_rows = room(len(in_bursts.order) + max(chunk_length(), stationary_room[1]), LEAST_TOTAL_ROOM)
     if model.stationary:
         stationary = StationaryRows(
@@ -366,7 +371,7 @@ def lay_out(
         _all_padded(selected(Slots(1.0 * counts, step, level, enabled, source, target), slots.order), total_room),
         links(bursts, in_bursts, slots, burst_rows if model.has_bursts else 0),
         _all_padded(selected(EmissionRows(slots.local[emitting], graph.emissions.factor), emissions.order), total_room),
-        links(graph.onward, onward, emissions, room(len(onward.order) + chunk_length(), total_room)),
+        links(graph.onward, onward, emissions, total_room),
         stationary,
         _all_padded(StepRows(steps.duration, steps.context, 1.0 * steps.start, steps.series, edges.T), step_room),
         _all_padded(
@@ -386,7 +391,10 @@ def lay_out(
     terms = terms_for(
         np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise
     )
-    tape_rows = room((np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(), LEAST_TAPE_ROOM)
+    tape_rows = room(
+        (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(),
+        1 if is_tight else min(TAPE_VECTORS * shape.tile_room, 8 * LARGE_ROOM),
+    )
     return Layout(
         table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max()
     )

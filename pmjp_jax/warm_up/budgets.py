@@ -35,9 +35,10 @@ MOST_PEAKS = 24  # all the orders of four interchangeable parameters
 PROFILE_WORK, LONE_PROFILE = 3e8, 50  # the widest parameter's profile is walked at up to so many times the budget
 
 # Pilot rounds of importance sampling.
-CHEAP_WORK = 1e5  # a likelihood this cheap gets larger rounds, more of them, and more defensive draws
+CHEAP_WORK = 1e5  # a likelihood this cheap gets more defensive draws
 ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 2e8, (64, 768), 3072
-CHEAP_ROUNDS, ROUNDS = 12, 6
+LEAST_ROUNDS, ROUNDS, ROUNDS_WORK = 6, 12, 1e10  # unless they settle sooner. Past the least they stop at this work
+INTRICATE_SHARE = 0.15  # of effective points, below which the rounds grow
 CHECKED_POINTS = 32  # in the first and last rounds, where checking all would cost too much
 # Shares of a round that are near the fit, far from it, far along its ridges, partly from the prior, and wholly from it.
 CHEAP_LAYERS, LAYERS = (0.35, 0.2, 0.25, 0.15, 0.05), (0.7, 0.1, 0.13, 0.05, 0.02)

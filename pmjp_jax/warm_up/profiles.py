@@ -15,6 +15,7 @@ from .target import Target
 
 _FIRST_STEP, _LONGEST_STEP = 2.5, 0.5  # in sds of the peak, and in scores
 _END = 10.0  # nats of marginal density below the best, at which a walk ends
+_RESOLVED_FALL = 8.0  # further down, larger state sets are not worth their cost
 _GROWTH, _SHRINKAGE = 1.5, 0.7
 _OFF_RIDGE = 10.0  # nats that the climb had to make up: the step was too long for the bend
 _MOST_STEPS, _CLIMBING_STEPS, _MOST_RESOLVINGS = 40, 6, 3
@@ -59,7 +60,10 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
         if not going:
             break
         starts = np.array([walk.point + walk.step * walk.tangent for walk in going])
-        held, is_hopeful = np.array([walk.axis for walk in going]), np.array([walk.fall < _END for walk in going])
+        held, is_hopeful = (
+            np.array([walk.axis for walk in going]),
+            np.array([walk.fall < _RESOLVED_FALL for walk in going]),
+        )
         points = starts
         for attempt in range(_MOST_RESOLVINGS):  # a climb may lead out of what is resolved, or be held back by its edge
             is_due = (target.evaluate(points)[1] == UNRESOLVED) & is_hopeful
@@ -78,7 +82,7 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
         return None
     centres, covariances, log_masses = map(np.array, zip(*parts))
     # By the root of the mass, since the ends are least well known.
-    shares = np.exp((log_masses - log_masses.max()) / 2)
+    shares = np.exp(np.maximum(log_masses - log_masses.max(), -10 * _END) / 2)
     return around(centres, covariances)._replace(shares=shares / shares.sum())
 
 

@@ -62,7 +62,7 @@ class Rounds:
         return values + self.log_prior - self.log_pilots + np.log(len(values))
 
     def run(self, mixture: Mixture) -> None:
-        rounds = budgets.CHEAP_ROUNDS if self.is_cheap else budgets.ROUNDS
+        rounds, spent = budgets.ROUNDS, 0.0
         if not self.checks_all:
             self._ring(mixture.draw(self.generator, _RING_CLOUD))  # first, so that nothing is evaluated twice
         for number in range(1, rounds + 1):
@@ -74,17 +74,26 @@ class Rounds:
                     self.points[resampled(normalised(self._log_weights(self.values)), _RING_CLOUD, self.generator)]
                 )
                 self._evaluate_again(np.flatnonzero((self.status == UNRESOLVED) & (self.values > -np.inf)))
-            is_checked = self.checks_all or number in (1, rounds) or self._has_settled(mixture)
+            spent += self.count * self.work
+            is_last = number == rounds or (number >= budgets.LEAST_ROUNDS and spent > budgets.ROUNDS_WORK * self.share)
+            is_checked = self.checks_all or number == 1 or is_last or self._has_settled(mixture)
             if is_checked:
                 self._check()
             is_done = is_checked and number > 1 and self._has_settled(mixture)
             log_weights, heights = self._log_weights(self.values), self.values + self.log_prior
-            is_last = is_done or number == rounds
+            is_last |= is_done
             mixture = self.mixture = fit_mixture(self.points, log_weights, heights, self.peaks, for_chains=is_last)
-            if is_done:
+            if is_last:
                 break
             # The sets may have grown. Only their cost can make a round smaller, and then only by half.
             self.count = min(self.count, max(self._count(self.work), self.pilots[0][0] // 2))
+            if number >= budgets.LEAST_ROUNDS // 2 and self._is_intricate(log_weights, spent):
+                self.count = max(self.count, min(2 * self.count, int(budgets.MOST_POINTS * self.share)))
+
+    def _is_intricate(self, log_weights: np.ndarray, spent: float) -> bool:
+        """Whether so few points count that a better proposal would save the chains more than a larger round costs."""
+        is_affordable = spent + 2 * self.count * self.work < budgets.ROUNDS_WORK * self.share
+        return is_affordable and effective_size(log_weights) < budgets.INTRICATE_SHARE * len(log_weights)
 
     def _has_settled(self, mixture: Mixture) -> bool:
         """Whether there are enough points, and the last round found nothing that the `mixture` before it lacked."""
