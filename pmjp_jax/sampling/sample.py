@@ -240,7 +240,7 @@ def check_options(method: Any, options: dict[str, Any]) -> None:
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
     check_pair(model, data)
     check_options(method, options)
-    built_for = getattr(getattr(method, "state_space", None), "problem", None)
+    built_for = getattr(getattr(method, "estimator", None), "problem", None)
     if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
         raise PmjpError("This kernel was built for another model or table.")
     if method in ("gibbs", "roulette_gibbs"):

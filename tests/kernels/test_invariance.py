@@ -28,8 +28,10 @@ from pmjp_jax.kernels.independence import Independence
 from pmjp_jax.kernels.path_gibbs import RaoTeh
 from pmjp_jax.kernels.random_walk import RandomWalk
 from pmjp_jax.likelihood.engine import tune
+from pmjp_jax.problem.rows import selected
 from pmjp_jax.truncation.conditionals import Conditionals
 from pmjp_jax.truncation.rao_teh import GRID_OVERFLOW, JUMP_OVERFLOW
+from pmjp_jax.truncation.roulette import Roulette
 from pmjp_jax.warm_up.proposal import overall
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
@@ -50,11 +52,22 @@ def off_centre(tuning):
     return dataclasses.replace(tuning, proposal=tuning.proposal._replace(mixture=shifted))
 
 
+def narrow_starts(roulette):
+    """Level 0 holds no random first count above 1, though the intervals after them hold such counts."""
+    base, ample = roulette.levels.up_to(1)
+    states = base.graph.inside
+    is_cut = roulette.problem.steps.is_drawn[states.step] & (states.counts[:, 0] > 1)
+    levels = [base.on(selected(states, ~is_cut)), ample]
+    return Roulette(roulette.problem, levels, roulette.law, roulette.typical, roulette.most_work)
+
+
 BUILDERS = {
     "independence": lambda t: Independence(t, 2),
     "roulette_mh": lambda t: holding(RandomWalk(t, t.estimator)),
     "algorithm_2": lambda t: holding(RaoTeh("roulette_gibbs", t, t.estimator)),
-    "roulette_gibbs": lambda t: holding(RaoTeh("roulette_gibbs", off_centre(t), t.estimator, proposals=3)),
+    "roulette_gibbs": lambda t: holding(
+        RaoTeh("roulette_gibbs", off_centre(t), narrow_starts(t.estimator), proposals=3)
+    ),
     "nuts": lambda t: holding(Nuts(t)),
     "cycle": lambda t: kernels.cycle(holding(Independence(t, 1)), holding(RandomWalk(t, t.estimator))),
     "mixture": lambda t: kernels.mixture(holding(Nuts(t)), holding(RandomWalk(t, t.estimator))),

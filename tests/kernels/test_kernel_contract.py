@@ -64,6 +64,12 @@ def test_kernels_with_different_states_do_not_combine():
         kernels.mixture(kernels.roulette_mh(*queue()), kernels.roulette_mh(*queue(), stopping="paper"))
 
 
+@pytest.mark.parametrize("name", ["roulette_gibbs", "cycle"])
+def test_a_kernel_is_refused_for_another_model(name):
+    with pytest.raises(pmjp.PmjpError, match="built for another"):
+        pmjp.sample(*queue(), KERNELS[name](*isomers()), progress=False)
+
+
 def test_a_foreign_kernel_in_a_cycle_leaves_no_stale_density():
     class Doubling:
         def init(self, key, params):
