@@ -52,7 +52,8 @@ def _unread_cells(model: Model, counts: np.ndarray, series: Series, cells: int) 
     tables: dict[str, Any] = {"species": dict(zip(model.species, counts.astype(int).tolist())), "observations": {}}
     # The series' own parameters are known here, like the others.
     tables["parameters"] = model.tables["parameters"] | dict.fromkeys(model.series_unknowns, "normal(0, 1)")
-    bare = Model(**model.tables | tables | {"series_parameters": {}})
+    tables["series_parameters"] = {}
+    bare = Model(**model.tables | tables)
     cell = replace(
         series, times=np.full(1, series.start), readings=np.zeros((1, 1)), covariates=series.covariates[:1],
         censoring=np.full((1, 1), CENSORING[">="]),

@@ -42,7 +42,7 @@ class Surface(Protocol):
         """
 
     def resolve_many(self, thetas: np.ndarray, allowance: float) -> Estimates:
-        """The same for rows of theta, once one has been resolved. In place of an error a row is INVALID or TOO_COSTLY."""
+        """The same for rows of theta, once one has been resolved. A row that fails is INVALID or TOO_COSTLY."""
 
     def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
         """Log-likelihoods that are never too high. With `check`, any that may be too low is UNRESOLVED."""

@@ -88,9 +88,9 @@ class OnSets:
         """The values, those on the outer sets, and where even those may be too low."""
         inner, outer, leaks_anew = self.current.pair.checked(theta, self.current.by_series)
         self.evaluated += inner.work.sum() + outer.work.sum()
-        inner, wider = self.current.found(inner), self.current.found(outer).values
-        is_wider = (wider > -np.inf) & (inner.status & INVALID == 0)
-        return inner, np.where(is_wider, wider, inner.values), self.current.widened(leaks_anew)
+        found, wider = self.current.found(inner), self.current.found(outer).values
+        is_wider = (wider > -np.inf) & (found.status & INVALID == 0)
+        return found, np.where(is_wider, wider, found.values), self.current.widened(leaks_anew)
 
     def resolve(self, points: np.ndarray, allowance: float) -> bool:
         """Grow for those that need it, and say whether any did. Errors at the first point are the caller's."""

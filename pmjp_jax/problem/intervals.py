@@ -212,7 +212,7 @@ class _Table:
             context=np.where(duration[:, None] > 0, flows.context, 0.0),
             counting=self.counting[rows],
         )
-        return rows, self._read(flows, rows, ~self.fired[rows].any(axis=1))
+        return rows, self._read(flows, rows, ~np.any(self.fired[rows], axis=1))
 
     def firings(self) -> tuple[np.ndarray, Intervals]:
         """One kick each. Firings of several columns may come in any order, and counters then tell them apart."""

@@ -40,7 +40,7 @@ class Run(NamedTuple):
     """For each walker, a run of options in a list that is sorted by where they lead."""
 
     first: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     weight_of: Callable[[Array], Array]  # from places in the list
     arithmetic: Arithmetic
 

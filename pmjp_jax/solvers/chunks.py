@@ -28,7 +28,7 @@ def over_chunks(count: Any, body: Callable[[Array, Carry], Carry], carry: Carry)
     return turn[1]
 
 
-def chunk(array: Array, first: Any, axis: int = 0) -> Array:
+def chunk(array: Any, first: Any, axis: int = 0) -> Array:
     return lax.dynamic_slice_in_dim(array, first, chunk_length(), axis, allow_negative_indices=False)
 
 

@@ -18,7 +18,7 @@ class Bursts(NamedTuple):
     source: Array  # [burst]: the state before it
     target: Array  # [burst]: and after it
     rates: Array  # [burst, lane]
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class Generator(NamedTuple):

@@ -20,8 +20,8 @@ from .chunks import chunk, over_chunks, put
 from .generator import Flows, Generator
 
 Carry = TypeVar("Carry")
-# The Taylor series has 4 blocks of 3 terms, which take 5 products (Paterson and Stockmeyer, 1973). With at most 1/4 jump
-# in a time h, the remainder is about 1e-16.
+# The Taylor series has 4 blocks of 3 terms, which take 5 products (Paterson and Stockmeyer, 1973). With at most 1/4
+# jump in a time h, the remainder is about 1e-16.
 TAYLOR_BLOCKS, TAYLOR_PRODUCTS = 4, 5
 MAX_SQUARINGS = 32  # each doubles the rounding error, and this many leave it below 1e-6
 MAX_STATES = 512  # a larger matrix takes too much memory in every lane

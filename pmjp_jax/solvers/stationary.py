@@ -4,9 +4,9 @@ States are eliminated from the last to the first. When state k goes, each route 
 
     q(i, j) += q(i, k) q(k, j) / (sum over j < k of q(k, j)).
 
-Then law(k) = (sum over i < k of law(i) q(i, k)) / (sum over j < k of q(k, j)), from the first state to the last. Nothing
-is subtracted, so every probability keeps its relative accuracy however slowly the chain mixes. The states are ordered
-so that jumps are short, and only a band of the generator is held.
+Then law(k) = (sum over i < k of law(i) q(i, k)) / (sum over j < k of q(k, j)), from the first state to the last.
+Nothing is subtracted, so every probability keeps its relative accuracy however slowly the chain mixes. The states are
+ordered so that jumps are short, and only a band of the generator is held.
 """
 
 from typing import Any

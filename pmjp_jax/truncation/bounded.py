@@ -52,7 +52,7 @@ def _is_held(problem: Problem, limits: np.ndarray, axis: int) -> bool:
 
 
 def _is_within(counts: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-    return (counts[:, : len(ceiling)] <= ceiling).all(axis=1)
+    return np.all(counts[:, : len(ceiling)] <= ceiling, axis=1)
 
 
 def _widened_within(graph: Graph, ceiling: np.ndarray) -> Graph | None:
@@ -80,7 +80,7 @@ def _keeps_growing(problem: Problem, limits: np.ndarray) -> np.ndarray:
             graph = wider
         return np.zeros(len(limits), bool)
     count = graph.lattice.steps.count
-    return (graph.rim.box(count)[1] > graph.inside.box(count)[1]).any(axis=0)[: len(limits)]
+    return np.any(graph.rim.box(count)[1] > graph.inside.box(count)[1], axis=0)[: len(limits)]
 
 
 def unbounded_species(problem: Problem, limits: np.ndarray) -> list[str]:

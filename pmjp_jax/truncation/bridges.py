@@ -14,7 +14,7 @@ from ..problem.rows import ragged
 from ..problem.steps import Steps
 from .checked import checked_sets
 from .paths import Paths, draw_paths
-from .sets import Sets, exit_rates, first_sets
+from .sets import exit_rates, first_sets
 from .states import Lattice
 
 TOLERANCE = 1e-5  # on that chance
@@ -49,9 +49,7 @@ class Bridges:
             sets, layout = checked.pair.inner, checked.pair.layout
             if self.has_jumps:
                 least = TIMING_SUBSTEPS if self.is_timed and self.problem.network.needs_substeps else 1
-                sets = Sets(
-                    sets.graph, sets.workload._replace(substeps=np.maximum(sets.workload.substeps, least))
-                ).for_jumps()
+                sets = sets.for_jumps().changed(substeps=np.maximum(sets.workload.substeps, least))
             layout = sets.layout(float(layout.table.depth[0]), current_limits().work)
             yield from draw_paths(layout, self.thetas, checked.rows, seed, self.has_jumps)
 

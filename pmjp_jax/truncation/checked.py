@@ -27,7 +27,7 @@ from .table import Layout, Workload
 LEVEL_SHARE, LEVEL_JUMPS, LEVEL_DEPTH = 0.12, 2, 5.0
 # Sets are not trusted where a tile loses this much, plus so many times what it lost where they were grown.
 NEW_LEAK, LEAK_GROWTH = 0.01, 10
-# Shares of a tolerance for the edge, and for trimming. The rest is for parameter sets between those that were grown for.
+# Shares of a tolerance for the edge, and for trimming. The rest is for points between those that were grown for.
 _EDGE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
 _BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
 _SQUARING_SAVING = 4e9  # over all the parameter sets, and the passes of their growth
@@ -93,7 +93,9 @@ class NestedPair:
 
 def accuracy_for(tolerance: float, uses: float) -> Accuracy:
     """For sets that are to lose well under `tolerance` of each of so many likelihoods."""
-    return Accuracy(_EDGE_SHARE * tolerance, _BOUNDING_WORK, _TRIM_SHARE * tolerance, _SQUARING_SAVING / (uses + _GROWTH_USES))
+    return Accuracy(
+        _EDGE_SHARE * tolerance, _BOUNDING_WORK, _TRIM_SHARE * tolerance, _SQUARING_SAVING / (uses + _GROWTH_USES)
+    )
 
 
 def pair_for(grown: Grown, thetas: np.ndarray, tolerance: float, **options: Any) -> NestedPair:

@@ -140,7 +140,7 @@ def stationary_rows(graph: Graph, tile: np.ndarray) -> Ordered:
     return Ordered(
         rank,
         bursts._replace(target=np.where(takes_rest, np.roll(bursts.target, 1), bursts.target)),
-        StationaryRows(*rows, takes_rest),
+        StationaryRows._make([*rows, takes_rest]),
         (-int(moves.min(initial=-1)), int(moves.max(initial=1))),
     )
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
+from ..errors import LimitError, ModelError
+from ..limits import refusal
 from ..model.expressions import TIME, evaluate
 from ..model.laws import Law
 from ..problem.clock import GAUSS_NODES
@@ -87,3 +88,17 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
             f"At these parameters some rates are 0, and the process has several stationary laws. {REMEDY}"
         )
     return ModelError("At these parameters a rate is negative or not finite for a moment. Wrap it in max(0, ...).")
+
+
+def too_costly(graph: Graph, theta: np.ndarray, work: np.ndarray, most_work: float) -> LimitError:
+    """It names the step with the most `work`, and the fastest reaction there."""
+    network, steps, step = graph.lattice.network, graph.lattice.steps, work.argmax()
+    values = network.model.values(network.model.of_series(theta, steps.series[step]))
+    values |= network.named(graph.inside.counts[graph.inside.step == step], steps.context[step])
+    rates = terms.mean_rates(network, values)[: len(network.model.reactions)]
+    return refusal(
+        "work",
+        f"One likelihood needs over {max(work.sum(), most_work):.3g} state updates, with "
+        f"{graph.lattice.describe(graph.inside, step)}, and reaction "
+        f"'{network.model.reactions[rates.max(axis=1).argmax()].name}' the fastest.",
+    )

@@ -1,4 +1,4 @@
-"""The first state sets: small ones that hold a path to every reading. Or a proof that no path does, and the row to blame.
+"""The first state sets: small ones that hold a path to every reading. Or a proof that none does, and the row to blame.
 
 Both start from the balance of the counts, which is linear in the numbers of firings n >= 0 of each interval:
 
@@ -95,7 +95,7 @@ def _likely_starts(lattice: Lattice, step: np.ndarray, theta: np.ndarray) -> np.
 
 
 def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """[interval, unknown]. It may miss a count at a price, so that there is an answer even where the data are impossible."""
+    """[interval, unknown]. It may miss a count at a price, so that even impossible data have an answer."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     (count, effects, size), width = balance.change.shape, balance.low.shape[1]
@@ -126,7 +126,7 @@ def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
         every.kind,
         every.duration > 0,
         every.kick,
-        every.context * every.kick.any(axis=1)[:, None] * bool(lattice.model.pulses),
+        every.context * every.kick.any(axis=1, keepdims=True) * bool(lattice.model.pulses),
     )
     kind = distinct(
         *features, every.counting, every.carried, known, least, start * (every.kind == Kind.START)[:, None]
@@ -258,7 +258,7 @@ def _impossible(problem: Problem, graph: Graph, factor: int) -> ImpossibleDataEr
     if moves and (not guilty or not len(own)):
         values[:0] = [f"the {moves[0].title}" if is_pulse else f"a firing of {' or '.join(x.name for x in moves)}"]
     return ImpossibleDataError(
-        f"{problem.locate(interval.series, interval.row - is_pulse)}: the model cannot produce "
+        f"{problem.locate(int(interval.series), int(interval.row - is_pulse))}: the model cannot produce "
         f"{' together with '.join(values or ['its initial counts'])} after the rows before it, whatever its unknown "
         "parameters. Check the value, add a reaction that explains it, or give the column a law with noise."
     )

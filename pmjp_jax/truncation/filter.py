@@ -137,7 +137,7 @@ class Filter:
         depth = self.table.depth[0] + tile.level * self.table.depth[1] + row.surprise
         last = jnp.where(omega > 0, terms_for(jnp.hypot(omega, row.least_jumps), depth, jnp), 0.0)
         per_term = TERM_WORK + generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
-        work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.inf
+        work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.array(jnp.inf)
         if shape.dense_room:
             fits = row.is_stiff & (generator.size <= shape.dense_room)
             by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp, row.uses), jnp.inf)

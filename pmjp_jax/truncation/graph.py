@@ -150,7 +150,7 @@ class _Connector:
             )
         for axis in np.flatnonzero(move.reactants) if move.is_pulse else ():
             most = np.minimum(most, counts[:, axis] // move.reactants[axis])
-        axis = int(np.abs(move.unit).argmax())
+        axis = np.abs(move.unit).argmax()
         ends = [(x[step, axis] - after[:, axis]) / unit[:, axis] for x in (np.minimum(low, high), high)]
         first = np.clip(np.ceil(np.minimum(*ends)) - 1, np.round(least), np.maximum(most, least))
         last = np.minimum(np.maximum(np.floor(np.maximum(*ends)) + 1, first), np.round(most))

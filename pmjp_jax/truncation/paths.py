@@ -92,7 +92,7 @@ def walks_of(layout: Layout) -> Walks:
 
 
 class Drawn(NamedTuple):
-    """Arrays are [interval, lane], or for the jumps [interval, jump, lane], latest first. States are slots of a tile."""
+    """Arrays are [interval, lane], or for the jumps [interval, jump, lane], latest first. States are slots."""
 
     first: Array  # the state at its start
     last: Array
@@ -261,13 +261,13 @@ def _paths(layout: Layout, rows: np.ndarray, drawn: Drawn) -> Paths:
     table, steps, reactions = layout.table, layout.graph.lattice.steps, len(layout.graph.enabled)
     first, drawn = (
         table.tiles.first[layout.tile[steps.of_interval]],
-        Drawn(*(np.moveaxis(x, -1, 0)[: len(rows)] for x in drawn)),
+        Drawn._make(np.moveaxis(np.asarray(x), -1, 0)[: len(rows)] for x in drawn),
     )
     # What a stationary start was reached from is no part of the path.
     if not drawn.is_found[:, np.roll(steps.intervals.kind, -1) != Kind.STATIONARY].all():
         raise PmjpError(NO_PATH)
     counts = table.slots.counts[first[:, 0] + drawn.last, : len(layout.graph.lattice.model.species)].astype(np.int64)
-    held, place = ragged(drawn.jumps.ravel())
+    held, place = ragged(np.ravel(drawn.jumps))
     row, interval = np.divmod(held, len(first))
     at = row, interval, drawn.jumps[row, interval] - 1 - place
     move, size = drawn.jump[at], np.zeros(len(row), np.int64)
@@ -275,7 +275,7 @@ def _paths(layout: Layout, rows: np.ndarray, drawn: Drawn) -> Paths:
     size[move >= reactions], move[move >= reactions] = table.bursts.size[burst], table.bursts.move[burst]
     kicked, before = np.nonzero(np.broadcast_to(np.roll(steps.intervals.kind, -1) == Kind.KICK, drawn.jumps.shape))
     kicks = kicked, before + 1, np.ones(len(before)), *drawn.kick[kicked, before].T
-    jumps = [np.concatenate(pair) for pair in zip((row, interval, drawn.time[at], move, size), kicks)]
+    jumps = [np.append(*pair) for pair in zip(list[Any]([row, interval, drawn.time[at], move, size]), kicks)]
     order = np.argsort(jumps[0] * len(first) + jumps[1], kind="stable") if len(before) else slice(None)
     return Paths(rows, counts, *(field[order] for field in jumps))
 

@@ -56,7 +56,7 @@ def _settled(status: Any) -> Any:
 
 
 class Landmarks(NamedTuple):
-    """Points of the posterior at which level 0 was tried. A parameter set starts at the level that its nearest needs."""
+    """Points of the posterior at which level 0 was tried. A parameter set starts at the level of its nearest."""
 
     positions: np.ndarray  # [point, unknown]
     whitening: np.ndarray  # [unknown, unknown]: distances are in posterior standard deviations
@@ -64,7 +64,7 @@ class Landmarks(NamedTuple):
 
     @staticmethod
     def around(positions: np.ndarray, is_lacking: np.ndarray) -> "Landmarks":
-        """Level 0 may give out anywhere between a point where it was lacking and its neighbours, so they are raised too."""
+        """Level 0 may give out anywhere between a point where it lacks and its neighbours, so they are raised too."""
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions.T)))
         whitening = axes / np.sqrt(np.maximum(variances, 1e-9 * variances.max()))
         nearest = KDTree(white := positions @ whitening).query(white, min(NEIGHBOURS, len(white)))[1]

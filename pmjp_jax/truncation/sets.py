@@ -49,6 +49,9 @@ class Sets(NamedTuple):
     def on(self, states: States) -> "Sets":
         return Sets.of(self.graph.lattice, states, self.workload)
 
+    def changed(self, **workload: Any) -> "Sets":
+        return Sets(self.graph, self.workload._replace(**workload))
+
     def shared_evenly(self, jumps: np.ndarray) -> np.ndarray:
         """[state inside, lane]. The smoother gives one of the steps that share a matrix the jumps of them all."""
         (_, step, counts), family = self.graph.inside, self.graph.lattice.family
@@ -78,7 +81,7 @@ class Sets(NamedTuple):
         """On the visited states, less the least visited ones that have `loss` visits in all."""
         steps, (states, expected) = self.graph.lattice.steps, visits
         ranked = np.sort(expected)
-        threshold = np.full(steps.chains, ranked[min(np.searchsorted(np.cumsum(ranked), loss), len(ranked) - 1)])
+        threshold = np.full(steps.chains, ranked[np.searchsorted(np.cumsum(ranked[:-1]), loss)])
         for relaxation in _RELAXATIONS:
             found = self.on(selected(states, expected >= threshold[steps.chain[states.step]]))
             if found.graph.is_reached.all():
@@ -99,19 +102,16 @@ class Sets(NamedTuple):
     def for_jumps(self) -> "Sets":
         """Without squaring, which gives none."""
         never = self.workload.is_stiff & False
-        return Sets(self.graph, self.workload._replace(is_stiff=never, shares_matrix=never))
+        return self.changed(is_stiff=never, shares_matrix=never)
 
     def afresh(self) -> "Sets":
         """Without what other parameter sets have added to the workload."""
         ones = np.ones_like(self.workload.pieces)
-        changes = {"in_logs": False, "surprise": FIRST_SURPRISE * ones, "pieces": ones, "substeps": ones}
-        return Sets(self.graph, self.for_jumps().workload._replace(**changes))
+        return self.for_jumps().changed(in_logs=False, surprise=FIRST_SURPRISE * ones, pieces=ones, substeps=ones)
 
     def for_tuning(self) -> "Sets":
         """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
-        return Sets(
-            self.graph, self.workload._replace(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0))
-        )
+        return self.changed(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0))
 
     def layout(self, depth: float, most_work: float, **options: Any) -> Layout:
         return nested_layout([self], (depth, 0.0), most_work, **options)
@@ -192,8 +192,7 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     is_compiled = workload.is_stiff.any() or solves @ np.maximum(np.maximum(saving, gain), 0.0) > least_saving
     shares_matrix = (gain > 0) & is_compiled
     is_stiff = workload.is_stiff | shares_matrix | ((saving > 0) & is_compiled)
-    changes = {"size": size, "rate": np.median(rates, axis=1), "is_stiff": is_stiff, "shares_matrix": shares_matrix}
-    found = Sets(graph, workload._replace(**changes))
+    found = sets.changed(size=size, rate=np.median(rates, axis=1), is_stiff=is_stiff, shares_matrix=shares_matrix)
     return found.on(graph.inside) if (shares_matrix & ~workload.shares_matrix).any() else found
 
 

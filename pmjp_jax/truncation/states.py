@@ -109,9 +109,9 @@ class Lattice:
         """[step]: numbers them so that two are equal if exp(Q duration) is the same for both, on the same set."""
         steps, (mantissa, exponent) = self.steps, np.frexp(self.steps.duration)
         is_alone = (steps.kind != Kind.FLOW) | (steps.duration == 0) | self.model.varies_in_time
-        duration = np.round(np.ldexp(mantissa, DURATION_BITS)), exponent
+        duration = np.column_stack([np.round(np.ldexp(mantissa, DURATION_BITS)), exponent])
         conditions = steps.series, steps.context, self.ticking, self.effects, self._bounds
-        return distinct(np.where(is_alone, np.arange(steps.count), -1), *duration, *conditions)[1]
+        return distinct(np.where(is_alone, np.arange(steps.count), -1), duration, *conditions)[1]
 
     def alike(self, states: States, is_due: np.ndarray) -> States:
         """With each due step given all the states of the due steps in its family."""

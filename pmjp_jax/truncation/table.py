@@ -1,9 +1,9 @@
 """The state sets and the steps as padded arrays, which is all that the compiled filter is given.
 
 Chains whose sets are small are packed side by side, so that one solve serves them all. A *tile* holds the steps of such
-a pack that have one depth, as one block-diagonal chain, and the tiles of a pack are consecutive. Within a tile each list
-is sorted by level, so a level is a prefix. A *solve* is one matrix exponential on a tile: there are several to a tile
-only where rates vary in time.
+a pack that have one depth, as one block-diagonal chain, and the tiles of a pack are consecutive. Within a tile each
+list is sorted by level, so a level is a prefix. A *solve* is one matrix exponential on a tile: there are several to a
+tile only where rates vary in time.
 """
 
 import dataclasses
@@ -52,7 +52,7 @@ class Workload(NamedTuple):
     in_logs: bool
 
     def of_steps(self, steps: np.ndarray) -> "Workload":
-        return Workload(*(field[..., steps] for field in self[:-1]), self.in_logs)
+        return Workload._make([*(field[..., steps] for field in self[:-1]), self.in_logs])
 
 
 class Slots(NamedTuple):
@@ -338,10 +338,8 @@ def lay_out(
     total_room = room(longest + max(chunk_length(), stationary_room[0]) + 1, LEAST_TOTAL_ROOM)
     burst_rows = room(len(in_bursts.order) + max(chunk_length(), stationary_room[1]), LEAST_TOTAL_ROOM)
     if model.stationary:
-        stationary = StationaryRows(
-            *(padded(x[slots.order], total_room) for x in classes.rows[:-1]),
-            padded(classes.rows.takes_rest[in_bursts.order], burst_rows),
-        )
+        by_slot = [padded(x[slots.order], total_room) for x in classes.rows[:-1]]
+        stationary = StationaryRows._make([*by_slot, padded(classes.rows.takes_rest[in_bursts.order], burst_rows)])
     factors, step_room = steps.factors, room_for(steps.count, 32, 2)
     factor_room = room(len(factors.step) + 1, 256)
     parent = np.where(steps.depth[factors.step] > 0, steps.onward[factors.step - 1], factor_room - 1)

@@ -219,7 +219,9 @@ class Tile:
                 rates = jnp.broadcast_to(self.burst_rates(first), (chunk_length(), lanes))
                 ends = (jnp.where(is_due, chunk(x, self.first_burst + first), nowhere) for x in self.table.bursts[:2])
                 parts = (*ends, jnp.where(rates < jnp.inf, rates, 0.0))
-                return Bursts(*map(put, bursts, parts, [first] * 3), count), is_invalid | ~(rates < jnp.inf).all(axis=0)
+                return Bursts._make([*map(put, bursts, parts, [first] * 3), count]), is_invalid | ~(
+                    rates < jnp.inf
+                ).all(axis=0)
 
             bursts, is_invalid = over_chunks(count, burst, (bursts._replace(count=count), is_invalid))
         generator = generator._replace(scales=jnp.where(jnp.isfinite(scales), scales, 0.0), size=size, bursts=bursts)
@@ -249,7 +251,8 @@ class Tile:
     def onward(self, first: Array) -> Onward:
         is_due = is_within(first, self.onward_count)
         rows = (chunk(x, self.first_onward + first) for x in self.table.onward)
-        return self.links(*(jnp.where(is_due[:, 0], x, 0) for x in rows), is_due)
+        emission, target, move, size = (jnp.where(is_due[:, 0], x, 0) for x in rows)
+        return self.links(emission, target, move, size, is_due)
 
     def links(self, emission: Array, target: Array, move: Array, size: Array, is_active: Array) -> Onward:
         slot, factor = (take(x, self.first_emission + emission) for x in self.table.emissions)
@@ -269,8 +272,8 @@ class Tile:
         """Those of the tile, padded to the room for a stationary law, without `takes_rest`."""
         assert self.table.stationary is not None
         room = self.table.shape.stationary_room[0]
-        return type(self.table.stationary)(
-            *(lax.dynamic_slice_in_dim(x, self.first_slot, room) for x in self.table.stationary[:-1]), None
+        return type(self.table.stationary)._make(
+            [*(lax.dynamic_slice_in_dim(x, self.first_slot, room) for x in self.table.stationary[:-1]), None]
         )
 
     def stationary_law(self, start: Array) -> StationaryLaw:

@@ -72,6 +72,7 @@ CHANCE_DRAWS = 7.0  # a region with so many effective draws' worth of mass is mi
 SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm once in 3,000 runs
 SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators
 LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
+WALL_WEIGHT = 0.05  # of an effective point: one with more lies in the bulk of the posterior
 MOST_EXTRAPOLATION = 30.0  # times the mass seen at the edge of what could be afforded
 JUDGED_DRAWS, JUDGED_LENGTH = 4000, 1000  # in all and in a chain: with so many, poor mixing is put down to noise
 STICKY_WORK = 1e8  # an estimate that costs more is near the most that an engine spends, so a restart gains nothing

@@ -197,14 +197,25 @@ class Rounds:
         """Past the edge of what could be afforded, the likelihood is taken to stay as it is at the nearest point."""
         is_open, has_value = self.status == UNRESOLVED, self.values > -np.inf
         at_edge, extra = float(weights @ is_open + weights[self.resolved_alone].sum()), np.zeros(len(weights))
+        beyond, known = np.flatnonzero(is_open & ~has_value), np.flatnonzero(has_value)
+        distances, nearest = KDTree(self.points[known]).query(self.points[beyond])
+        if self._is_walled(beyond[np.argsort(distances)], known[nearest[np.argsort(distances)]], weights):
+            at_edge = np.inf
         if at_edge < self.negligible:
             return extra
-        beyond, known = np.flatnonzero(is_open & ~has_value), np.flatnonzero(has_value)
-        nearest = known[KDTree(self.points[known]).query(self.points[beyond])[1]]
         guessed = self.values.copy()
-        guessed[beyond] = self.values[nearest]
+        guessed[beyond] = self.values[known[nearest]]
         log_total = log_sum(self._log_weights(self.values))
         extra[beyond] = np.exp(np.minimum(self._log_weights(guessed)[beyond] - log_total, 50.0))
         extra *= min(1.0, budgets.MOST_EXTRAPOLATION * at_edge / max(extra.sum(), 1e-300))
         # What was seen at the edge is a lower bound, and as much again may be missing from it.
         return extra + weights * is_open
+
+    def _is_walled(self, beyond: np.ndarray, nearest: np.ndarray, weights: np.ndarray) -> bool:
+        """Whether the bulk of the posterior runs right up to points that are refused, with no doubtful ones between.
+
+        The rows `beyond` have no value, and are in order of their distance from the `nearest` that have one.
+        """
+        is_abrupt = weights[nearest] > budgets.WALL_WEIGHT / effective_size(self._log_weights(self.values))
+        closest = self.points[beyond[is_abrupt][:1]]
+        return bool(len(closest) and np.isnan(self.target.resolve(closest, budgets.POSTERIOR_ALLOWANCE)).all())

@@ -47,7 +47,7 @@ def test_a_far_route_is_found_only_by_following_the_leak(monkeypatch, x64):
 
     truth = math.log(chances_of_ending(9.0).sum())
     assert solved() == pytest.approx(truth, abs=1e-4)
-    monkeypatch.setattr(growth._Growth, "routes", lambda *_: (np.zeros(1, bool), ()))
+    monkeypatch.setattr(growth._Growth, "followed", lambda *_: None)
     assert solved() < truth - 2
 
 

@@ -36,7 +36,14 @@ def with_a_narrow_proposal():
     tuning = tune(*queue())
     mixture = tuning.proposal.mixture
     narrow = mixture.widened(0.2)._replace(freedom=np.full_like(mixture.freedom, FREEDOM))
-    return StartsAtThePeak(tuning.new_surface, 0, tuning.exploration, tuning.estimator, tuning.proposal._replace(mixture=narrow), tuning.efficiency)
+    return StartsAtThePeak(
+        tuning.new_surface,
+        0,
+        tuning.exploration,
+        tuning.estimator,
+        tuning.proposal._replace(mixture=narrow),
+        tuning.efficiency,
+    )
 
 
 def tuned_as(tuning, monkeypatch):
