@@ -90,7 +90,7 @@ def test_the_base_alone_gives_a_wrong_posterior(name):
 
 
 def run(kernel, make, tuning):
-    draws = {"nuts": 150, "roulette_mh": 4000, "cycle": 500}.get(kernel, 1000)
+    draws = {"nuts": 150, "roulette_mh": 4000, "algorithm_2": 2500, "cycle": 500}.get(kernel, 1000)
     result = pmjp.sample(*make(), BUILDERS[kernel](tuning), chains=32, draws=draws, warmup=draws // 5, progress=False)
     assert result["sample_stats"]["level"].max() >= 3
     return result
