@@ -50,7 +50,7 @@ class Bridges:
             if self.has_jumps:
                 least = TIMING_SUBSTEPS if self.is_timed and self.problem.network.needs_substeps else 1
                 sets = sets.for_jumps().changed(substeps=np.maximum(sets.workload.substeps, least))
-            layout = sets.layout(float(layout.table.depth[0]), current_limits().work)
+            layout = sets.layout(float(layout.table.depth[0]), current_limits().work, is_tight=True)
             yield from draw_paths(layout, self.thetas, checked.rows, seed, self.has_jumps)
 
 

@@ -32,13 +32,8 @@ from .tiles import Inputs, Tile, inputs_of
 # What else a solve costs, in state updates: for each state or emission, for each update of a burst, and in all.
 STATE_WORK, BURST_WORK, SOLVE_WORK = 12.0, 3.0, 2000.0
 LOG_SLOWDOWN = 40.0
-DENSE_SHARES = (
-    0.25,
-    0.375,
-    0.5,
-    0.75,
-    1.0,
-)  # of the room for a matrix. Each is compiled, and the least that fits is used
+# Of the room for a matrix. Each is compiled, and the least that fits is used.
+DENSE_SHARES = (0.25, 0.375, 0.5, 0.75, 1.0)
 
 
 class History(NamedTuple):

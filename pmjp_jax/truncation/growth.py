@@ -43,6 +43,8 @@ TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_savi
 
 LANES = 8  # parameter sets that are smoothed together
 ACCELERATION = 1.6  # each dilation of a set that presses on is so many times the one before
+# While a pass gains this much, the sets are still on their way to the data. The length of the series can wait.
+TRAVEL_NATS = 20.0
 QUICK_WORK = 1e7  # up to this, a lone parameter set borrows the program for many, to save compiling its own
 ROUTE_SLACK = 10.0  # times the tolerance: what leaks may be worth unfollowed, and routes without being taken in
 LOST_BOUNDING_WORK = 1e8  # for a leak whose paths are too long to follow
@@ -95,7 +97,7 @@ class _Growth:
         self.solutions: dict[int, Solution] = {}
         self.lanes = np.arange(len(thetas))
         self.haste = np.ones(self.steps.count)  # by how much each step's next dilation is longer than its first
-        self.is_lengthened = self.is_reach_known = False
+        self.is_lengthened = self.is_reach_known = self.is_travelling = False
         self.looks, self.bounding_work = 0, np.full(len(thetas), accuracy.bounding_work)
         self.least_surprise = sets.workload.surprise  # what sets that are still too small show is soon out of date
         self.has_company = len(thetas) > 1 or accuracy is not EXACT  # other parameter sets will share the programs
@@ -140,6 +142,7 @@ class _Growth:
         values, before = self.steps.log_likelihood(found.log_factors.T), self.values[self.lanes]
         self.values[self.lanes] = values
         with np.errstate(invalid="ignore"):
+            self.is_travelling = self.is_first and bool((np.isfinite(before) & (values - before > TRAVEL_NATS)).all())
             return ~(self.best - values > HOPELESS_NATS + HOPELESS_PASSES * (values - before))
 
     def lengthened(self, found: Signs, is_hopeful: np.ndarray) -> bool:
@@ -158,6 +161,8 @@ class _Growth:
         may_underflow = is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all()
         if self.is_first and may_underflow and not workload.in_logs:
             self.sets, self.is_lengthened = self.sets.changed(in_logs=True), False
+            return True
+        if self.is_travelling and found.pressed.any():
             return True
         is_near = is_hopeful & (self.values[self.lanes] > self.best - HOPELESS_NATS)
         matters = is_near & (found.visits > NEGLIGIBLE_VISITS * self.accuracy.tolerance) & (found.log_future < np.inf)

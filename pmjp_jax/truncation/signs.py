@@ -131,7 +131,7 @@ class Signs:
     def leaking(self) -> np.ndarray:
         return self._excessive(self.relative_leak) | self.may_hide_a_path
 
-    @property
+    @cached_property
     def pressed(self) -> np.ndarray:
         """[step]: given the data, paths visit its edge too often."""
         graph, steps, edge = self.graph, self.steps, np.flatnonzero(self.graph.at_edge)
