@@ -7,6 +7,14 @@ import pandas as pd
 from scipy import stats
 
 import pmjp_jax as pmjp
+from pmjp_jax.cache import CACHE
+
+
+def forget_all_but_programs():
+    """As in a new process, without the wait for compiling."""
+    for store in vars(CACHE).values():
+        if store is not CACHE.programs:
+            store.clear()
 
 
 def problem(table, **model):

@@ -146,6 +146,7 @@ def test_a_stiff_model_has_counts_though_its_jumps_are_too_many():
     assert (paths["X"].sel(time=2) == 10).all() and (paths["B"].sel(time=2) == 1).all()
 
 
+@pytest.mark.slow
 def test_a_reading_that_takes_far_more_jumps_than_expected():
     model, data = problem({"time": [0, 2], "X": [0, 300]}, **ARRIVALS)
     paths = pmjp.sample_paths(model, data, fixed_result(model, 600, k=0.5), times=[1], firings=True)

@@ -14,7 +14,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(25, 150))
+@pytest.mark.parametrize("seed", seeds(10, 150))
 def test_log_likelihood(seed):
     case = Case(seed)
     model, data = case.build()
@@ -22,7 +22,7 @@ def test_log_likelihood(seed):
         assert pmjp.log_likelihood(model, data, params) == pytest.approx(case.log_likelihood(params), abs=1e-7)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 16))
+@pytest.mark.parametrize("seed", seeds(1, 16))
 def test_compiled_value_and_gradient(seed, x64):
     case = Case(seed)
     loglik = pmjp.build_likelihood(*case.build(), at=[PARAMS, ELSEWHERE])

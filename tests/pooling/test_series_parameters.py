@@ -1,10 +1,11 @@
 """Arrivals at a gamma-distributed rate for each series, whose integral is a negative binomial."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
-from problems import assert_mean, assert_posterior, problem, quadrature
+from problems import assert_mean, assert_posterior, forget_all_but_programs, problem, quadrature
 from scipy import optimize, stats
 
 import pmjp_jax as pmjp
@@ -88,3 +89,14 @@ def test_values_go_by_label():
     assert pmjp.log_likelihood(*sites(), params) == pytest.approx(stats.poisson.logpmf(COUNTS, [1, 2, 3, 4, 5]).sum())
     with pytest.raises(pmjp.ModelError, match="'own' was given for the series 'b'"):
         pmjp.log_likelihood(*sites(), params | {"own": {"a": 1.0}})
+
+
+def test_a_run_that_is_resumed_afresh_keeps_its_earlier_draws(tmp_path):
+    options = {"chains": 16, "checkpoint": tmp_path, "progress": False}
+    first = pmjp.sample(*sites(), draws=200, **options)["posterior"]
+    forget_all_but_programs()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pmjp.PmjpWarning)
+        resumed = pmjp.sample(*sites(), draws=260, **options)["posterior"]
+    for name in ("mean", "own"):
+        np.testing.assert_array_equal(resumed[name][:, :200], first[name])

@@ -32,7 +32,8 @@ def stored_iteration(folder):
 
 
 @pytest.mark.parametrize("method", ["auto", "roulette_mh", pytest.param("gibbs", marks=pytest.mark.slow)])
-def test_more_draws_extend_a_finished_run(tmp_path, method):
+def test_more_draws_extend_a_finished_run(tmp_path, method, monkeypatch):
+    monkeypatch.setattr("pmjp_jax.warm_up.budgets.RESTARTS", 0)  # an audit of so few draws may call for one by chance
     run(tmp_path, method=method, draws=30)
     assert_same_draws(run(tmp_path, method=method), run(method=method))
     assert_same_draws(run(tmp_path, method=method, draws=10), run(method=method, draws=10))

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from problems import QUEUE_REACTIONS, problem, queue_transition
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.problem import Problem
@@ -134,3 +134,11 @@ def test_the_slope_in_an_unknown_change_point(x64):
     )
     value, slope = jax.value_and_grad(loglik)({"tau": 7.5})
     assert (value, slope["tau"]) == pytest.approx((stats.poisson.logpmf(4, 3), -0.8 * (4 / 3 - 1)), abs=1e-6)
+
+
+def test_the_shortest_route_to_a_reading_may_be_switched_off():
+    reactions = {"pair": "0 -> 2 X @ time > 5", "triple": "0 -> 3 X @ 0.3", "lose": "X -> 0 @ 0.5 * X"}
+    rates = np.diag(np.full(57, 0.3), 3) + np.diag(0.5 * np.arange(1, 60), -1)
+    truth = linalg.expm(rates - np.diag(rates.sum(axis=1)))[0, 2]
+    pair = problem({"time": [1], "X": [2]}, species={"X": 0}, reactions=reactions, start=0)
+    assert pmjp.log_likelihood(*pair) == pytest.approx(np.log(truth), abs=1e-6)

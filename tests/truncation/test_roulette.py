@@ -11,6 +11,7 @@ from tight import tight_roulette
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.problem import Problem
+from pmjp_jax.truncation.roulette import Landmarks
 from pmjp_jax.truncation.stopping import Geometric, Paper
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -87,3 +88,17 @@ def test_an_open_epidemic_is_finite_between_exact_counts():
     levels = tight_roulette(built, np.zeros(0), ()).levels
     # Two infections, one recovery and one arrival, in any order.
     assert levels.is_last(0) and levels.up_to(0)[0].graph.inside.sizes(2).tolist() == [1, 3 * 2 * 2]
+
+
+def test_expectation_where_the_sum_starts_one_level_higher():
+    roulette = tight_roulette(Problem(*queue()), np.array([4.0, 1.2]), (2.0, 0.1))
+    thetas, levels = np.array([[4.0, 1.2], [15.0, 3.0]]), np.arange(6, dtype=np.int32)
+    roulette.landmarks = Landmarks(roulette.problem.model.position_of(thetas), np.eye(2), np.arange(2, dtype=np.int32))
+    rows = np.repeat(thetas, len(levels), axis=0), np.tile(levels, 2)
+    estimates = roulette.estimate_ahead(*rows)(slice(None))[0]
+    pure = jax.jit(jax.vmap(lambda *row: roulette.log_estimate(*row, len(levels))[0]))(*rows)
+    np.testing.assert_allclose(pure, estimates, atol=1e-9)
+    for first, (theta, own) in enumerate(zip(thetas, estimates.reshape(2, -1))):
+        assert own[0] == pytest.approx(roulette.at_level(first, theta[None])[0][0], abs=1e-9)
+        mean = chances(roulette.law.log_survival, len(levels)) @ np.exp(own)
+        assert mean == pytest.approx(queue_likelihood(*theta), rel=1e-6)
