@@ -210,7 +210,9 @@ class Lattice:
 
     def dilated(self, states: States, share: np.ndarray | float, least: np.ndarray | int) -> States:
         """Lengthened at both ends in every direction, by a `share` of each step's mean length, or `least` jumps."""
-        for direction, applies in self.directions:
+        dimensions = np.linalg.matrix_rank([direction for direction, _ in self.directions]) if self.directions else 0
+        for done, (direction, applies) in enumerate(self.directions, 1):
+            before = np.maximum(states.sizes(self.steps.count), 1)
             ends = [self._tips(states, sign * direction, applies) for sign in (1, -1)]
             runs = np.bincount(states.step[ends[0]], minlength=self.steps.count)
             reach = np.maximum(np.ceil(share * states.sizes(self.steps.count) / np.maximum(runs, 1)), least)
@@ -219,6 +221,9 @@ class Lattice:
                 for sign, tips in zip((1, -1), ends)
             )
             states = union(states, *rays)
+            # In many dimensions, listing states up to the limit takes gigabytes. Half of those to come show enough.
+            sizes = states.sizes(self.steps.count)
+            self.require_room(states, sizes * ((sizes / before) ** (max(dimensions - done, 0) // 2) - 1))
         return states
 
     def filled(self, states: States, low: np.ndarray, high: np.ndarray, is_due: np.ndarray) -> States:
