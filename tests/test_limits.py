@@ -26,7 +26,7 @@ HOPELESS = {
             "observations": {"y": f"poisson({' + '.join(QUEUES)})"},
         },
         {"time": [1, 2], "y": [50, 60]},
-        r"states, with X0 from.*--max-states",
+        r"states, with X\d from.*--max-states",
     ),
     "a million people, counted": (
         EPIDEMIC,

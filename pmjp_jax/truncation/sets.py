@@ -143,7 +143,7 @@ def first_sets(problem: Problem, theta: np.ndarray, lattice: Lattice | None = No
     """Small ones that hold a path to every reading."""
     lattice = lattice or Lattice(problem.steps)
     graph, jumps = first_graph(problem, lattice, theta)
-    # Paths stray from a route of n jumps by sqrt(n), or two sds, on either side. So a hopeless set shows before a solve.
+    # Paths stray from a route of n jumps by sqrt(n), or two sds, on either side. So a hopeless set shows at once.
     widths = np.subtract(*graph.inside.box(lattice.steps.count)[::-1])
     shortest = np.where(widths > 0, widths, jumps[:, None]).min(axis=1)
     lattice.require_room(graph.inside, graph.rim.sizes(lattice.steps.count) * np.sqrt(shortest))

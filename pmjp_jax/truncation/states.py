@@ -199,31 +199,29 @@ class Lattice:
         """The states from which a move in this direction leaves the set."""
         return np.flatnonzero(applies[states.step] & (states.find(states.key + key_of(0, direction)) < 0))
 
-    def _rays(self, states: States, tips: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> States:
-        falls = direction < 0
-        room = (states.counts[tips][:, falls] // -direction[falls]).min(axis=1, initial=NO_BOUND)
-        lengths = np.clip(lengths, 0, room).astype(np.int64)
-        self.require_room(states, np.bincount(states.step[tips], lengths, self.steps.count))
-        tip, place = ragged(lengths)
-        step, counts = states.step[tips[tip]], states.counts[tips[tip]] + (place[:, None] + 1) * direction
-        return selected(States(key_of(step, counts), step, counts), self.allows(step, counts))
+    def _with_rays(self, states: States, rays: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> States:
+        """Each bundle of `rays` is the states from which they start, their direction, and their lengths."""
+        parts, more = [states], np.zeros(self.steps.count)
+        for index, (tips, direction, lengths) in enumerate(rays):
+            falls = direction < 0
+            room = (states.counts[tips][:, falls] // -direction[falls]).min(axis=1, initial=NO_BOUND)
+            rays[index] = tips, direction, np.clip(lengths, 0, room).astype(np.int64)
+            more += np.bincount(states.step[tips], rays[index][2], self.steps.count)
+        self.require_room(states, more)
+        for tips, direction, lengths in rays:
+            tip, place = ragged(lengths)
+            step, counts = states.step[tips[tip]], states.counts[tips[tip]] + (place[:, None] + 1) * direction
+            parts.append(selected(States(key_of(step, counts), step, counts), self.allows(step, counts)))
+        return union(*parts)
 
     def dilated(self, states: States, share: np.ndarray | float, least: np.ndarray | int) -> States:
         """Lengthened at both ends in every direction, by a `share` of each step's mean length, or `least` jumps."""
-        dimensions = np.linalg.matrix_rank([direction for direction, _ in self.directions]) if self.directions else 0
-        for done, (direction, applies) in enumerate(self.directions, 1):
-            before = np.maximum(states.sizes(self.steps.count), 1)
+        for direction, applies in self.directions:
             ends = [self._tips(states, sign * direction, applies) for sign in (1, -1)]
             runs = np.bincount(states.step[ends[0]], minlength=self.steps.count)
             reach = np.maximum(np.ceil(share * states.sizes(self.steps.count) / np.maximum(runs, 1)), least)
-            rays = (
-                self._rays(states, tips, sign * direction, reach[states.step[tips]])
-                for sign, tips in zip((1, -1), ends)
-            )
-            states = union(states, *rays)
-            # In many dimensions, listing states up to the limit takes gigabytes. Half of those to come show enough.
-            sizes = states.sizes(self.steps.count)
-            self.require_room(states, sizes * ((sizes / before) ** (max(dimensions - done, 0) // 2) - 1))
+            rays = [(tips, sign * direction, reach[states.step[tips]]) for sign, tips in zip((1, -1), ends)]
+            states = self._with_rays(states, rays)
         return states
 
     def filled(self, states: States, low: np.ndarray, high: np.ndarray, is_due: np.ndarray) -> States:
@@ -236,7 +234,7 @@ class Lattice:
                 step, counts = states.step[tips], states.counts[tips]
                 room = (np.where(direction > 0, high[step], low[step]) - counts)[:, moved] // direction[moved]
                 is_inside = ((counts >= low[step]) & (counts <= high[step])).all(axis=1)
-                states = union(states, self._rays(states, tips, direction, room.min(axis=1) * is_inside))
+                states = self._with_rays(states, [(tips, direction, room.min(axis=1) * is_inside)])
         return states
 
     def at_edge(self, states: States, outside: States) -> np.ndarray:
