@@ -32,6 +32,8 @@ _EDGE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
 _BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
 _SQUARING_SAVING = 4e9  # over all the parameter sets, and the passes of their growth
 _GROWTH_USES = 200
+# A stationary law with bursts costs the square of its set, so there the outermost points wait for a later round.
+_CENTRAL_SHARE = 0.7
 _LENIENT_ROUNDS = 4  # in which some parameter set could not be solved, before the remaining rows are given up
 UNFOLLOWED = (
     "At some parameters, probability leaves the largest state sets that could be solved, and its paths were too long "
@@ -131,7 +133,8 @@ def checked_sets(
     waiting, sets, failures = np.arange(len(thetas)), None, 0
     while len(waiting) and failures < _LENIENT_ROUNDS:
         own = thetas[waiting]
-        design = np.array(spread_out(problem.coordinates(own), LANES))
+        share = _CENTRAL_SHARE if problem.model.stationary and problem.model.has_bursts and len(own) > LANES else 1.0
+        design = np.array(list(dict.fromkeys(spread_out(problem.coordinates(own), LANES, share))))
         sets = sets.afresh() if sets else first_sets(problem, own[design[0]], lattice)
         steps = sets.graph.lattice.steps
         grown = grow(sets, own[design], accuracy_for(tolerance, len(own)))

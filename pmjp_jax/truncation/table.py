@@ -326,7 +326,7 @@ def lay_out(
         workload.in_logs,
         tuple(np.flatnonzero(steps.kick.any(axis=0)).tolist()),
         tile_room(slots),
-        tile_room(in_bursts) * model.has_bursts,
+        max(tile_room(in_bursts), room(stationary_room[1], LEAST_TILE_ROOM)) * model.has_bursts,
         max(tile_room(emissions), tile_room(slots)),
         dense_room,
         stationary_room,
