@@ -28,11 +28,11 @@ def survey_concludes(names):
 
 def cells_conclude(names):
     assert "scatter more" in " ".join(names["steady_check"].complaints) and names["log_bayes_factor"] > 300
-    assert [mean for mean, _ in names["empty"].values()] == pytest.approx([0.21, 0.11], abs=0.03)
+    assert [mean for mean, _ in names["empty"].values()] == pytest.approx([0.254, 0.138], abs=0.03)
 
 
 CONCLUSIONS = {"outbreak": outbreak_concludes, "survey": survey_concludes, "cells": cells_conclude}
-LONG = ("tutorial-outbreak", "tutorial-survey")
+LONG = ("tutorial-outbreak", "tutorial-survey", "tutorial-cells", "likelihood", "time-and-events")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -84,7 +84,9 @@ def confined(name, chooses):
 
 
 @needs_linux
-@pytest.mark.parametrize("name", HOPELESS)
+@pytest.mark.parametrize(
+    "name", [*list(HOPELESS)[:3], *(pytest.param(x, marks=pytest.mark.slow) for x in list(HOPELESS)[3:])]
+)
 def test_state_sets_refuse(name):
     printed = confined(name, False).stderr
     assert re.search(f"LimitError: .*{HOPELESS[name][2]}.*'auto'", printed), printed

@@ -128,6 +128,7 @@ def test_every_route_to_a_hidden_count(route, monkeypatch):
             assert_mean((counts - mean) ** 2, law @ (np.arange(400) - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_has_counts_though_its_jumps_are_too_many():
     model, data = problem(
         {"time": [0, 2], "X": [0, 10], "A": [1, 0]},

@@ -48,7 +48,7 @@ def test_the_estimate_is_unbiased_away_from_where_it_was_fitted(engine):
 )
 def test_the_posterior_of_all_parameters(method, tmp_path):
     (model, data), truth = sites(), quadrature(density, mean=(0, 16))
-    result = pmjp.sample(model, data, method=method, chains=16, draws=200 if method == "auto" else 500, progress=False)
+    result = pmjp.sample(model, data, method=method, chains=16, draws=1000 if method == "auto" else 500, progress=False)
     assert_posterior(result, truth)
     means = np.linspace(0.01, 16, 2000)
     for label, count in zip("abcde", COUNTS):

@@ -49,6 +49,7 @@ def test_draws_for_r(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
+@pytest.mark.slow
 def test_arviz_plots_energy_and_counts():
     import matplotlib
 

@@ -39,6 +39,7 @@ def test_more_draws_extend_a_finished_run(tmp_path, method, monkeypatch):
     assert_same_draws(run(tmp_path, method=method, draws=10), run(method=method, draws=10))
 
 
+@pytest.mark.slow
 def test_resuming_after_a_kill(tmp_path):
     script = (
         "import time, pmjp_jax as pmjp, problems\n"
