@@ -21,7 +21,7 @@ from .growth import LANES, Accuracy, Grown, grow
 from .programs import Evaluated, evaluate
 from .sets import Sets, first_sets, nested_layout, pooled
 from .states import Lattice
-from .table import Layout, Workload
+from .table import Layout
 
 # Each level lengthens the sets before it by this share at both ends, or by this many jumps, and deepens their series.
 LEVEL_SHARE, LEVEL_JUMPS, LEVEL_DEPTH = 0.12, 2, 5.0
@@ -53,13 +53,12 @@ class NestedPair:
     def __init__(self, inner: Sets, solved: np.ndarray, depth: float, most_work: float, **options: Any) -> None:
         self.inner, self.outer, self.solved = inner, inner.widened(LEVEL_SHARE, LEVEL_JUMPS), solved
 
-        def layout(workload: Workload) -> Layout:
-            levels = [Sets(inner.graph, workload), self.outer]
-            return nested_layout(levels, (depth, LEVEL_DEPTH), most_work, with_rim=True, **options)
+        def layout(base: Sets) -> Layout:
+            return nested_layout([base, self.outer], (depth, LEVEL_DEPTH), most_work, with_rim=True, **options)
 
-        self.layout = self.finer = layout(workload := inner.workload)
+        self.layout = self.finer = layout(inner)
         if inner.graph.lattice.network.needs_substeps:  # the check halves the substeps in time too
-            self.finer = layout(workload._replace(substeps=2 * workload.substeps))
+            self.finer = layout(inner.changed(substeps=2 * inner.workload.substeps))
 
     @property
     def is_whole(self) -> bool:

@@ -15,6 +15,7 @@ from ..solvers.series import TERM_WORK, terms_for
 from ..solvers.squaring import MAX_SQUARINGS, MAX_STATES, squaring_work
 from . import terms
 from .feasibility import boxed, first_graph
+from .filter import SOLVE_WORK
 from .graph import Graph, connect
 from .states import Lattice, States, key_of, union
 from .table import PACKED_STIFF_STATES, Layout, Workload, lay_out
@@ -24,7 +25,6 @@ STIFFNESS_HEADROOM = 4.0
 # Where the pieces of a step depend on the unknowns, it has room for this many times those that were seen.
 PIECES_HEADROOM = 1.3
 FIRST_SURPRISE = 6.0  # nats: about that of an ordinary exact count, so that most series are long enough at once
-UNPACKED_WORK = 2000.0  # what a step costs for being solved in a tile of its own, as one that shares a matrix is
 SMALL_SET, SMALL_TABLE = 20, 100  # states in a step, and more in all, that cost about as much as a solve's overhead
 _RELAXATIONS = (1e-3, 1e-8, 0.0)  # factors by which the threshold falls, in turn, in a chain that is left no path
 
@@ -182,7 +182,7 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     by_series = links * terms_for(STIFFNESS_HEADROOM * fastest, FIRST_SURPRISE)
     saving = by_series - squaring_work(size, STIFFNESS_HEADROOM * fastest)
 
-    # Like steps can share one matrix, on the union of their sets.
+    # Like steps can share one matrix, on the union of their sets. Each is then a solve of its own.
     uses, alone = (
         np.bincount(family),
         np.minimum(links * terms_for(fastest, FIRST_SURPRISE), squaring_work(size, fastest)),
@@ -190,7 +190,7 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     rows = (uses[family] > 1)[graph.states.step] & (size <= MAX_STATES)[graph.states.step]
     united = States.of(family[graph.states.step[rows]], graph.states.counts[rows]).sizes(len(uses))
     united = np.maximum(united, reduced_by(np.maximum, family, size, len(uses), 0))
-    together = squaring_work(united, reduced_by(np.maximum, family, fastest, len(uses), 0.0), uses=uses) + UNPACKED_WORK
+    together = squaring_work(united, reduced_by(np.maximum, family, fastest, len(uses), 0.0), uses=uses) + SOLVE_WORK
     gain = np.where(uses > 1, np.bincount(family, alone) / uses - together, 0.0)[family]
 
     is_compiled = workload.is_stiff.any() or solves @ np.maximum(np.maximum(saving, gain), 0.0) > least_saving
