@@ -1,7 +1,9 @@
 """Runs one command, and turns whatever stops it into a short message and an exit status."""
 
+import atexit
 import contextlib
 import errno
+import gc
 import io
 import os
 import sys
@@ -16,9 +18,14 @@ from .arguments import build_parser
 from .console import INTERRUPTED, MISTAKE, show_warning, tell
 
 _CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
+# Importing and tracing make a million lasting objects. Python's default of 700 spends a second or two on them.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the process is the command's own
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # or Python searches all that the imports made for garbage, several times over
     status = _run(argv)
     if status == INTERRUPTED and argv is None:
         # An interrupted compilation goes on in a thread of XLA's, and would crash while Python takes itself apart.

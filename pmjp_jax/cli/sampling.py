@@ -13,7 +13,7 @@ from ..errors import PmjpError, warn
 from ..examples import EXAMPLES, example_files
 from ..model import Model, load_model
 from ..results import convergence_problems, group_of, load_inputs, load_result, save_result, summary
-from ..results.adapter import InferenceData
+from ..results.adapter import InferenceData, as_plain_trees
 from ..results.files import descriptor_of
 from .cache import use_cache
 from .cluster import Cluster, joined
@@ -22,6 +22,7 @@ from .csv_output import write_csv
 from .inputs import check_outputs, how_read, parse_assignments, read_problem
 
 
+@as_plain_trees()
 def run_sample(options: Namespace) -> int:
     if (options.log_likelihood or options.predictive) and options.output is None:
         raise PmjpError("--log-likelihood and --predictive add to the saved result. Name its file with -o.")
@@ -82,6 +83,7 @@ def _finish_together(model: Model, data: Data, idata: InferenceData, options: Na
             _report(model, data, idata, path, seed=options.seed)
 
 
+@as_plain_trees()
 def run_demo(options: Namespace) -> int:
     model_file, data_file = example_files(options.name)
     if options.copy_to is not None:
@@ -123,6 +125,7 @@ def _copy(files: list[Path], folder: Path) -> None:
     tell(f"Copied. Try: pmjp sample {' '.join(str(folder / file.name) for file in files)}")
 
 
+@as_plain_trees()
 def run_summary(options: Namespace) -> None:
     check_outputs([options.output, options.report], [options.result])
     idata = load_result(options.result)

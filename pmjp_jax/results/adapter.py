@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any
@@ -18,22 +19,42 @@ from ..errors import PmjpError
 InferenceData = Any
 
 
-@functools.cache
+_SHOWS_RESULTS = ContextVar("shows_results", default=True)
+
+
+@contextmanager
+def as_plain_trees() -> Iterator[None]:
+    """For a caller that hands no result to the user. ArviZ 0.x takes seconds to import, and trees do not need it."""
+    token = _SHOWS_RESULTS.set(False)
+    try:
+        yield
+    finally:
+        _SHOWS_RESULTS.reset(token)
+
+
 def _uses_trees() -> bool:
-    return not metadata.version("arviz").startswith("0.")
+    return not (_SHOWS_RESULTS.get() and _has_old_arviz())
 
 
 @functools.cache
-def _arviz() -> ModuleType:
+def _has_old_arviz() -> bool:
+    return metadata.version("arviz").startswith("0.")
+
+
+@functools.cache
+def _old_arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        # Under 1.x the statistics are a package of their own, which spares the import of the plots.
-        name = "arviz_stats" if _uses_trees() else "arviz"
         try:
-            return import_module(name)
-        except OSError:  # 0.x leaves a daily stamp in the user's cache, which may be read-only
+            return import_module("arviz")
+        except OSError:  # it leaves a daily stamp in the user's cache, which may be read-only
             with _temporary_home():
-                return import_module(name)
+                return import_module("arviz")
+
+
+def _statistics() -> Any:
+    """ArviZ's diagnostics on plain arrays. They are a package of their own, which serves both lines."""
+    return import_module("arviz_stats.base").array_stats
 
 
 @contextmanager
@@ -51,7 +72,9 @@ def _temporary_home() -> Iterator[None]:
 def require_arviz() -> None:
     """So that a broken installation shows before a run, and not after it."""
     try:
-        _arviz()
+        _statistics()
+        if not _uses_trees():
+            _old_arviz()
     except (ImportError, OSError) as error:
         raise PmjpError(f"ArviZ, which holds the result, cannot be imported: {error}. Install it again.") from None
 
@@ -59,7 +82,7 @@ def require_arviz() -> None:
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> InferenceData:
     if _uses_trees():
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
-    return _arviz().InferenceData(attrs=dict(attrs), **groups)
+    return _old_arviz().InferenceData(attrs=dict(attrs), **groups)
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
@@ -102,7 +125,7 @@ def mixing_of(draws: np.ndarray) -> tuple[float, float, float]:
 
     def measure(name: str, values: np.ndarray, **options: Any) -> float:
         with np.errstate(all="ignore"):
-            return float(getattr(_arviz(), name)(xr.Dataset({"x": (("chain", "draw"), values)}), **options)["x"])
+            return float(getattr(_statistics(), name)(values, chain_axis=0, draw_axis=1, **options))
 
     # ArviZ wants two chains for R-hat; the halves of a lone chain still show a drift.
     compared = draws if chains > 1 else draws[0, length % 2 :].reshape(2, -1)
