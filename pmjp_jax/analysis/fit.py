@@ -22,19 +22,21 @@ from ..problem.problem import Problem
 from ..progress import shows
 from ..truncation.checked import accuracy_for
 from ..truncation.growth import grow
-from ..truncation.programs import with_slopes
+from ..truncation.programs import evaluate
 from ..truncation.sets import Sets
 from ..truncation.surface import TruncationSurface
 from ..truncation.table import Layout
 from ..warm_up.modes import find_peaks
+from ..warm_up.newton import Objective, differences
 from ..warm_up.starts import first_possible, prior_shape, require_unknowns, starting_points
 from ..warm_up.target import Target
 from ..warm_up.tempering import temper
 from .noisy_peak import find_noisy_peak
 
-Losses = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # of rows of positions, with their slopes
 _ACCURACY = accuracy_for(1e-6, uses=1e3)
-_DIFFERENCE = 1e-5  # in positions
+# In standard errors. Differences fill the filter's lanes, and cost less than compiling its adjoint would.
+_SLOPE_SPACING, _CURVATURE_SPACING = 1e-3, 1e-2
+_MOST_TEMPERED = 12  # unknowns: with more, no draw from the prior is a better start than the first guess
 _STEP_SHARES = 0.3 ** np.arange(8)
 _SLOPE_TOLERANCE = 1e-5  # per standard error
 _LEVEL = 1e-3  # a slope per standard error below which the maximum has been reached
@@ -144,9 +146,9 @@ def _on_state_sets(surface: TruncationSurface, log_prior: Callable[..., Any]) ->
     sets, value = solved(surface.sets.pair.outer)
     for _ in range(_POLISHES):
         layout = sets.layout(sets.depth_for(_ACCURACY.tolerance), current_limits().work)
-        position, loss, slope, curvature = _polish(functools.partial(_losses, layout, log_prior), position, factor)
+        position, height, slope, curvature = _polish(functools.partial(_height, layout, log_prior), position, factor)
         sets, value = solved(sets)
-        if sets_agree := abs(value + loss + float(log_prior(position))) < _SETS_AGREE:
+        if sets_agree := abs(value - height + float(log_prior(position))) < _SETS_AGREE:
             break
     return _Top(position, factor, slope, curvature, value, bool(sets_agree and np.abs(slope).max() < _LEVEL))
 
@@ -178,10 +180,14 @@ def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndar
     target, generator, scores = Target(surface), np.random.default_rng(0), problem.scores
     candidates = starting_points(problem)
     first = first_possible(target, candidates, generator)
-    bests = [points[heights.argmax()] for points, heights in temper(target, generator)]
+    populations = temper(target, generator) if target.size <= _MOST_TEMPERED else []
+    bests = [points[heights.argmax()] for points, heights in populations]
     target.log_prior = lambda points: log_prior(scores.position(points))
-    target.restart_at(best := max([first, *bests], key=lambda point: target.height(point[None])[0]))
-    peak = find_peaks(target, np.vstack([best, first, *bests, candidates[1:]]), _WIDEST)[0][0]
+    starts = np.vstack([first, *bests])
+    if bests:
+        starts = starts[np.argsort(-target.height(starts), kind="stable")]
+        target.restart_at(starts[0])
+    peak = find_peaks(target, np.vstack([starts, candidates[1:]]), _WIDEST)[0][0]
     # The polish takes steps of about one standard error, which must be finite where the peak is flat.
     widest, slope = np.maximum(2 * prior_shape(problem.model)[1], 5.0), scores.slope(peak.point)
     variances, axes = np.linalg.eigh(peak.covariance * np.outer(slope / widest, slope / widest))
@@ -189,15 +195,8 @@ def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndar
     return scores.position(peak.point), np.linalg.cholesky(covariance)
 
 
-def _losses(layout: Layout, log_prior: Callable[..., Any], positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For rows of positions, with their slopes. The cheap map to theta and the prior are differenced."""
-    model, steps = layout.graph.lattice.model, _DIFFERENCE * np.eye(positions.shape[1])
-    ahead, behind = positions[:, None] + steps, positions[:, None] - steps
-    values, slopes = with_slopes(layout, model.theta_at(positions))
-    with np.errstate(invalid="ignore"):
-        rises = ((model.theta_at(ahead) - model.theta_at(behind)) * slopes[:, None]).sum(axis=2)
-        rises += np.nan_to_num(log_prior(ahead) - log_prior(behind), posinf=0.0, neginf=0.0)
-    return -values - log_prior(positions), -rises / (2 * _DIFFERENCE)
+def _height(layout: Layout, log_prior: Callable[..., Any], positions: np.ndarray) -> np.ndarray:
+    return evaluate(layout, layout.graph.lattice.model.theta_at(positions), 0).values + log_prior(positions)
 
 
 @functools.cache
@@ -208,26 +207,31 @@ def _optimiser() -> tuple[Callable[..., Any], Callable[..., Any]]:
     return jax.jit(optimiser.init), jax.jit(optimiser.update)
 
 
-def _polish(losses: Losses, centre: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """L-BFGS in units of standard errors. Returns the position, its loss, the slope and the curvature."""
+def _polish(
+    height: Objective, centre: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """L-BFGS in units of standard errors. Returns the position, its height, the slope and minus the curvature."""
 
-    def at(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = losses(centre + offsets @ factor.T)
-        return values, slopes @ factor
+    def at(offsets: np.ndarray) -> np.ndarray:
+        return height(centre + offsets @ factor.T)
 
-    (begin, update), offset = _optimiser(), np.zeros(len(centre))
-    state, (value,), (slope,) = begin(offset), *at(offset[None])
+    def differenced(spacing: float, is_crossed: bool) -> list[np.ndarray]:
+        found = differences(at, offset[None], value[None], np.full((1, len(offset)), spacing), np.array([is_crossed]))
+        return [x[0] for x in found]
+
+    offset = np.zeros(len(centre))
+    (begin, update), value = _optimiser(), at(offset[None])[0]
+    state, slope = begin(offset), differenced(_SLOPE_SPACING, False)[0]
     for _ in range(_ITERATIONS):
         if not np.abs(slope).max() > _SLOPE_TOLERANCE:
             break
-        direction, state = update(slope, state, offset)
+        direction, state = update(-slope, state, offset)
         # The lanes of one batch take the place of a line search.
-        step = np.asarray(direction) * (-1.0 if np.asarray(direction) @ slope > 0 else 1.0)
+        step = np.asarray(direction) * (-1.0 if np.asarray(direction) @ slope < 0 else 1.0)
         trials = offset + _STEP_SHARES[:, None] * step / max(1.0, np.abs(factor @ step).max())
-        values, slopes = at(trials)
-        if not (is_better := values <= value + 1e-9).any():
+        values = at(trials)
+        if not (is_better := values > value).any():
             break
-        offset, value, slope = (x[is_better.argmax()] for x in (trials, values, slopes))
-    steps = 1e-3 * np.eye(len(centre))
-    curvature = np.subtract(*np.split(at(offset + np.vstack([steps, -steps]))[1], 2)) / 2e-3
-    return centre + factor @ offset, float(value), slope, np.nan_to_num(curvature + curvature.T) / 2
+        offset, value = trials[is_better.argmax()], values[is_better.argmax()]
+        slope = differenced(_SLOPE_SPACING, False)[0]
+    return centre + factor @ offset, float(value), slope, differenced(_CURVATURE_SPACING, True)[1]

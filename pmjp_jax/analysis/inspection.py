@@ -47,7 +47,8 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
         if isinstance(surface, TruncationSurface):
             if not surface.sets.solved:
                 first_guess(surface)
-            sizes = surface.sets.pair.inner.graph.inside.sizes(problem.steps.count)[problem.steps.kind != Kind.START]
+            steps = surface.problem.steps
+            sizes = surface.sets.pair.inner.graph.inside.sizes(steps.count)[steps.kind != Kind.START]
             solves, largest, states, work = len(sizes), int(sizes.max()), int(sizes.sum()), surface.work
         else:
             work = work if work < math.inf else surface.approximation.work

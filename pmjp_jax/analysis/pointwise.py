@@ -51,7 +51,7 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
         terms, keys, errors = _by_particles(problem, thetas, by_row)
         coordinates["standard_error"] = dimension, errors
     else:
-        terms, keys = _on_state_sets(problem, thetas, by_row)
+        terms, keys = _on_state_sets(problem.without_spectators, thetas, by_row)
     if by_row:
         coordinates |= {"row": keys, "time": ("row", data.series[0].times[keys])}
     else:

@@ -26,7 +26,8 @@ def choose_estimator(tuning: Tuning, stopping: str, a: float | None) -> Estimato
 
 
 def choose_roulette(tuning: Tuning, stopping: str = "geometric", a: float | None = None) -> Roulette:
-    if tuning.problem.has_tolerances or tuning.problem.separate_series:
+    model = tuning.problem.model
+    if model.varies_in_time or model.stationary or model.series_unknowns:
         raise PmjpError(
             "The paper's untuned sets cannot take time in a rate, a stationary start or series parameters. Leave "
             "`stopping` and `a` out."

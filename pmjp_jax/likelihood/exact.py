@@ -19,7 +19,8 @@ def _solved(model: Model, data: Data, params: Mapping[str, Any] | None) -> tuple
     check_pair(model, data)
     model, theta = model.bind(params, data.series_labels)
     # With every parameter known, zeros that hold only at these values prune states too.
-    problem = Problem(model, data, {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()})
+    known = {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
+    problem = Problem(model, data, known).without_spectators
     if not problem.segments:
         return problem, Solution(None)
     return problem, grow(first_sets(problem, theta), theta[None], EXACT).required().solutions[0]

@@ -75,7 +75,7 @@ def build_likelihood(
     It is accurate near the parameter sets in `at`, a list of dicts, or by default all over the posterior. Where its
     estimated error exceeds 1e-6 it returns NaN. A series parameter takes an array in the order of the series.
     """
-    problem, is_given = Problem(model, data), at is not None or not model.own_unknowns
+    problem, is_given = Problem(model, data).without_spectators, at is not None or not model.own_unknowns
     if is_given:
         listed = [at] if isinstance(at, Mapping) else [{}] if at is None else at
         bound = [model.bind(params, data.series_labels) for params in listed]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .functions import UserFunction
+from .special import special_of
 
 Values = Mapping[str, Any]
 TIME = "time"
@@ -71,7 +72,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "min": lambda xp, a, b: xp.minimum(a, b),
     "max": lambda xp, a, b: xp.maximum(a, b),
     **{name: lambda xp, a, name=name: getattr(xp, name)(a) for name in ("sin", "cos", "tan", "tanh", "floor", "ceil")},
-    "logistic": lambda xp, a: xp.exp(-xp.logaddexp(0.0, -a)),
+    "logistic": lambda xp, a: special_of(xp).expit(1.0 * a),
     **dict(
         zip(COMPARISONS, map(_comparison, ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")))
     ),

@@ -72,7 +72,8 @@ class OnSets:
     """State sets that grow where they are asked to be right. `most_work` bounds the first solve."""
 
     def __init__(self, problem: Problem, most_work: float = np.inf) -> None:
-        self.problem, self.sets, self.is_doubted = problem, GrowingSets(problem, most_work, _INNER_LOSS), False
+        self.problem = problem.without_spectators
+        self.sets, self.is_doubted = GrowingSets(self.problem, most_work, _INNER_LOSS), False
         self.evaluated, self.is_empty = 0.0, True
         self.current: FixedSets
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import matrix_rank
 
 from ..model import Model
 from ..model.expressions import TIME, Name, Number, evaluate_partly
@@ -21,7 +22,10 @@ class Counter(NamedTuple):
 
 
 class Network:
-    """`known` holds the parameters that never vary. Only zeros that follow from them may prune a state."""
+    """`known` holds the parameters that never vary. Only zeros that follow from them may prune a state.
+
+    The species in `held` stay at their first counts: see `spectators`.
+    """
 
     def __init__(
         self,
@@ -30,9 +34,10 @@ class Network:
         known: Mapping[str, float],
         censored: Sequence[int] = (),
         since_report: Sequence[str] = (),
+        held: Sequence[str] = (),
     ) -> None:
         self.model, self.columns, self.known, self.censored = model, tuple(columns), dict(known), tuple(censored)
-        self.since_report = tuple(since_report)
+        self.since_report, self.held = tuple(since_report), tuple(held)
         codes = {column: f"(censoring {column})" for column in censored}
         self.laws: tuple[Law, ...] = tuple(
             replace(model.law_of(name), censoring=codes.get(column)) for column, name in enumerate(columns)
@@ -64,7 +69,7 @@ class Network:
             self.coordinates_of.append(coordinates)
         self.names = (*model.species, *(counter.name for counter in self.counters))
         self.reactants = np.array([reaction.reactants for reaction in model.reactions])
-        self.species_change = model.effects
+        self.species_change = model.effects * ~np.isin(model.species, self.held)
         can_fire = [not np.all(evaluate_partly(move.rate, self.known) == 0) for move in model.moves]
         self.can_fire = np.array(
             can_fire[: len(model.reactions)] + [x for x, move in zip(can_fire, model.moves) if move.size]
@@ -72,7 +77,7 @@ class Network:
         self.full_change = self.change((True,) * len(self.counters))
 
     def _identity(self) -> tuple:
-        return self.model.fingerprint, self.columns, self.censored, self.since_report
+        return self.model.fingerprint, self.columns, self.censored, self.since_report, self.held
 
     def __eq__(self, other: object) -> bool:
         """Equal networks share compiled programs."""
@@ -84,6 +89,20 @@ class Network:
     @cached_property
     def clock(self) -> Clock:
         return Clock(self.model)
+
+    @cached_property
+    def spectators(self) -> tuple[str, ...]:
+        """Species that only pile up, such as a tally of deaths: nothing uses them, and the others do not settle them.
+
+        The likelihood is the same whatever their counts, so state sets need not hold those.
+        """
+        model, sized = self.model, self.model.effects[len(self.model.reactions) :]
+        is_idle = ~self.reactants.any(axis=0) & ~sized.any(axis=0) & (not model.stationary)
+        is_idle &= [name not in self.used_names and isinstance(count, int) for name, count in model.initial.items()]
+        change = 1.0 * self.species_change[self.can_fire]
+        if not (is_idle.any() and len(change)) or matrix_rank(change * ~is_idle) == matrix_rank(change):
+            return ()
+        return tuple(name for name, idle in zip(model.species, is_idle) if idle)
 
     @property
     def needs_substeps(self) -> bool:

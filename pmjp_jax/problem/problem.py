@@ -1,6 +1,6 @@
 """A model and a table, checked against each other and laid out for the engines."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +18,22 @@ from .steps import Steps
 class Problem:
     """`known` holds the parameters that will not vary: by default the model's constants."""
 
-    def __init__(self, model: Model, data: Data, known: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, model: Model, data: Data, known: Mapping[str, float] | None = None, held: Sequence[str] = ()
+    ) -> None:
         check_pair(model, data)
         self.model, self.data = model, data
         self.network = Network(
-            model, data.columns, model.constants if known is None else known, data.censored, data.since_report
+            model, data.columns, model.constants if known is None else known, data.censored, data.since_report, held
         )
         self.intervals = intervals_of(self.network, data)
         self.segments = int((self.intervals.kind == Kind.START).sum())
+
+    @cached_property
+    def without_spectators(self) -> "Problem":
+        """It has the same likelihood and the same jumps, on fewer states."""
+        spectators = self.network.spectators
+        return Problem(self.model, self.data, self.network.known, spectators) if spectators else self
 
     @cached_property
     def steps(self) -> Steps:
@@ -46,13 +54,13 @@ class Problem:
     @property
     def has_tolerances(self) -> bool:
         """Whether a value on fixed sets has an error of either sign: that of a grid in time, or of a stationary law."""
-        return self.model.varies_in_time or self.model.stationary
+        return self.network.needs_substeps or self.model.stationary
 
     @property
     def is_plain(self) -> bool:
         """Whether its paths are those of a chain with constant rates and fixed jumps, from the start."""
         model = self.model
-        return not (self.has_tolerances or model.has_bursts or model.timed or model.pulses)
+        return not (model.varies_in_time or model.stationary or model.has_bursts or model.timed or model.pulses)
 
     @property
     def separate_series(self) -> int:

@@ -58,8 +58,8 @@ def reduced_by(operation: np.ufunc, owner: np.ndarray, values: np.ndarray, count
     found = np.full((count, *values.shape[1:]), empty, values.dtype)
     if len(owner):
         if (owner[1:] < owner[:-1]).any():
-            order = np.argsort(owner, kind="stable")
-            owner, values = owner[order], values[order]
+            order = np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable")  # in linear time, if narrow
+            owner, values = owner[order], values.take(order, axis=0)
         firsts = np.flatnonzero(np.diff(owner, prepend=-1))
         found[owner[firsts]] = operation.reduceat(values, firsts)
     return found

@@ -1,56 +1,69 @@
 """The stationary law of a finite chain, by the elimination of Grassmann, Taksar and Heyman (1985).
 
-States are eliminated from the last to the first. When state k goes, each route i -> k -> j becomes a jump of its own:
+States are eliminated from the first to the last. When state k goes, each route i -> k -> j becomes a jump of its own:
 
-    q(i, j) += q(i, k) q(k, j) / (sum over j < k of q(k, j)).
+    q(i, j) += q(i, k) q(k, j) / (sum over j > k of q(k, j)).
 
-Then law(k) = (sum over i < k of law(i) q(i, k)) / (sum over j < k of q(k, j)), from the first state to the last.
-Nothing is subtracted, so every probability keeps its relative accuracy however slowly the chain mixes. The states are
-ordered so that jumps are short, and only a band of the generator is held.
+Then law(k) = (sum over i > k of law(i) q(i, k)) / (sum over j > k of q(k, j)), from the last state to the first.
+Nothing is subtracted, so every probability keeps its relative accuracy however slowly the chain mixes.
+
+The states are ordered so that a jump goes at most `down` places back. Only the rows of the next `down` states are held
+at a time, and only the rates q(i, k) are kept. So bursts, which go far up, need no memory.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .arithmetic import safe_log
+from .chunks import put, rows_at, take
 
 _TINY = 1e-300
 
 
-def cell_of(source: Array, target: Array, band: tuple[int, int]) -> Array:
-    """Where a jump lies in the flat band: in the row of its later state. `band` is how far jumps go down and up."""
-    (down, up), move = band, target - source
-    return jnp.where(move < 0, source * (down + up) - move - 1, target * (down + up) + down + move - 1)
+def log_stationary(
+    row_of: Callable[[Array], Array], band: tuple[int, int], is_last: Array, count: Any, lanes: int
+) -> tuple[Array, Array]:
+    """The log law [state, lane], up to a constant in each closed class, and the lanes in which there is none.
 
-
-def log_stationary(cells: Array, down: int, opens: Any) -> tuple[Array, Array]:
-    """The log law [state, lane] up to a constant in each closed class, and the lanes in which rates of 0 split a class.
-
-    `cells` [state, band, lane] holds the rates to the `down` states before each one, and then those from the states
-    before it. `opens` marks the first state of each class.
+    `band` is how far jumps go down and up. `row_of(k)` gives the rates [down + 1 + up, lane] from state k to the states
+    k - down, ..., k + up, and zeros for a k that is no state. `is_last` marks the last state of each class. Only the
+    first `count` states are solved, and a slope needs that to be a Python number.
     """
-    up, lanes = cells.shape[1] - down, cells.shape[2]
+    down, width, room = band[0], sum(band) + 1, len(is_last)
+    # The window's entry (a, b) is the rate from state k + a to state k + b. One state on, it was (a + 1, b + 1).
+    a, b = np.divmod(np.arange((down + 1) * width, dtype=np.int32), width)
+    next_a, next_b = np.minimum(a + 1, down), np.minimum(b + 1, width - 1)
+    is_new, is_kept = (a == down)[:, None], ((a < down) & (b < width - 1))[:, None]
 
-    def eliminate(added: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        """`added[a, b]` is what the later states add to the rate from a places before this one to b places before."""
-        leaving, arriving = row[:down] + added[0, 1:], row[down:] + added[1:, 0]
-        total = leaving.sum(axis=0)
-        passed = added[1:, 1:] + arriving[:, None] * (leaving / jnp.where(total > 0, total, 1.0))
-        return jnp.pad(passed, ((0, 1), (0, 1), (0, 0))), (arriving, total)
+    def eliminate(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (window, arriving, totals), state = carry, turn - down - 1
+        total, column = window[1:width].sum(axis=0), window[::width]
+        shares = column / jnp.where(total > 0, total, 1.0)
+        passed = take(window, next_a * width + next_b) + take(shares, next_a) * take(window, next_b)
+        window = jnp.where(is_new, take(row_of(turn), b), jnp.where(is_kept, passed, 0.0))
+        state = jnp.maximum(state, 0)  # the first turns only fill the window
+        return window, put(arriving, column[None, 1:], state), put(totals, total[None], state)
 
-    def substitute(recent: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        """`recent` holds the latest values, on a scale at which they sum to 1. Gives the change of that scale too."""
-        arriving, total, opens = row
-        # A state that cannot go down takes all the mass from those before it.
-        value = jnp.where(opens, 1.0, (recent * arriving).sum(axis=0))
-        total = jnp.where(opens, 1.0, jnp.maximum(total, _TINY**0.5))
-        window = jnp.concatenate([value[None], jnp.where(opens, 0.0, recent[:-1] * total)])
-        size = lax.stop_gradient(jnp.maximum(window.sum(axis=0), _TINY))
-        return window / size, (value / size, size / total)
+    blank = jnp.zeros((len(a), lanes)), jnp.zeros((room, down, lanes)), jnp.zeros((room, lanes))
+    _, arriving, totals = lax.fori_loop(np.int32(0), np.int32(down + 1) + count, eliminate, blank)
 
-    arriving, total = lax.scan(eliminate, jnp.zeros((up + 1, down + 1, lanes)), cells, reverse=True)[1]
-    values, growth = lax.scan(substitute, jnp.zeros((up, lanes)), (arriving, total, opens))[1]
-    is_split = ((total == 0) & (values == 0) & ~opens[:, None]).any(axis=0)
-    return safe_log(values) + lax.associative_scan(jnp.add, jnp.log(growth)), is_split
+    def substitute(countdown: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """`recent` holds the law of the next states, on a scale at which they sum to 1."""
+        (recent, log_scale, log_law, is_faulty), state = carry, count - 1 - countdown
+        is_first, total = rows_at(is_last, state), rows_at(totals, state)
+        value = jnp.where(is_first, 1.0, (recent * rows_at(arriving, state)).sum(axis=0))
+        is_faulty |= jnp.isnan(value + total) | ((total == 0) & (value == 0))
+        # A state that cannot go up takes all the mass from those after it.
+        total = jnp.where(is_first, 1.0, jnp.maximum(total, _TINY**0.5))
+        recent = jnp.concatenate([value[None], jnp.where(is_first, 0.0, recent[:-1] * total)])
+        size = lax.stop_gradient(jnp.maximum(recent.sum(axis=0), _TINY))
+        log_scale = jnp.where(is_first, 0.0, log_scale) + jnp.log(size / total)
+        return recent / size, log_scale, put(log_law, (safe_log(value / size) + log_scale)[None], state), is_faulty
+
+    start = jnp.zeros((down, lanes)), jnp.zeros(lanes), jnp.full((room, lanes), -jnp.inf), jnp.zeros(lanes, bool)
+    *_, log_law, is_faulty = lax.fori_loop(np.int32(0), np.int32(0) + count, substitute, start)
+    return jnp.where(is_faulty, -jnp.inf, log_law), is_faulty

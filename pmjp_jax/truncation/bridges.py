@@ -29,14 +29,13 @@ class Bridges:
     """With `times`, the paths need only be right at those. They have their jumps if that is wanted, or is quicker."""
 
     def __init__(self, problem: Problem, thetas: np.ndarray, times: np.ndarray | None, wants_jumps: bool) -> None:
-        self.problem, self.thetas, self.is_timed = problem, thetas, times is None
-        self.lattice, network = Lattice(problem.steps), problem.network
-        self.has_jumps = wants_jumps
+        self.problem, self.thetas, self.is_timed = problem.without_spectators, thetas, times is None
+        self.lattice, network, self.has_jumps = Lattice(self.problem.steps), problem.network, wants_jumps
         if not (wants_jumps or network.needs_substeps):
-            typical = np.median(thetas, axis=0)
-            self.has_jumps = bool(
-                exit_rates(first_sets(problem, typical, self.lattice).graph, thetas).max() < MAX_WALKED_STEPS
-            )
+            sets = first_sets(self.problem, np.median(thetas, axis=0), self.lattice)
+            self.has_jumps = bool(exit_rates(sets.graph, thetas).max() < MAX_WALKED_STEPS)
+        if not self.has_jumps:  # only its jumps would give a spectator's counts
+            self.problem, self.lattice = problem, Lattice(problem.steps)
         if times is not None and (network.needs_substeps or not self.has_jumps):
             self.lattice = Lattice(Steps(network, cut(network, problem.intervals, *_within(problem.intervals, times))))
 

@@ -15,23 +15,30 @@ from ..limits import current_limits, resource_limits
 from ..problem.intervals import Kind
 from ..problem.rows import reduced_by, selected
 from . import terms
-from .graph import Graph, Links, connect
+from .graph import Graph, connect
 
 REMEDY = "Or drop `stationary`, and give the initial counts and a start."
 PROBED_STATES = 2e4  # of those that the process only passes through, in search of a second law
 RUNAWAY_WIDTH = 3000  # a law that still presses on so wide a set, and drifts on outwards, does not exist
+NO_LANDING = 2**30
 FAR_SCALES = 1.25 ** np.arange(1, 62)  # the drift is looked at on counts up to a million times those of the set
-_LEAST_ROOM, _NARROW_BAND = 128, 8  # of a program. A wider band is given all the room there is
 
 
 class StationaryRows(NamedTuple):
-    """[slot], except the last."""
+    """[slot]"""
 
+    rank: Any  # its place among all the states of stationary steps, in an order in which jumps are short; or -1
     is_recurrent: Any
-    opens: Any  # it is the first of its class
+    is_last: Any  # of its class
     owner: Any  # the first slot of the class that it leads to
     edge_weight: Any  # from the law's mass here to the error of the log-likelihood
-    takes_rest: Any  # [burst]: it stands for all the sizes that would leave the set
+
+
+class StationaryBursts(NamedTuple):
+    """[rank, reaction with a burst]. A *move* is a change of rank."""
+
+    size: Any  # [move, from furthest down to furthest up]: of the burst that makes it, or -1 if none does
+    landing: Any  # the move that stands for all the sizes that would leave the set, or NO_LANDING
 
 
 class Classes(NamedTuple):
@@ -95,54 +102,49 @@ def probe_for_other_laws(graph: Graph) -> None:
                 return
 
 
-class Ordered(NamedTuple):
-    rank: np.ndarray  # [state]: its place in an order in which jumps are short, or -1 outside the stationary steps
-    bursts: Links  # in which those that would leave a stationary set end at its edge
-    rows: StationaryRows
-    band: tuple[int, int]
-
-    def room(self, states: int, bursts: int) -> tuple[int, int, int, int]:
-        def doubled(count: float, least: int) -> int:
-            return least * 2 ** int(np.ceil(np.log2(max(count / least, 1))))
-
-        room = doubled(states, _LEAST_ROOM)
-        down, up = (room if x > room // _NARROW_BAND else doubled(x, 1) for x in self.band)
-        up = room if bursts else up  # a burst reaches as far as the set does
-        return room, bursts and doubled(bursts, room * (room + 2) // 2), down, up
-
-
-def stationary_rows(graph: Graph, tile: np.ndarray) -> Ordered:
-    lattice, classes, (_, step, counts), count = graph.lattice, classes_of(graph), graph.inside, len(graph.inside.key)
+def stationary_rows(graph: Graph, tile: np.ndarray) -> StationaryRows:
+    """For the graph's states."""
+    lattice, classes, (_, step, counts) = graph.lattice, classes_of(graph), graph.inside
     own = np.flatnonzero(classes.owner >= 0)
     axes = np.argsort([len(np.unique(column)) for column in counts[own].T], kind="stable")
     own = own[np.lexsort((*counts[own].T[axes], ~classes.is_recurrent[own], classes.owner[own], tile[step[own]]))]
-    rank, place = np.full(len(graph.states.key), -1), np.arange(len(own))
-    rank[own] = place
-    opens = np.diff(classes.owner[own], prepend=-1) != 0
+    place, opens = np.arange(len(own)), np.diff(classes.owner[own], prepend=-1) != 0
     first_of_class, first_of_tile = (
         np.maximum.accumulate(place * marks) for marks in (opens, np.diff(tile[step[own]], prepend=-1) != 0)
     )
+    is_last = np.roll(opens | ~classes.is_recurrent[own], -1)
     # A tail as long as the set is wide, in each series.
     low, high = graph.inside.box(lattice.steps.count)
     edge_weight = graph.at_edge[own] * (((high - low).max(axis=1) + 1.0) * lattice.steps.passes)[step[own]]
-    rows = [np.zeros(len(rank), x.dtype) for x in (opens, opens, place, edge_weight)]
-    for whole, values in zip(rows, (classes.is_recurrent[own], opens, first_of_class - first_of_tile, edge_weight)):
+    fields = place + 1, classes.is_recurrent[own], is_last, first_of_class - first_of_tile, edge_weight
+    rows = StationaryRows._make(np.zeros(len(graph.states.key), x.dtype) for x in fields)
+    for whole, values in zip(rows, fields):
         whole[own] = values
+    return rows._replace(rank=rows.rank - 1)
 
-    # The sizes of one burst from one state are consecutive, and the last may reach the rim.
-    bursts = graph.bursts
-    is_last = (np.diff(bursts.source, append=-1) != 0) | (np.diff(bursts.move, append=-1) != 0)
-    follows = ~np.roll(is_last, 1) & (np.roll(bursts.target, 1) < count)
-    takes_rest = is_last & follows & (bursts.target >= count) & (rank[bursts.source] >= 0)
+
+def band_of(graph: Graph, rows: StationaryRows) -> tuple[int, int]:
+    """How far jumps go down and up in rank. The second is at least the size of any burst."""
     tails, heads = _jumps(graph)
-    is_made = (heads < count) & classes.is_recurrent[tails]
-    moves = rank[heads[is_made]] - rank[tails[is_made]]
-    return Ordered(
-        rank,
-        bursts._replace(target=np.where(takes_rest, np.roll(bursts.target, 1), bursts.target)),
-        StationaryRows._make([*rows, takes_rest]),
-        (-int(moves.min(initial=-1)), int(moves.max(initial=1))),
-    )
+    is_made = rows.is_recurrent[tails] & rows.is_recurrent[heads]
+    moves = rows.rank[heads[is_made]] - rows.rank[tails[is_made]]
+    sizes = graph.bursts.size[rows.is_recurrent[graph.bursts.source] & rows.is_recurrent[graph.bursts.target]]
+    return -int(moves.min(initial=-1)), int(max(moves.max(initial=1), sizes.max(initial=1)))
+
+
+def stationary_bursts(graph: Graph, rows: StationaryRows, band: tuple[int, int], room: int) -> StationaryBursts:
+    """With `room` for so many ranks."""
+    source, target, reaction, size = selected(graph.bursts, rows.is_recurrent[graph.bursts.source])
+    number = np.cumsum([one.size is not None for one in graph.lattice.model.reactions]) - 1
+    rank, move, is_made = rows.rank[source], rows.rank[target] - rows.rank[source], rows.is_recurrent[target]
+    sizes = np.full((room, number[-1] + 1, sum(band) + 1), -1, np.int32)
+    sizes[rank[is_made], number[reaction[is_made]], band[0] + move[is_made]] = size[is_made]
+    # The sizes of one burst from one state are consecutive, and the last may reach the rim.
+    goes_on = (np.diff(source, append=-1) == 0) & (np.diff(reaction, append=-1) == 0)
+    is_edge = is_made & goes_on & np.roll(~is_made & ~goes_on, -1)
+    landing = np.full(sizes.shape[:2], NO_LANDING, np.int32)
+    landing[rank[is_edge], number[reaction[is_edge]]] = move[is_edge]
+    return StationaryBursts(sizes, landing)
 
 
 def _drifts(graph: Graph, rows: np.ndarray, axis: int, far: np.ndarray, thetas: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..solvers.chunks import UNCHECKED, after, chunk, copied, filled, is_within,
 from ..solvers.generator import Bursts, Generator
 from ..solvers.series import TERM_WORK, Pair, Series, fixed_weights, poisson_weights, terms_for
 from ..solvers.squaring import end_by_squaring, exponential, if_due, in_least_room, squaring_work
+from .stationary_step import stationary_law, stationary_work
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
 
@@ -144,39 +145,45 @@ class Filter:
         series = Series(generator, summed, poisson_weights(summed, last, self.math), pairs, self.math)
         return Solver(series, is_wanted & is_squared, jnp.where(is_wanted & is_squared, omega, 0.0), work)
 
-    def _predicted(
-        self, tile: Tile, solver: Solver, start: Array, vectors: Pair, matrix: Array
-    ) -> tuple[Pair, Array, Array]:
-        """The mass at the end of a solve, as the first of the vectors; the matrix; and a stationary law's status."""
-        shape, size, status = self.table.shape, solver.series.generator.size, jnp.zeros(self.lanes, jnp.int32)
-        end, spare = solver.series.end(start, vectors)
-        end = copied(end, start, tile.size * (solver.series.pairs == 0))
+    def _flowed(
+        self, tile: Tile, start: Array, status: Array, budget: Array, carry: _Carry
+    ) -> tuple[_Carry, Array, Array]:
+        """The carry, with the mass at the end of the solve as the first of its vectors; the status; and the work."""
+        generator, omega, own = tile.generator(carry.generator)
+        solver, room = (
+            self.solver(tile, generator, omega, ~is_rejected(status | own), budget),
+            self.table.shape.dense_room,
+        )
+        end, spare = solver.series.end(start, carry.vectors)
+        end, matrix = copied(end, start, tile.size * (solver.series.pairs == 0)), carry.matrix
 
         def squared(rows: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             end, matrix = carry
             matrix = if_due(
                 tile.row.use == 0,
-                lambda old: old.at[:, :rows, :rows].set(exponential(solver.dense(rows), solver.omega, size)),
+                lambda old: old.at[:, :rows, :rows].set(exponential(solver.dense(rows), solver.omega, generator.size)),
                 matrix,
             )
             found = end_by_squaring(matrix[:, :rows, :rows], solver.squared_part(start, rows))
             return put(end, jnp.where(solver.is_squared, found, end[:rows]), 0), matrix
 
-        if shape.dense_room:
-            end, matrix = in_least_room(solver.squared_size, shape.dense_room, DENSE_SHARES, squared, (end, matrix))
-        if room := shape.stationary_room[0]:
+        if room:
+            end, matrix = in_least_room(solver.squared_size, room, DENSE_SHARES, squared, (end, matrix))
+        return carry._replace(vectors=(end, spare), matrix=matrix, generator=generator), status | own, solver.work
 
-            def settled(start: Array, end: Array) -> tuple[Array, Array]:
-                law = tile.stationary_law(start)
-                is_unsettled = law.error > self.table.stationary_error
-                return self.math.from_log(law.log_mass), (INVALID * law.is_invalid | UNSETTLED * is_unsettled).astype(
-                    jnp.int32
-                )
+    def _settled(self, tile: Tile, mass: Array, status: Array, budget: Array) -> tuple[Array, Array, Array]:
+        """If the tile is a stationary step: the law that the `mass` leads to, with the status and the work."""
+        shape, is_due = self.table.shape, tile.row.kind == Kind.STATIONARY
+        work = stationary_work(tile.size, shape.stationary_band) * is_due
 
-            is_due = tile.row.kind == Kind.STATIONARY
-            found, status = lax.cond(is_due, settled, lambda _, end: (end, status), start[:room], end[:room])
-            end = put(end, found, 0)
-        return (end, spare), matrix, status
+        def settled(start: Array) -> tuple[Array, Array]:
+            law = stationary_law(tile, start, tile.size)
+            own = INVALID * law.is_invalid | UNSETTLED * (law.error > self.table.stationary_error)
+            return self.math.from_log(law.log_mass), status | own.astype(jnp.int32)
+
+        is_due &= (work <= budget).any()
+        found, status = lax.cond(is_due, settled, lambda start: (start, status), mass[: shape.stationary_room])
+        return put(mass, found, 0), status, work
 
     def weighed(self, tile: Tile, mass: Array, weights: Array, peak: Array, total: Array) -> tuple[Array, ...]:
         """The weight of each emission, mass * p(reading | state) / exp(peak), with each factor's peak and total."""
@@ -228,14 +235,17 @@ class Filter:
         series = tile.row.series
         start = filled(carry.start, tile.size * (tile.row.kind == Kind.START), math.one)
 
-        generator, omega, status = tile.generator(carry.generator)
-        status, spent = status | rows_at(carry.status, series), rows_at(carry.work, series)
+        status, spent, work = rows_at(carry.status, series), rows_at(carry.work, series), jnp.zeros(self.lanes)
         budget = self.table.most_work - spent
-        solver = self.solver(tile, generator, omega, ~is_rejected(status), budget)
-        status |= jnp.where(~is_rejected(status) & ~(solver.work <= budget), TOO_COSTLY, 0).astype(jnp.int32)
-        spent += jnp.where(is_rejected(status), 0.0, solver.work)
+        if self.table.shape.has_flow:
+            carry, status, work = self._flowed(tile, start, status, budget, carry)
+        mass = carry.vectors[0] if self.table.shape.has_flow else copied(carry.vectors[0], start, tile.size)
+        if self.table.shape.stationary_room:
+            mass, status, settling = self._settled(tile, mass, status, budget)
+            work += settling
+        status |= jnp.where(~is_rejected(status) & ~(work <= budget), TOO_COSTLY, 0).astype(jnp.int32)
+        spent += jnp.where(is_rejected(status), 0.0, work)
         spent += SOLVE_WORK + STATE_WORK * (tile.size + tile.emission_count + tile.onward_count + tile.burst_count)
-        (mass, spare), matrix, unsettled = self._predicted(tile, solver, start, carry.vectors, carry.matrix)
         if history:
             history = History(
                 copied(history.start, start, tile.size, to=tile.history_row),
@@ -251,11 +261,17 @@ class Filter:
         start, bad_kick = self._conditioned(
             tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total
         )
-        status |= unsettled | (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
-        by_series = [put(x, row[None], series) for x, row in ((carry.status, status), (carry.work, spent))]
-        leaks = put(carry.leak, leak[None], tile.index)
-        return _Carry(
-            start, (mass, spare), matrix, generator, weights, peak, total, by_series[0], leaks, by_series[1], history
+        status |= (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
+        return carry._replace(
+            start=start,
+            vectors=(mass, carry.vectors[1]),
+            weights=weights,
+            peak=peak,
+            total=total,
+            status=put(carry.status, status[None], series),
+            leak=put(carry.leak, leak[None], tile.index),
+            work=put(carry.work, spent[None], series),
+            history=history,
         )
 
     def run(self, history_rows: int = 0) -> Filtered:
@@ -273,7 +289,7 @@ class Filter:
         )  # fmt: skip
         carry = lax.fori_loop(jnp.int32(0), table.solves.count, self._step, carry)
         log_factors, status = math.to_log(carry.total) + carry.peak, carry.status
-        if table.shape.stationary_room[0]:  # no level makes up for random first counts that such a set lacks
+        if table.shape.stationary_room:  # no level makes up for random first counts that such a set lacks
             lost = jnp.where(
                 table.factors.cells[:, None] > 0, -jnp.expm1(log_factors) * table.factors.cells[:, None], 0.0
             )

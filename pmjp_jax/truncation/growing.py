@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cache import CACHE
+from ..cache import CACHE, Store
 from ..limits import current_limits, require_within
 from ..problem.problem import Problem
 from .checked import NestedPair
@@ -35,6 +35,7 @@ class GrowingSets:
         self._forgotten: list[Solved] = []
         self._latest: Sets | None = None  # with the workload of all that were solved
         self._pair: NestedPair | None = None
+        self._restarts = Store(1)  # a search often starts afresh where it did the last time
 
     @property
     def costliest(self) -> float:
@@ -70,7 +71,7 @@ class GrowingSets:
                 best=max(one.log_likelihood for one in self.solved),
             )
         else:
-            grown = self._grown_afresh(*thetas)
+            grown = self._restarts.get(thetas.tobytes(), lambda: self._grown_afresh(*thetas))
         self.spent += grown.spent
         total = self.problem.steps.log_likelihood
         if solved := [

@@ -39,12 +39,15 @@ def with_far_landings(
     if not (is_due := (is_sized | steps.is_drawn)[rim.step]).any():
         return log_leak
     with np.errstate(all="ignore"):
-        mass, (low, high) = np.exp(log_mass), graph.inside.box(steps.count)
-        held = reduced_by(np.add, graph.inside.step, mass, steps.count, 0.0)
+        held = np.zeros((steps.count, len(thetas)))
+        is_long, length = np.zeros(held.shape, bool), np.zeros((steps.count, 1))
+        if is_sized.any():
+            mass, (low, high) = np.exp(log_mass), graph.inside.box(steps.count)
+            held = reduced_by(np.add, graph.inside.step, mass, steps.count, 0.0)
+            length = (high - low).max(axis=1, keepdims=True) + 1
+            is_long = is_sized[:, None] & (length > LONG_SET * _mean_jump(graph, thetas, mass))
         held[steps.is_drawn] = np.exp(log_factors[steps.first_factor[steps.is_drawn]])
         lacking = np.where(1 - held > 10 * np.exp(-depth) + ROUNDING, 1 - held, 0.0)  # less may be the series' tail
-        length = (high - low).max(axis=1, keepdims=True) + 1
-        is_long = is_sized[:, None] & (length > LONG_SET * _mean_jump(graph, thetas, mass))
         on_rim = reduced_by(np.add, rim.step, np.exp(log_leak), steps.count, 0.0)
         lacking = np.where(is_long, np.minimum(lacking, length * on_rim), lacking)
         log_share = np.log(lacking / np.maximum(rim.sizes(steps.count), 1)[:, None])

@@ -59,7 +59,7 @@ def filter_program(shared: tuple[Table, Array], theta: Array) -> tuple[Array, ..
 def lanes_of(table: Table) -> int:
     shape = table.shape
     rows = _VECTORS_PER_LANE * shape.tile_room + shape.emission_room + shape.burst_room + 4 * shape.dense_room**2
-    return lanes_for(8.0 * (rows + 4 * shape.stationary_room[0] * sum(shape.stationary_room[2:])), LANES)
+    return lanes_for(8.0 * (rows + shape.stationary_room * (shape.stationary_band[0] + 8)), LANES)
 
 
 def cheapest_first(graph: Graph, thetas: np.ndarray) -> np.ndarray:
@@ -111,22 +111,6 @@ def smoother_program(history_rows: int, tape_rows: int, table: Table, theta: Arr
     assert filtered.history is not None
     smoothed = smooth(forward, filtered, table.factors.multiplicity[:, None], tape_rows)
     return Smoothing(filtered.log_factors, filtered.status, filtered.work.sum(axis=0), filtered.history.mass, *smoothed)
-
-
-def slope_program(history_rows: int, tape_rows: int, table: Table, theta: Array) -> tuple[Array, Array]:
-    forward = Filter(table, theta, table.top)
-    filtered = forward.run(history_rows)
-    log_factors = _usable(table, filtered.log_factors, filtered.status)
-    weights = jnp.where(log_factors > -jnp.inf, table.factors.multiplicity[:, None], 0.0)
-    return total(table, log_factors), slopes(forward, filtered, weights, tape_rows)
-
-
-def with_slopes(layout: Layout, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihoods on the top level, and their slopes [row, unknown]."""
-    lanes = lanes_for(8.0 * (layout.history_rows + layout.tape_rows), LANES // 2)
-    program = Spread(slope_program, layout.history_rows, layout.tape_rows, is_long=True)
-    values, found = zip(*program(layout.on_device, [thetas[rows].T for rows in batch_rows(len(thetas), lanes)]))
-    return np.concatenate(values)[: len(thetas)], np.hstack(found).T[: len(thetas)]
 
 
 def log_factors_by_level(

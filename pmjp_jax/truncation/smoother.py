@@ -26,6 +26,7 @@ from ..solvers.generator import Flows, Generator
 from ..solvers.series import AdjointSpace
 from ..solvers.squaring import adjoint_by_squaring, end_by_squaring, in_least_room, paired, with_dense_flows
 from .filter import Filter, Filtered, Solver
+from .stationary_step import rows_of, stationary_law
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
 
@@ -119,12 +120,12 @@ class _Backward:
         )
 
     @staticmethod
-    def _written(by_slot: Array, tile: Tile, count: Array, rows_of: Callable[[Array, Array], Array]) -> Array:
-        """The tile's rows become `rows_of(first, old rows)`. Those of the next tile, in its last chunk, stay."""
+    def _written(by_slot: Array, tile: Tile, count: Array, new_rows: Callable[[Array, Array], Array]) -> Array:
+        """The tile's rows become `new_rows(first, old rows)`. Those of the next tile, in its last chunk, stay."""
 
         def write(first: Array, by_slot: Array) -> Array:
             old = chunk(by_slot, tile.first_slot + first)
-            return put(by_slot, jnp.where(is_within(first, count), rows_of(first, old), old), tile.first_slot + first)
+            return put(by_slot, jnp.where(is_within(first, count), new_rows(first, old), old), tile.first_slot + first)
 
         return over_chunks(count, write, by_slot)
 
@@ -169,8 +170,8 @@ class _Backward:
         )
         chance = jnp.where(log_mass > -jnp.inf, math.to_plain(math.times(math.from_log(log_mass), future)), 0.0)
         if self.wants_slopes:
-            result = self._pulled(result, solve, lambda tile: tile.stationary_law(start).log_mass, chance)
-        owner = jnp.where(is_due[:, 0], tile.stationary_rows().owner, 0)
+            result = self._pulled(result, solve, lambda tile: stationary_law(tile, start, room).log_mass, chance)
+        owner = jnp.where(is_due[:, 0], rows_of(tile).owner, 0)
         chances, log_masses = (
             take(x, owner) for x in (jax.ops.segment_sum(chance, owner, room), log_sum_by(log_mass, owner, room))
         )
@@ -186,7 +187,9 @@ class _Backward:
                 weights = jnp.where(
                     is_within(first, generator.size), chunk(flows.jumps, first, 1) - chunk(flows.dwell, first), 0.0
                 )
-                return self._pulled(slopes, solve, lambda tile: tile.rates(first), weights)
+                return self._pulled(
+                    slopes, solve, lambda tile: jnp.stack(jnp.broadcast_arrays(*tile.rates(first))), weights
+                )
 
             def burst(first: Array, slopes: Inputs) -> Inputs:
                 assert flows.bursts is not None
@@ -206,12 +209,15 @@ class _Backward:
         tile = self.forward.tile(solve)
         space, shared, start, generator, later, result = self._through_reading(solve, tile, carry)
         start = copied(start, self.history.start, tile.size, start=tile.history_row)
-        generator, omega, _ = tile.generator(generator)
-        solver = self.forward.solver(
-            tile, generator, omega, ~is_rejected(rows_at(self.filtered.status, tile.row.series))
-        )
-        space, shared = self._through_solve(tile, solver, start, space, shared)
-        if room := self.table.shape.stationary_room[0]:
+        if self.table.shape.has_flow:
+            generator, omega, _ = tile.generator(generator)
+            is_wanted = ~is_rejected(rows_at(self.filtered.status, tile.row.series))
+            solver = self.forward.solver(tile, generator, omega, is_wanted)
+            space, shared = self._through_solve(tile, solver, start, space, shared)
+            result = self._with_flows(solve, tile, generator, space, result)
+        else:
+            space = space._replace(earlier=copied(space.earlier, space.futures[0], tile.size))
+        if room := self.table.shape.stationary_room:
             earlier, slopes = lax.cond(
                 tile.row.kind == Kind.STATIONARY,
                 functools.partial(self._through_stationary, solve, tile, start[:room]),
@@ -220,7 +226,7 @@ class _Backward:
                 result if self.wants_slopes else None,
             )
             space, result = space._replace(earlier=put(space.earlier, earlier, 0)), slopes or result
-        return _Carry(space, shared, start, generator, later, self._with_flows(solve, tile, generator, space, result))
+        return _Carry(space, shared, start, generator, later, result)
 
     def run(self, tape_rows: int, result: Any) -> Any:
         generator, later = (

@@ -38,7 +38,8 @@ class TruncationSurface:
     resolved_together = growth.LANES
 
     def __init__(self, problem: Problem, most_work: float = np.inf) -> None:
-        self.problem, self.sets, self._evaluated = problem, GrowingSets(problem, most_work, INNER_LOSS), 0.0
+        self.problem = problem.without_spectators
+        self.sets, self._evaluated = GrowingSets(self.problem, most_work, INNER_LOSS), 0.0
 
     @property
     def spent(self) -> float:

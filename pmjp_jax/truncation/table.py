@@ -20,18 +20,20 @@ from ..problem.rows import latest, ragged, reduced_by, scrambled, selected
 from ..solvers.chunks import chunk_length
 from ..solvers.series import terms_for
 from ..solvers.squaring import MAX_STATES
-from .equilibrium import StationaryRows, stationary_rows
+from .equilibrium import StationaryBursts, StationaryRows, band_of, stationary_bursts, stationary_rows
 from .graph import Graph, Links
 from .states import key_of
 
 # Chains are packed until a tile costs this many state updates, beside which the fixed cost of a solve is small.
 PACKED_WORK, PACKED_STATES = 2e4, 1000  # or holds this many states, which keeps it in the cache
-PACKED_STIFF_STATES = 16  # the same for squaring, whose cost grows with the cube of the tile
+PACKED_STIFF_STATES = 10  # the same for squaring. The last chain may add half as much, which the least room still holds
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
 LEAST_TILE_ROOM, LEAST_TOTAL_ROOM = 4096, 65536
 TAPE_VECTORS = 32  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
 _DENSE_ROOMS = (16, 128, MAX_STATES)
+# The same for the states of a stationary law, and for the reach of its bursts. Past the narrow band comes 4 times that.
+LEAST_STATIONARY_ROOM, LARGE_STATIONARY_ROOM, NARROW_BAND = 256, 1024, 4
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
@@ -136,12 +138,14 @@ class Shape(NamedTuple):
     formulas: Formulas
     series: int  # with parameters of their own, or else 1
     in_logs: bool
+    has_flow: bool  # time passes in some step
     kicks: tuple[int, ...]  # the moves that happen in kicks
     tile_room: int
     burst_room: int
     emission_room: int
     dense_room: int
-    stationary_room: tuple[int, int, int, int]  # states, bursts, and how far a jump goes down and up their order
+    stationary_room: int
+    stationary_band: tuple[int, int]  # how far a jump may go down and up the order of a stationary step's states
 
 
 @jax.tree_util.register_dataclass
@@ -152,6 +156,7 @@ class Table:
     emissions: EmissionRows
     onward: Links  # from an emission of one tile to a slot of the next
     stationary: StationaryRows | None
+    stationary_bursts: StationaryBursts | None
     steps: StepRows
     factors: FactorRows
     tiles: Tiles
@@ -236,6 +241,26 @@ def _runs(graph: Graph, level: np.ndarray, tile: np.ndarray, workload: Workload)
     return run
 
 
+def _stationary_rooms(
+    graph: Graph, tile: np.ndarray, rows: StationaryRows
+) -> tuple[int, tuple[int, int], StationaryBursts | None]:
+    """The room for the states of one tile, the band, and the bursts laid out in that band."""
+
+    def room(count: int) -> int:
+        return room_for(count, LEAST_STATIONARY_ROOM, 2 if count > LARGE_STATIONARY_ROOM else 4)
+
+    def reach(count: int) -> int:
+        return room_for(count, 1 if count <= NARROW_BAND else 4 * NARROW_BAND, 2)
+
+    (down, up), ranked = band_of(graph, rows), rows.rank >= 0
+    states = room(np.bincount(tile[graph.states.step[ranked]]).max())
+    if not graph.lattice.model.has_bursts:
+        return states, (reach(down), reach(up)), None
+    states = max(states, room(up))
+    band = reach(down), states
+    return states, band, stationary_bursts(graph, rows, band, max(states, room(ranked.sum())))
+
+
 class _Sorted:
     """A list in the order of its tiles and levels."""
 
@@ -289,10 +314,12 @@ def lay_out(
     low, high = graph.states.box(steps.count)
     widths = np.maximum(high - low + 1, 1).max(axis=0).astype(float)
     within = step * widths.prod() + (counts - low[step]) @ (np.cumprod(widths[::-1])[::-1] / widths)
-    stationary, bursts = None, graph.bursts
+    stationary, stationary_room, band, far_jumps = None, 0, (0, 0), None
     if model.stationary:
-        classes = stationary_rows(graph, tile)
-        within, bursts = np.where(classes.rank >= 0, classes.rank, within), classes.bursts
+        stationary = stationary_rows(graph, tile)
+        within = np.where(stationary.rank >= 0, stationary.rank, within)
+        stationary_room, band, far_jumps = _stationary_rooms(graph, tile, stationary)
+    bursts, has_flow = selected(graph.bursts, steps.duration[step[graph.bursts.source]] > 0), bool(steps.duration.any())
     slots = _Sorted(tile[step], level, tiles, levels, within)
     in_bursts = _Sorted(tile[step[bursts.source]], level_of(bursts.source, bursts.target), tiles, levels)
     emitting, (emission, following, *_) = graph.emissions.state, graph.onward
@@ -315,33 +342,29 @@ def lay_out(
     dense_room = min(x for x in _DENSE_ROOMS if x >= dense) * bool(dense)
 
     def tile_room(rows: _Sorted) -> int:
-        return room(max(rows.count.max() + chunk_length() + 1, dense_room + 1, stationary_room[0] + 1), LEAST_TILE_ROOM)
+        return room(max(rows.count.max() + chunk_length() + 1, dense_room + 1, stationary_room), LEAST_TILE_ROOM)
 
-    stationary_room = (0, 0, 0, 0)
-    if model.stationary:
-        stationary_room = classes.room(*(x.count[highest(steps.kind == Kind.STATIONARY), -1].max() for x in lists[:2]))
     shape = Shape(
         Formulas(network),
         int(steps.series.max()) + 1,
         workload.in_logs,
+        has_flow,
         tuple(np.flatnonzero(steps.kick.any(axis=0)).tolist()),
         tile_room(slots),
-        max(tile_room(in_bursts), room(stationary_room[1], LEAST_TILE_ROOM)) * model.has_bursts,
+        tile_room(in_bursts) * (model.has_bursts and has_flow),
         max(tile_room(emissions), tile_room(slots)),
         dense_room,
         stationary_room,
+        band,
     )
     # One room for several lists, so that they do not each outgrow theirs at another time.
     longest = max(
         len(slots.order), len(emissions.order), len(onward.order), min(strides[own].sum(), 2 * len(slots.order))
     )
-    total_room = room(longest + max(chunk_length(), stationary_room[0]) + 1, LEAST_TOTAL_ROOM)
-    burst_rows = room(len(in_bursts.order) + max(chunk_length(), stationary_room[1]), LEAST_TOTAL_ROOM)
-    if model.stationary:
-        by_slot = [padded(x[slots.order], total_room) for x in classes.rows[:-1]]
-        stationary = StationaryRows._make([*by_slot, padded(classes.rows.takes_rest[in_bursts.order], burst_rows)])
+    total_room = room(longest + max(chunk_length(), stationary_room) + 1, LEAST_TOTAL_ROOM)
+    burst_rows = room(len(in_bursts.order) + chunk_length(), LEAST_TOTAL_ROOM)
     factors, step_room = steps.factors, room_for(steps.count, 32, 2)
-    factor_room = room(len(factors.step) + 1, 256)
+    factor_room = room_for(len(factors.step) + 1, 256, 2)
     parent = np.where(steps.depth[factors.step] > 0, steps.onward[factors.step - 1], factor_room - 1)
     cells = factors.multiplicity * (graph.lattice.is_frozen & steps.is_drawn)[factors.step]
     kind = np.where(moves, Kind.FLOW, np.where(highest(steps.kind) < Kind.FLOW, highest(steps.kind), Kind.KICK))
@@ -367,10 +390,11 @@ def lay_out(
 
     table = Table(
         _all_padded(selected(Slots(1.0 * counts, step, level, enabled, source, target), slots.order), total_room),
-        links(bursts, in_bursts, slots, burst_rows if model.has_bursts else 0),
+        links(bursts, in_bursts, slots, burst_rows if shape.burst_room else 0),
         _all_padded(selected(EmissionRows(slots.local[emitting], graph.emissions.factor), emissions.order), total_room),
         links(graph.onward, onward, emissions, total_room),
-        stationary,
+        stationary and _all_padded(selected(stationary, slots.order), total_room),
+        far_jumps,
         _all_padded(StepRows(steps.duration, steps.context, 1.0 * steps.start, steps.series, edges.T), step_room),
         _all_padded(
             FactorRows(factors.step, factors.reading, factors.context, parent, 1.0 * factors.multiplicity, 1.0 * cells),
@@ -391,7 +415,7 @@ def lay_out(
     )
     tape_rows = room(
         (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(),
-        1 if is_tight else min(TAPE_VECTORS * shape.tile_room, 8 * LARGE_ROOM),
+        1 if is_tight or not has_flow else min(TAPE_VECTORS * shape.tile_room, 8 * LARGE_ROOM),
     )
     return Layout(
         table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max()

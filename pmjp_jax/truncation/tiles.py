@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..estimator import INVALID, UNSETTLED
 from ..model.expressions import TIME, evaluate, names_in, shielded, split_factors
 from ..problem.clock import GAUSS_NODES, magnus_half
 from ..problem.intervals import Kind
-from ..solvers.arithmetic import LOGS, PLAIN, log_sum_by, safe_log
+from ..solvers.arithmetic import LOGS, PLAIN
 from ..solvers.chunks import chunk, chunk_length, is_within, over_chunks, put, rows_at, take
 from ..solvers.generator import Bursts, Generator
-from ..solvers.stationary import cell_of, log_stationary
 from . import terms
 from .graph import NO_MOVE
 from .table import Table
-
-_ROUNDING = 1e-13  # of a burst's rate: what the listed sizes leave of it is taken for 0 below this
 
 
 class Inputs(NamedTuple):
@@ -65,12 +63,6 @@ class Onward(NamedTuple):
     is_active: Array
 
 
-class StationaryLaw(NamedTuple):
-    log_mass: Array  # [slot, lane]
-    is_invalid: Array  # [lane]
-    error: Array  # [lane]: in the log-likelihood, as the mass at the edge of the set suggests it
-
-
 class Tile:
     """For one solve. The emissions and onward links count as none until the tile's last solve."""
 
@@ -98,7 +90,7 @@ class Tile:
         rests = frozenset().union(*(names_in(rest) for _, rest in self._factored))
         return not (rests & {TIME, *self.model.own_unknowns} or self.model.varies_in_time or self.is_masked)
 
-    def _named(self, slot: Array, is_used: Any = True) -> tuple[dict[str, Any], Array]:
+    def named(self, slot: Array, is_used: Any = True) -> tuple[dict[str, Any], Array]:
         """For slots of the tile [row]: all that a rate may use, as [row, 1] or [lane], and their steps."""
         counts, step = (take(x, self.first_slot + slot) for x in (self.table.slots.counts, self.table.slots.step))
         return self.used_where(is_used) | self.network.named(
@@ -122,16 +114,17 @@ class Tile:
         length = (end - begin) / (halves * self.row.substeps)
         return begin + part * length, length
 
-    def _integrated(self, rates_at: Any, values: dict[str, Any], step: Array) -> Array:
-        """`rates_at(values)`, times the length of the solve."""
+    def _integrated(self, rates_at: Any, values: dict[str, Any], step: Array) -> list[Array]:
+        """Each of `rates_at(values)`, times the length of the solve."""
         if not self.model.varies_in_time:
-            return rates_at(values) * take(self.table.steps.duration, step)[:, None]
+            return [rate * take(self.table.steps.duration, step)[:, None] for rate in rates_at(values)]
         begin, length = self.span(step)
         if not self.network.clock.needs_substeps:
-            return rates_at(values | {TIME: begin + length / 2}) * length
+            return [rate * length for rate in rates_at(values | {TIME: begin + length / 2})]
         is_second = self.number % 2 == 1
         times = begin + length * (2 * GAUSS_NODES[:, None, None] - is_second)
-        return magnus_half(jax.vmap(lambda time: rates_at(values | {TIME: time}))(times), is_second, jnp) * 2 * length
+        at_nodes = jax.vmap(lambda time: rates_at(values | {TIME: time}))(times)
+        return [magnus_half(rate, is_second, jnp) * 2 * length for rate in at_nodes]
 
     def _slots(self, first: Array) -> tuple[Array, Array]:
         """A chunk of slots, and [reaction, row, lane or 1] where each reaction can fire."""
@@ -139,27 +132,23 @@ class Tile:
         enabled = chunk(self.table.slots.enabled, self.first_slot + first).T[..., None]
         return slot, enabled & is_within(first, self.size) & self._holds(slot)
 
-    def rates(self, first: Array) -> Array:
-        """[reaction, row, lane or 1], times the length of the solve. NaN where one is undefined."""
+    def rates(self, first: Array) -> list[Array]:
+        """For each reaction [row, lane or 1], times the length of the solve. NaN where one is undefined."""
         slot, enabled = self._slots(first)
-
-        def rates_at(values: dict[str, Any]) -> Array:
-            return jnp.stack(jnp.broadcast_arrays(*terms.rates(self.network, values, enabled, jnp)))
-
-        return self._integrated(rates_at, *self._named(slot))
-
-    def _burst_rates(self, values: dict[str, Any], move: Array, size: Array, is_active: Array) -> Array:
-        moves = [index for index, reaction in enumerate(self.model.reactions) if reaction.size]
-        log_rate = terms.log_jump(
-            self.network, moves, values, jnp.where(is_active, move[:, None], NO_MOVE), size[:, None], jnp
-        )
-        return jnp.where(is_active, jnp.exp(log_rate), 0.0)
+        return self._integrated(lambda values: terms.rates(self.network, values, enabled, jnp), *self.named(slot))
 
     def burst_rates(self, first: Array) -> Array:
         """[row, lane or 1], as `rates`."""
         source, _, move, size = (chunk(x, self.first_burst + first) for x in self.table.bursts)
         is_active = is_within(first, self.burst_count) & self._holds(source)
-        return self._integrated(lambda values: self._burst_rates(values, move, size, is_active), *self._named(source))
+        moves = [index for index, reaction in enumerate(self.model.reactions) if reaction.size]
+
+        def rates_at(values: dict[str, Any]) -> list[Array]:
+            made = jnp.where(is_active, move[:, None], NO_MOVE)
+            log_rate = terms.log_jump(self.network, moves, values, made, size[:, None], jnp)
+            return [jnp.where(is_active, jnp.exp(log_rate), 0.0)]
+
+        return self._integrated(rates_at, *self.named(source))[0]
 
     def generator(self, room: Generator) -> tuple[Generator, Array, Array]:
         """Written into the arrays of another. With the uniformisation rate and the status of each lane."""
@@ -170,17 +159,20 @@ class Tile:
 
         def shared_rates(first: Array) -> Array:
             slot, enabled = self._slots(first)
-            values, step = self._named(slot)
+            values, step = self.named(slot)
             rests = [jnp.where(is_on, evaluate(x, values, jnp), 0.0) for (_, x), is_on in zip(self._factored, enabled)]
             return jnp.stack(rests) * take(self.table.steps.duration, step)[:, None]
 
         def states(first: Array, carry: tuple[Generator, Array, Array]) -> tuple[Generator, Array, Array]:
             generator, omega, status = carry
-            found = shared_rates(first) if self.lanes_share_rates else self.rates(first)
-            found = jnp.where(jnp.isfinite(found), found, -1.0)  # as invalid, and it spreads no NaN
-            rates = put(
-                generator.rates, jnp.broadcast_to(found, (*found.shape[:2], generator.rates.shape[2])), first, 1
-            )
+            # XLA computes a stack one entry at a time, so rates that differ between lanes are written one by one.
+            blocks = [shared_rates(first)] if self.lanes_share_rates else [rate[None] for rate in self.rates(first)]
+            rates = generator.rates
+            for reaction, found in enumerate(blocks):
+                found = jnp.where(jnp.isfinite(found), found, -1.0)  # as invalid, and it spreads no NaN
+                found = jnp.broadcast_to(found, (len(found), chunk_length(), rates.shape[2]))
+                corner = np.int32(reaction), first, np.int32(0)
+                rates = lax.dynamic_update_slice(rates, found, corner, allow_negative_indices=False)
             found = chunk(rates, first, 1)
             full = [jnp.where(rate == 0, 0.0, rate * scale) for rate, scale in zip(found, scales)]
             exits = functools.reduce(jnp.add, [jnp.where(rate >= 0, rate, jnp.inf) for rate in full])
@@ -267,50 +259,3 @@ class Tile:
             counts, context, move, size = (x[:, None] for x in (counts, context, move, size))
         values = self.used_where(is_used) | self.network.named(counts, context)
         return terms.log_jump(self.network, self.table.shape.kicks, values, move, size, jnp)
-
-    def stationary_rows(self) -> Any:
-        """Those of the tile, padded to the room for a stationary law, without `takes_rest`."""
-        assert self.table.stationary is not None
-        room = self.table.shape.stationary_room[0]
-        return type(self.table.stationary)._make(
-            [*(lax.dynamic_slice_in_dim(x, self.first_slot, room) for x in self.table.stationary[:-1]), None]
-        )
-
-    def stationary_law(self, start: Array) -> StationaryLaw:
-        """The law that `start` leads to. A jump out of the set is not made, but a burst lands at its edge."""
-        (room, burst_room, down, up), lanes = self.table.shape.stationary_room, start.shape[1]
-        slot, rows = jnp.arange(room, dtype=jnp.int32), self.stationary_rows()
-        is_due = (slot < self.size)[:, None]
-        enabled, target = (
-            take(x, self.first_slot + slot).T for x in (self.table.slots.enabled, self.table.slots.target)
-        )
-        found = terms.rates(self.network, self._named(slot)[0], enabled[..., None] & is_due, jnp)
-        rates = jnp.stack([jnp.broadcast_to(rate, (room, lanes)) for rate in found])
-        source, target, flat = jnp.tile(slot, len(rates)), target.ravel(), rates.reshape(-1, lanes)
-        if self.model.has_bursts:
-            assert self.table.stationary is not None
-            *links, takes_rest = (
-                lax.dynamic_slice_in_dim(x, self.first_burst, burst_room)
-                for x in (*self.table.bursts, self.table.stationary.takes_rest)
-            )
-            is_listed = jnp.arange(burst_room) < self.burst_count
-            origin, (_, end, move, size) = jnp.where(is_listed, links[0], 0), links
-            own = self._burst_rates(self._named(origin)[0], move, size, (is_listed & ~takes_rest)[:, None])
-            own, reaction = jnp.broadcast_to(own, (burst_room, lanes)), move * room + origin
-            rest = flat - jax.ops.segment_sum(own, reaction, len(flat))
-            own = jnp.where(takes_rest[:, None], take(jnp.where(rest > _ROUNDING * flat, rest, 0.0), reaction), own)
-            source, target = jnp.append(source, origin), jnp.append(target, jnp.where(is_listed, end, -1))
-            flat = jnp.concatenate([flat, own])
-        is_recurrent = is_due[:, 0] & rows.is_recurrent
-        is_made = (target >= 0) & (target != source) & is_recurrent[source]
-        cell = jnp.where(is_made, cell_of(source, target, (down, up)), room * (down + up))
-        cells = jnp.zeros((room * (down + up), lanes)).at[cell].add(jnp.where(jnp.isnan(flat), 0.0, flat), mode="drop")
-        log_law, is_split = log_stationary(cells.reshape(room, -1, lanes), down, rows.opens | ~is_recurrent)
-
-        # Each closed class gets the mass of the states that lead to it.
-        owner, log_law = jnp.where(is_due[:, 0], rows.owner, 0), jnp.where(is_recurrent[:, None], log_law, -jnp.inf)
-        log_start = jnp.where(is_due, start if self.table.shape.in_logs else safe_log(start), -jnp.inf)
-        log_shares = log_sum_by(log_start, owner, room) - jnp.maximum(log_sum_by(log_law, owner, room), -1e300)
-        log_mass = log_law + take(log_shares, owner)
-        error = (jnp.exp(log_mass) * rows.edge_weight[:, None]).sum(axis=0)
-        return StationaryLaw(log_mass, is_split | jnp.isnan(flat).any(axis=0), error)

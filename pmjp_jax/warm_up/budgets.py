@@ -4,7 +4,8 @@ Work is counted in state updates, of which a core does about 2e9 in a second. No
 """
 
 NEGLIGIBLE_NATS = 15.0  # a peak this far below the best has no mass, unless it is a million times as wide
-NEGLIGIBLE_MASS = 3e-4  # of the posterior: well under what the audit reports
+# Of the posterior: well under what the audit reports. The second holds where a checked round would be too costly.
+NEGLIGIBLE_MASS, COSTLY_NEGLIGIBLE_MASS = 3e-4, 3e-3
 
 CHECKING = 3.5  # a checked evaluation costs about so many unchecked ones
 
@@ -18,7 +19,6 @@ FULL_STARTS, SCREENED_STARTS, SCREENING_WORK = 3, (64, 4096), 2e9
 POPULATIONS = 4  # as many as there are chains by default
 PARTICLES = (8, 128)  # in each; a problem too expensive for the fewest is not tempered
 TEMPERING_WORK, OVERRUN, MOST_TEMPERING_WORK = 2e8, 1.5, 3e9
-SCOUTS = 32  # prior draws that show what a particle costs
 EXPECTED_MOVES = 24  # evaluations of each particle, for dividing up the budget
 MOVES, MOST_STAGES = 2, 60
 LEAST_BATCH = 128  # a move of fewer particles takes about as long as one of so many

@@ -7,11 +7,11 @@ import numpy as np
 from ..estimator import Sample, Surface
 from . import budgets
 from .mixture import Mixture, around, mixed
-from .modes import find_peaks
+from .modes import find_peaks, is_new
 from .newton import Peak
 from .profiles import walk_profiles
 from .proposal import fit_components
-from .rounds import Exploration, Rounds
+from .rounds import Exploration, Rounds, Survey
 from .starts import first_possible, starting_points
 from .target import Target
 from .tempering import temper
@@ -25,18 +25,25 @@ def explore(
     announce: Callable[[str], None] = lambda _: None,
     hints: tuple[Sample, ...] = (),
     share: float = 1.0,
+    survey: Survey | None = None,
 ) -> Exploration:
-    """`hints` say where other explorations found mass; nothing else of theirs is used. `share` scales the rounds."""
+    """`hints` say where other explorations found mass, and `share` scales the rounds.
+
+    Another's `survey` is not made again, unless tempering leads to a peak that it lacks.
+    """
     target, generator = Target(surface, effort), np.random.default_rng(seed)
+    known = survey.peaks if survey else []
     announce("warm-up: exploring from the prior")
-    if hints:
+    if known:
+        target.restart_at(known[0].point)
+        first, scattered = np.zeros((2, 0, target.size))
+    elif hints:
         best = [hint.scores[(hint.log_likelihood + target.log_prior(hint.scores)).argmax()] for hint in hints]
         target.restart_at(best[0])
-        scattered = np.array(best[1:]).reshape(-1, target.size)
-        first = best[0]
+        first, scattered = np.split(np.array(best), [1])
     else:
         candidates = starting_points(surface.problem)
-        first, scattered = first_possible(target, candidates, generator), candidates[1:]
+        first, scattered = first_possible(target, candidates, generator)[None], candidates[1:]
     populations = temper(target, generator)
 
     peaks: list[Peak] = []
@@ -44,23 +51,26 @@ def explore(
     if populations or not hints:
         announce("warm-up: finding the modes")
         bests = [points[heights.argmax()] for points, heights in populations]
-        peaks, climbed = find_peaks(target, np.vstack([first, *bests, scattered]), at_least=1 + len(bests))
+        starts = np.vstack([*bests, first, scattered])
+        peaks, climbed = find_peaks(target, starts, at_least=len(first) + len(bests), known=known)
         if not populations and (populations := temper(target, generator)):  # the first guess was the costly part
             bests = [points[heights.argmax()] for points, heights in populations]
-            known = [peak.point for peak in peaks]
-            peaks, climbed = find_peaks(target, np.vstack([known[0], *bests, *known[1:]]), at_least=len(known + bests))
-        ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed[1:])]
-        ends += [points for points, _ in populations[len(ends) :]]
+            peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=peaks)
+        ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed)]
 
     announce("warm-up: fitting a proposal")
     clouds = [hint.scores[resampled(hint.weights, 1000, generator)] for hint in hints]
     if populations:
         points, heights = map(np.concatenate, zip(*populations))
         clouds.append(points[heights > peaks[0].height - budgets.NEGLIGIBLE_NATS - target.size])
+    if survey and not any(is_new(peak, known) for peak in peaks):
+        if (ridges := survey.ridges) and len(ridges.resolved):
+            target.resolve(ridges.resolved, budgets.POSTERIOR_ALLOWANCE)
+    else:
+        ridges = walk_profiles(target, peaks) if peaks else None
     rounds = Rounds(target, generator, share, max(len(peaks), 1))
-    ridges = walk_profiles(target, peaks, rounds.most_resolving) if peaks else None
-    rounds.run(first_pilot(peaks, ridges, [np.unique(cloud, axis=0) for cloud in clouds]))
-    return rounds.result(ends)
+    rounds.run(first_pilot(peaks, ridges and ridges.mixture, [np.unique(cloud, axis=0) for cloud in clouds]))
+    return rounds.result(ends)._replace(survey=Survey(peaks, ridges) if peaks else None)
 
 
 def first_pilot(peaks: list[Peak], ridges: Mixture | None, clouds: list[np.ndarray]) -> Mixture:

@@ -1,6 +1,7 @@
 """Find the peaks of the posterior, fitting the surface to each place that the search reaches."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,22 +15,23 @@ _PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to fi
 
 
 def find_peaks(
-    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1
+    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1, known: Sequence[Peak] = ()
 ) -> tuple[list[Peak], list[Peak]]:
     """The peaks that may have mass, best first, and where each of the `starts` that could be afforded first led.
 
-    `widest` is the sd of a flat direction, in scores. The target is left resolved at the peaks alone.
+    `widest` is the sd of a flat direction, in scores. The `known` peaks have had their rivals looked for already. The
+    target is left resolved at the peaks alone.
     """
     search = _Search(target, widest)
     ends = search.climb(starts[: max(search.affordable(), at_least)])
-    peaks = search.settled(ends, starts)
+    claimed = [*known, *(end for end in ends if is_new(end, known))]
+    peaks = search.settled(claimed, np.vstack([starts, *(peak.point for peak in known)]))
     tried: list[np.ndarray] = []
     for _ in range(3):  # a peak found by one trade of parameters suggests further trades
-        rivals = search.rivals(peaks, tried)
-        if not len(rivals):
+        if not (any(is_new(peak, known) for peak in peaks) and len(rivals := search.rivals(peaks, tried))):
             break
         found = _distinct([*peaks, *search.climb(rivals)])
-        if not any(_is_new(peak, peaks) for peak in _worthwhile(found, 2)):
+        if not any(is_new(peak, peaks) for peak in _worthwhile(found, 2)):
             break
         peaks = search.settled(found, np.array([peak.point for peak in peaks]))
     if search.is_cluttered:
@@ -88,7 +90,7 @@ class _Search:
 
     def _is_top(self, peak: Peak, starts: np.ndarray) -> bool:
         """Whether the climb ended at a top, and not for want of iterations."""
-        if min(distance(start, peak.point, peak.covariance) for start in starts) < 0.5:
+        if distance(starts, peak.point, peak.covariance).min() < 0.5:
             return True
         steps = np.linalg.cholesky(peak.covariance).T / 2
         return bool(self.target.height(peak.point + np.vstack([steps, -steps])).max() < peak.height + _AGREEMENT)
@@ -100,11 +102,10 @@ class _Search:
         points = [point for peak in _worthwhile(peaks) for point in self._traded(peak.point)]
         for axis, score in itertools.product(range(target.size), _PRIOR_SCORES):
             points.append(np.where(np.arange(target.size) == axis, score, peaks[0].point))
-        fresh = []
-        for point in points:
-            is_far = all(distance(point, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks)
-            is_tried = any(distance(point, other, peaks[0].covariance) < _SAME_PEAK for other in tried)
-            if is_far and not is_tried and target.log_prior(point) > least_prior:
+        candidates, fresh = np.array(points), []
+        is_far = np.all([distance(candidates, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks], axis=0)
+        for point in candidates[is_far & (target.log_prior(candidates) > least_prior)]:
+            if not tried or distance(np.array(tried), point, peaks[0].covariance).min() >= _SAME_PEAK:
                 fresh.append(point)
                 tried.append(point)
         if not fresh:
@@ -126,24 +127,21 @@ class _Search:
 
     def _traded(self, point: np.ndarray) -> list[np.ndarray]:
         """Hidden steps or states can often trade their parameters, which makes a twin that no climb would find."""
-        scores, found = self.target.scores, []
-        theta = scores.theta(point)
-        for pair in map(list, itertools.combinations(range(len(theta)), 2)):
-            traded = theta.copy()
-            traded[pair] = theta[pair[::-1]]
-            if (scores.inside(traded) == traded).all():
-                found.append(scores.of_theta(traded))
-        return found
+        scores, (first, second) = self.target.scores, np.triu_indices(len(point), 1)
+        theta, rows = scores.theta(point), np.arange(len(first))
+        traded = np.tile(theta, (len(rows), 1))
+        traded[rows, first], traded[rows, second] = theta[second], theta[first]
+        return list(scores.of_theta(traded[(scores.inside(traded) == traded).all(axis=1)]))
 
 
-def _is_new(peak: Peak, others: list[Peak]) -> bool:
+def is_new(peak: Peak, others: Sequence[Peak]) -> bool:
     return all(distance(peak.point, other.point, other.covariance) > _SAME_PEAK for other in others)
 
 
 def _distinct(peaks: list[Peak]) -> list[Peak]:
     kept: list[Peak] = []
     for peak in sorted(peaks, key=lambda peak: -peak.height):
-        if not kept or (np.isfinite(peak.height) and _is_new(peak, kept)):
+        if not kept or (np.isfinite(peak.height) and is_new(peak, kept)):
             kept.append(peak)
     return kept
 

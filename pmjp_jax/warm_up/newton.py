@@ -1,11 +1,12 @@
 """Newton's method by finite differences, for objectives that are cheap to evaluate in batches.
 
-The points of a stencil fill the lanes of a batch, so no derivative is compiled.
+The points of a stencil fill the lanes of a batch, so no derivative is compiled. In d unknowns the slope and the
+diagonal of the curvature take 2 d points, and its cross terms d (d - 1). So those are measured only once the steps
+since the last time have cost as much, or have stalled. In between they follow the change of the slope (BFGS).
 """
 
-import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ Objective = Callable[[np.ndarray], np.ndarray]
 _STEP_SHARES, _UNCUT_SHARES, _UPHILL_SHARES = (
     np.array(x)[:, None] for x in ([1.5, 1, 0.5, 0.15, 0.03], [1, 0.3], [0.2, 0.013])
 )
+_TRIALS = len(_STEP_SHARES) + len(_UNCUT_SHARES) + len(_UPHILL_SHARES)
 _SPACING, _SPACING_RANGE = 0.25, (1e-9, 0.07)  # of the conditional sd, to see past kinks; and of the longest step
 _LEAST_GAIN = 0.02  # nats
 
@@ -22,6 +24,26 @@ class Peak(NamedTuple):
     point: np.ndarray
     height: float
     covariance: np.ndarray  # the inverse curvature, made positive and finite
+
+
+def differences(
+    objective: Objective, points: np.ndarray, heights: np.ndarray, spacing: np.ndarray, is_crossed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope [point, axis] and minus the curvature [point, axis, axis], which is diagonal unless `is_crossed`."""
+    (count, size), axes = points.shape, np.eye(points.shape[1])
+    first, second = np.triu_indices(size, 1)
+    offsets = np.vstack([axes, axes[first] + axes[second]])
+    point, offset = np.nonzero(is_crossed[:, None] | (np.arange(len(offsets)) < size))
+    stencil = points[point] + np.multiply.outer([1, -1], offsets[offset] * spacing[point])
+    rises = np.zeros((2, count, len(offsets)))
+    rises[:, point, offset] = objective(stencil.reshape(-1, size)).reshape(2, -1) - heights[point]
+    # At the edge of the support, mirror the side that exists.
+    ahead, behind = np.where(np.isfinite(rises), rises, np.where(np.isfinite(rises[::-1]), -abs(rises[::-1]), -1.0))
+    bends = ahead + behind
+    curvature = bends[:, :size, None] * axes
+    cross = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2 * is_crossed[:, None]
+    curvature[:, first, second] = curvature[:, second, first] = cross
+    return (ahead - behind)[:, :size] / (2 * spacing), -curvature / (spacing[:, None] * spacing[:, :, None])
 
 
 def climb(
@@ -37,58 +59,65 @@ def climb(
     `held` [start] is a coordinate that stays as it is, for a profile.
     """
     count, size = starts.shape
-    pairs = list(itertools.combinations(range(size), 2))
-    axes = np.eye(size)
-    offsets = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
+    period = max(round(size * (size - 1) / (2 * size + _TRIALS)), 1)  # in steps, between two whole stencils
     positions, heights = starts.astype(float), objective(starts)
-    covariances = np.minimum(widest, 2 * _SPACING_RANGE[1] * longest(positions))[:, None] ** 2 * axes
-    moving = np.flatnonzero(np.isfinite(heights))
-    for _ in range(iterations):
+    covariances = np.minimum(widest, 2 * _SPACING_RANGE[1] * longest(positions))[:, None] ** 2 * np.eye(size)
+    moving, has_stalled = np.flatnonzero(np.isfinite(heights)), np.zeros(count, bool)
+    moves, last_slopes = np.zeros((2, count, size))
+    for step in range(1, (last := iterations * min(period, 2)) + 1):
         if not len(moving):
             break
-        reach = longest(positions[moving])
-        spacing = _SPACING / np.sqrt(np.abs(np.linalg.inv(covariances[moving]).diagonal(axis1=1, axis2=2)))
+        reach, known = longest(positions[moving]), np.linalg.inv(covariances[moving])
+        spacing = _SPACING / np.sqrt(np.abs(known.diagonal(axis1=1, axis2=2)))
         spacing = np.clip(spacing, _SPACING_RANGE[0] * reach, _SPACING_RANGE[1] * reach)
-        stencil = positions[moving, None] + np.vstack([offsets, -offsets]) * spacing[:, None]
-        rises = objective(stencil.reshape(-1, size)).reshape(len(moving), 2, -1) - heights[moving, None, None]
-        trials = []
-        for index, (ahead, behind), step, safe in zip(moving, rises, spacing, reach):
-            # At the edge of the support, mirror the side that exists.
-            ahead, behind = (np.where(np.isfinite(a), a, np.where(np.isfinite(b), -abs(b), -1.0))
-                             for a, b in ((ahead, behind), (behind, ahead)))  # fmt: skip
-            slope, bends = (ahead - behind)[:size] / (2 * step), ahead + behind
-            curvature = np.diag(bends[:size])
-            for (i, j), bend in zip(pairs, bends[size:]):
-                curvature[i, j] = curvature[j, i] = (bend - bends[i] - bends[j]) / 2
-            covariances[index] = _inverse(-curvature / np.outer(step, step), widest)
-            free = np.arange(size) != (-1 if held is None else held[index])
-            slope, newton = slope * free, np.zeros(size)
-            rest = np.ix_(free, free)
-            newton[free] = _inverse((-curvature / np.outer(step, step))[rest], widest[free]) @ slope[free]
-            cut = newton / max(1.0, np.abs(newton / safe).max())
-            uphill = slope * safe**2 / max(np.abs(slope * safe).max(), 1e-300)
-            trials.append(
-                positions[index] + np.vstack([_STEP_SHARES * cut, _UNCUT_SHARES * newton, _UPHILL_SHARES * uphill])
-            )
-        reached = objective(np.concatenate(trials)).reshape(len(moving), -1)
+        is_crossed = has_stalled[moving] | (step % period == 0) | (step == last)
+        slopes, precisions = differences(objective, positions[moving], heights[moving], spacing, is_crossed)
+        trials = np.empty((len(moving), _TRIALS, size))
+        for row, (index, slope, precision) in enumerate(zip(moving, slopes, precisions)):
+            if not is_crossed[row]:
+                diagonal = np.maximum(np.abs(precision.diagonal()), widest**-2.0)
+                precision = _updated(known[row], diagonal, moves[index], last_slopes[index] - slope)
+            covariances[index], last_slopes[index] = _inverse(precision, widest), slope
+            is_free = np.arange(size) != (-1 if held is None else held[index])
+            trials[row] = _trial_steps(slope, precision, is_free, widest, reach[row])
+        reached = objective((positions[moving, None] + trials).reshape(-1, size)).reshape(len(moving), -1)
         gains = reached.max(axis=1) - heights[moving]
-        for index, trial, values, gain in zip(moving, trials, reached, gains):
-            if gain > 0:
-                positions[index], heights[index] = trial[values.argmax()], values.max()
-        # A climber that has caught up with a higher one adds nothing.
-        moving = np.array([
-            index for index, gain in zip(moving, gains)
-            if gain > _LEAST_GAIN and not any(
-                held is None and
-                heights[other] > heights[index] and distance(positions[index], positions[other], covariances[other]) < 1
-                for other in range(count)
-            )
-        ], int)  # fmt: skip
+        moves[moving] = np.where(gains[:, None] > 0, trials[np.arange(len(moving)), reached.argmax(axis=1)], 0.0)
+        positions[moving] += moves[moving]
+        heights[moving] = np.where(gains > 0, reached.max(axis=1), heights[moving])
+        has_stalled[moving] = ~(gains > _LEAST_GAIN)
+        moving = moving[~(has_stalled[moving] & is_crossed)]
+        if held is None:  # a climber that has caught up with a higher one adds nothing
+            gaps = positions[moving, None] - positions
+            squares = np.einsum("moi,oij,moj->mo", gaps, np.linalg.inv(covariances), gaps)
+            moving = moving[~((heights > heights[moving, None]) & (np.abs(squares) < 1)).any(axis=1)]
     return list(map(Peak, positions, heights.tolist(), covariances))
 
 
-def distance(point: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> float:
-    return float(np.sqrt(abs((point - centre) @ np.linalg.solve(covariance, point - centre))))
+def _updated(precision: np.ndarray, diagonal: np.ndarray, move: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Scaled to the measured `diagonal`, and then so that it explains the `fall` of the slope over the last move."""
+    scale = np.sqrt(diagonal / precision.diagonal())
+    precision = precision * np.outer(scale, scale)
+    if not move @ fall > 0:
+        return precision
+    expected = precision @ move
+    return precision + np.outer(fall, fall) / (move @ fall) - np.outer(expected, expected) / (move @ expected)
+
+
+def _trial_steps(
+    slope: np.ndarray, precision: np.ndarray, is_free: np.ndarray, widest: np.ndarray, longest: np.ndarray
+) -> np.ndarray:
+    slope, newton = slope * is_free, np.zeros(len(slope))
+    newton[is_free] = _inverse(precision[np.ix_(is_free, is_free)], widest[is_free]) @ slope[is_free]
+    cut = newton / max(1.0, np.abs(newton / longest).max())
+    uphill = slope * longest**2 / max(np.abs(slope * longest).max(), 1e-300)
+    return np.vstack([_STEP_SHARES * cut, _UNCUT_SHARES * newton, _UPHILL_SHARES * uphill])
+
+
+def distance(points: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> Any:
+    """In standard deviations, of one point or of rows of them."""
+    offsets = points - centre
+    return np.sqrt(np.abs((offsets * np.linalg.solve(covariance, offsets.T).T).sum(axis=-1)))
 
 
 def _inverse(precision: np.ndarray, widest: np.ndarray) -> np.ndarray:

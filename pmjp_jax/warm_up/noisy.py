@@ -14,7 +14,7 @@ from . import budgets
 from .exploration import explore, first_pilot
 from .mixture import Mixture, mixed
 from .proposal import efficiency_of, fit_mixture
-from .rounds import Exploration, Rounds
+from .rounds import Exploration, Rounds, Survey
 from .starts import starting_points
 from .target import Target
 from .tempering import temper_within
@@ -28,11 +28,12 @@ def explore_noisy(
     announce: Callable[[str], None] = lambda _: None,
     hints: tuple[Sample, ...] = (),
     share: float = 1.0,
+    survey: Survey | None = None,
 ) -> Exploration:
     """As `explore`, for a `NoisySurface`."""
     target, generator = Target(surface, effort), np.random.default_rng([seed, 1])
     try:
-        rough = explore(surface.approximation, seed, effort, announce, hints, share)
+        rough = explore(surface.approximation, seed, effort, announce, hints, share, survey)
     except ModelError:  # it breaks down everywhere, as with very stiff rates
         rough = None
     clouds = [hint.scores[resampled(hint.weights, 1000, generator)] for hint in hints]
@@ -58,7 +59,7 @@ def explore_noisy(
         if found := [points[heights > floor] for points, heights in populations if heights.max() > floor]:
             rounds.draw(first_pilot([], None, [np.unique(np.vstack(found), axis=0)]))
             ends = ends or found
-    return rounds.finish(ends, is_trusted)
+    return rounds.finish(ends, is_trusted)._replace(survey=rough and rough.survey)
 
 
 class _NoisyRounds(Rounds):
@@ -66,7 +67,7 @@ class _NoisyRounds(Rounds):
         assert isinstance(target.surface, NoisySurface)
         self.rough, self.noisy = rough, target.surface
         self._begin(target, generator, share, peaks=1)
-        self.is_cheap, self.checks_all, self.negligible = False, True, budgets.MOST_MISSED / 3
+        self.is_cheap, self.checks_all, self.negligible = False, True, budgets.COSTLY_NEGLIGIBLE_MASS
 
     def rough_cloud(self) -> np.ndarray:
         assert self.rough is not None

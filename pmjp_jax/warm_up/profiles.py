@@ -4,6 +4,7 @@ That follows a ridge to its end however thin or curved it is, where importance s
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from .target import Target
 
 _FIRST_STEP, _LONGEST_STEP = 2.5, 0.5  # in sds of the peak, and in scores
 _END = 10.0  # nats of marginal density below the best, at which a walk ends
-_RESOLVED_FALL = 8.0  # further down, larger state sets are not worth their cost
 _GROWTH, _SHRINKAGE = 1.5, 0.7
 _OFF_RIDGE = 10.0  # nats that the climb had to make up: the step was too long for the bend
 _MOST_STEPS, _CLIMBING_STEPS, _MOST_RESOLVINGS = 40, 6, 3
 _SHORT = 2  # a walk of no more steps says nothing that the peak's curvature does not
+
+
+class Ridges(NamedTuple):
+    mixture: Mixture  # a component for each step along them
+    resolved: np.ndarray  # the points on the way at which the surface had to be resolved
 
 
 @dataclass
@@ -41,9 +46,9 @@ def _slice(peak: Peak, axis: int) -> tuple[np.ndarray, float]:
     return covariance, peak.height - np.linalg.slogdet(precision)[1] / 2
 
 
-def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> Mixture | None:
-    """A component for each step along the ridges, if there are any."""
-    size, walks = target.size, []
+def walk_profiles(target: Target, peaks: list[Peak]) -> Ridges | None:
+    """None if the curvature at the peaks tells all."""
+    size, walks, resolved = target.size, [], [np.zeros((0, target.size))]
     per_walk = target.surface.work * (size * size + size + 9) * 3 * _SHORT
     affordable = budgets.PROFILE_WORK * target.effort / (2 * per_walk)
     ways = [(peak, axis) for peak in peaks for axis in np.argsort(-peak.covariance.diagonal()).tolist()]
@@ -62,13 +67,13 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
         starts = np.array([walk.point + walk.step * walk.tangent for walk in going])
         held, is_hopeful = (
             np.array([walk.axis for walk in going]),
-            np.array([walk.fall < _RESOLVED_FALL for walk in going]),
+            np.array([walk.fall for walk in going]) < -np.log(target.negligible),
         )
         points = starts
         for attempt in range(_MOST_RESOLVINGS):  # a climb may lead out of what is resolved, or be held back by its edge
-            is_due = (target.evaluate(points)[1] == UNRESOLVED) & is_hopeful
-            if is_due.any() and target.resolving_work < most_resolving:
-                target.resolve(points[is_due], budgets.POSTERIOR_ALLOWANCE)
+            due = points[is_hopeful][target.evaluate(points[is_hopeful])[1] == UNRESOLVED]
+            if len(due) and target.resolving_work < target.most_resolving:
+                resolved.append(due[~np.isnan(target.resolve(due, budgets.POSTERIOR_ALLOWANCE))])
             elif attempt:
                 break
             tops = climb(target.height, points, np.ones(size), target.scores.longest_step, _CLIMBING_STEPS, held)
@@ -83,7 +88,7 @@ def walk_profiles(target: Target, peaks: list[Peak], most_resolving: float) -> M
     centres, covariances, log_masses = map(np.array, zip(*parts))
     # By the root of the mass, since the ends are least well known.
     shares = np.exp(np.maximum(log_masses - log_masses.max(), -10 * _END) / 2)
-    return around(centres, covariances)._replace(shares=shares / shares.sum())
+    return Ridges(around(centres, covariances)._replace(shares=shares / shares.sum()), np.vstack(resolved))
 
 
 def _advance(walk: _Walk, top: Peak, first_height: float, best: list[float]) -> bool:

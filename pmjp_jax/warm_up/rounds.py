@@ -14,11 +14,20 @@ from ..model.special import log_sum
 from ..problem.design import spread_out, thinned
 from . import budgets
 from .mixture import FREEDOM, Mixture, around, mixed
+from .newton import Peak
+from .profiles import Ridges
 from .proposal import FEW_COMPONENTS, efficiency_of, fit_mixture, overall
 from .target import Target
 from .weights import effective_size, normalised, resampled
 
 _RING_CLOUD = 1000  # points among which the extremes are chosen
+
+
+class Survey(NamedTuple):
+    """What follows from the peaks alone, and so would come out the same in another exploration."""
+
+    peaks: list[Peak]
+    ridges: Ridges | None
 
 
 class Exploration(NamedTuple):
@@ -30,21 +39,16 @@ class Exploration(NamedTuple):
     is_doubted: bool  # whether the surface was left in doubt somewhere within the posterior
     ends: list[np.ndarray]  # for each independent search that reached the posterior: its points there
     is_noisy: bool = False  # its log-likelihoods are those of unbiased estimates
+    survey: Survey | None = None
 
 
 class Rounds:
     def __init__(self, target: Target, generator: np.random.Generator, share: float, peaks: int) -> None:
         self._begin(target, generator, share, peaks)
         self.is_cheap = target.surface.work < budgets.CHEAP_WORK
-        self.checks_all = (
-            target.surface.is_complete
-            or self._count(target.checked_work) * target.checked_work < budgets.CHECKING * budgets.ROUND_WORK
-        )
+        self.checks_all, self.negligible = target.can_check_rounds, target.negligible
         self.count = self._count(target.checked_work if self.checks_all else target.surface.work)
-        self.negligible = budgets.NEGLIGIBLE_MASS if self.checks_all else budgets.MOST_MISSED / 3
-        self.most_resolving = target.effort * max(
-            budgets.RESOLVING_WORK, budgets.RESOLVINGS_AFFORDED * target.first_work
-        )
+        self.most_resolving = target.most_resolving
 
     def _begin(self, target: Target, generator: np.random.Generator, share: float, peaks: int) -> None:
         self.target, self.generator, self.peaks, self.share = target, generator, peaks, share
@@ -178,10 +182,10 @@ class Rounds:
         lowest = heights[order[np.searchsorted(np.cumsum(weights[order]), budgets.NEGLIGIBLE_MASS)]]
         doubted = np.array(self.target.doubted).reshape(-1, self.target.size)
         is_doubted = bool(len(doubted) and self.target.height(doubted).max() > lowest)
-        ends = [
-            points[self.target.height(points) > lowest]
-            for points in (np.unique(end, axis=0)[:: 1 + len(end) // 64] for end in ends)
-        ]
+        ends = [np.unique(end, axis=0)[:: 1 + len(end) // 64] for end in ends]
+        if ends:
+            are_high = np.split(self.target.height(np.vstack(ends)) > lowest, np.cumsum([len(end) for end in ends]))
+            ends = [end[is_high] for end, is_high in zip(ends, are_high)]
         sample = Sample(self.points, self.values, weights)
         return Exploration(
             sample,

@@ -17,7 +17,7 @@ from .newton import climb
 from .target import Target
 from .tempering import prior_scores
 
-_MOST_SEGMENTS = 200  # enough for a rough guess
+_MOST_INTERVALS = 300  # enough for a rough guess
 _FARTHEST_LOG, _WIDEST_LOG = 40.0, 5.0  # no usable unit puts a rate further from 1, and a search needs no wider view
 
 
@@ -115,9 +115,9 @@ def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray,
     counts = network.face_values(intervals.reading, intervals.known)[:, :species]
     counts[intervals.kind == Kind.START] = np.nan_to_num(counts[intervals.kind == Kind.START], nan=1.0)
     after = np.take_along_axis(counts, np.column_stack([latest(~np.isnan(column)) for column in counts.T]), axis=0)
-    rows = np.flatnonzero(
-        (intervals.kind != Kind.START) & (intervals.segment % max(1, problem.segments // _MOST_SEGMENTS) == 0)
-    )
+    rows = np.flatnonzero(intervals.kind != Kind.START)
+    if len(rows) > _MOST_INTERVALS:
+        rows = np.random.default_rng(0).choice(rows, _MOST_INTERVALS, replace=False)
     before, after, durations = after[rows - 1], after[rows], intervals.duration[rows]
     touched = np.abs(network.species_change[: len(network.reactants)])
     changes = (np.abs(after - before).sum(axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)

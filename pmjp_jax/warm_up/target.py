@@ -26,6 +26,22 @@ class Target:
     def checked_work(self) -> float:
         return self.surface.work * (1 if self.surface.is_complete else budgets.CHECKING)
 
+    @property
+    def can_check_rounds(self) -> bool:
+        """Whether every point of the smallest round of importance sampling can be checked."""
+        least_work = self.size * budgets.POINTS_PER_UNKNOWN[0] * self.checked_work
+        return self.surface.is_complete or least_work < budgets.CHECKING * budgets.ROUND_WORK
+
+    @property
+    def negligible(self) -> float:
+        """The share of the posterior that is not worth resolving."""
+        return budgets.NEGLIGIBLE_MASS if self.can_check_rounds else budgets.COSTLY_NEGLIGIBLE_MASS
+
+    @property
+    def most_resolving(self) -> float:
+        """The work that may go into following the posterior."""
+        return self.effort * max(budgets.RESOLVING_WORK, budgets.RESOLVINGS_AFFORDED * self.first_work)
+
     def restart_at(self, point: np.ndarray) -> float:
         """Forget all else, and give the log-likelihood. Errors are the user's to see."""
         self.surface.forget()

@@ -7,7 +7,7 @@ The likelihood here is a host function whose sets grow as the particles move, so
 import numpy as np
 from scipy.special import ndtri
 
-from ..estimator import UNRESOLVED
+from ..estimator import UNRESOLVED, Estimates
 from ..problem.design import spread_out
 from . import budgets
 from .target import Target
@@ -29,39 +29,50 @@ def temper(target: Target, generator: np.random.Generator) -> list[tuple[np.ndar
     moves, (fewest, most) = budgets.POPULATIONS * budgets.EXPECTED_MOVES, budgets.PARTICLES
     if fewest * moves * target.checked_work > budgets.MOST_TEMPERING_WORK * target.effort:
         return []
-    work = max(target.checked_work, _look_far_afield(target, generator))
+    scouts = np.array([prior_scores(fewest, target.size, generator) for _ in range(budgets.POPULATIONS)])
+    found, work = _look_far_afield(target, scouts.reshape(-1, target.size))
     count = int(np.clip(budgets.TEMPERING_WORK / (moves * work), fewest, most) * target.effort**0.5)
+    populations = (
+        _Populations(target, scouts, generator, found) if count == fewest else _drawn(target, count, generator)
+    )
     # Populations that run out of work stop part of the way, and are finished by climbing.
-    return _Populations(target, count, generator).run(budgets.TEMPERING_WORK * target.effort * budgets.OVERRUN)
+    return populations.run(budgets.TEMPERING_WORK * target.effort * budgets.OVERRUN)
 
 
 def temper_within(
     target: Target, count: int, most_work: float, generator: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """`temper` with `count` particles in each population, for a surface that needs no resolving far afield."""
-    return _Populations(target, count, generator).run(most_work)
+    return _drawn(target, count, generator).run(most_work)
 
 
-def _look_far_afield(target: Target, generator: np.random.Generator) -> float:
-    """A mode that needs quite other state sets has no weight until some are built near it. Gives a draw's cost."""
-    scouts = prior_scores(budgets.SCOUTS, target.size, generator)
-    waiting = scouts[target.evaluate(scouts)[1] == UNRESOLVED]
-    if len(waiting) and target.resolving_work + target.first_work <= budgets.PRIOR_RESOLVING_WORK * target.effort:
-        target.resolve(waiting[spread_out(waiting, budgets.PRIOR_POINTS, 0.9)], budgets.PRIOR_ALLOWANCE)
+def _drawn(target: Target, count: int, generator: np.random.Generator) -> "_Populations":
+    points = np.array([prior_scores(count, target.size, generator) for _ in range(budgets.POPULATIONS)])
+    return _Populations(target, points, generator, target.evaluate(points.reshape(-1, target.size)))
+
+
+def _look_far_afield(target: Target, scouts: np.ndarray) -> tuple[Estimates, float]:
+    """A mode that needs quite other state sets has no weight until some are built near it. Gives a draw's cost too."""
     before = target.surface.spent
-    target.evaluate(scouts)
-    return (target.surface.spent - before) / len(scouts)
+    found = target.evaluate(scouts)
+    work, waiting = target.surface.spent - before, np.flatnonzero(found[1] == UNRESOLVED)
+    if len(waiting) and target.resolving_work + target.first_work <= budgets.PRIOR_RESOLVING_WORK * target.effort:
+        target.resolve(scouts[waiting[spread_out(scouts[waiting], budgets.PRIOR_POINTS, 0.9)]], budgets.PRIOR_ALLOWANCE)
+        before = target.surface.spent
+        target.evaluate_again(scouts, found, waiting)
+        work = max(work, target.surface.spent - before)
+    return found, max(work / len(scouts), target.checked_work)
 
 
 class _Populations:
     """At temperature t the density is the standard normal's, times the posterior's ratio to it to the power t."""
 
-    def __init__(self, target: Target, count: int, generator: np.random.Generator) -> None:
-        self.target, self.generator, self.shape = target, generator, (budgets.POPULATIONS, count)
-        self.points = np.vstack([prior_scores(count, target.size, generator) for _ in range(budgets.POPULATIONS)])
+    def __init__(self, target: Target, points: np.ndarray, generator: np.random.Generator, found: Estimates) -> None:
+        """`points` [population, particle, unknown] are draws from the prior, at which the target has `found` that."""
+        self.target, self.generator, self.shape = target, generator, points.shape[:2]
+        self.points, (self.values, self.status) = points.reshape(-1, target.size), found
         self.rows = np.arange(len(self.points)).reshape(self.shape)
         self.temperatures = np.zeros(budgets.POPULATIONS)
-        self.values, self.status = target.evaluate(self.points)
         self.most_resolving = target.resolving_work + budgets.PRIOR_RESOLVING_WORK * target.effort
 
     def _log_ratio(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -72,10 +83,10 @@ class _Populations:
         deadline = surface.spent + most_work
         # A batch costs as much for its padding, which the count of work leaves out.
         least_work = budgets.MOVES * budgets.LEAST_BATCH * self.target.checked_work
-        for _ in range(int(np.clip(most_work / least_work, 1, budgets.MOST_STAGES))):
+        for later_stages in reversed(range(int(np.clip(most_work / least_work, 1, budgets.MOST_STAGES)))):
             self._heat()
             for _ in range(budgets.MOVES):
-                self._move()
+                self._move(check=later_stages > 0)  # only a later stage could act on a doubt
             if (self.temperatures == 1).all() or surface.spent > deadline:
                 break
         heights = self.values + self.target.log_prior(self.points)
@@ -109,7 +120,7 @@ class _Populations:
                 self.status[kept],
             )
 
-    def _move(self) -> None:
+    def _move(self, check: bool) -> None:
         generator, (total, size) = self.generator, self.points.shape
         first, second = (self.points[generator.permuted(self.rows, axis=1).ravel()] for _ in range(2))
         # Resampling leaves copies, whose difference is 0, so a little of the population's spread is added.
@@ -123,7 +134,7 @@ class _Populations:
             self.points,
         )
         proposed[refreshed] = redrawn[refreshed]
-        values, status = self.target.evaluate(proposed)
+        values, status = self.target.evaluate(proposed, check)
         with np.errstate(invalid="ignore"):
             gain = self._log_ratio(proposed, values) - self._log_ratio(self.points, self.values)
             gain = np.repeat(self.temperatures, self.shape[1]) * gain

@@ -95,8 +95,9 @@ class Tuning:
 
         def build() -> Exploration:
             announce("auditing")
-            seed, hints = 2 * self.attempt + 1, (self.exploration.sample,)
-            return _explore(self.new_surface(), seed, _effort(self.attempt), hints=hints, share=budgets.AUDIT_SHARE)
+            given = {"hints": (self.exploration.sample,), "survey": self.exploration.survey}
+            seed, effort = 2 * self.attempt + 1, _effort(self.attempt)
+            return _explore(self.new_surface(), seed, effort, share=budgets.AUDIT_SHARE, **given)
 
         return self.built.get(Exploration, build)
 

@@ -5,13 +5,14 @@ import pytest
 from brute_force import PARAMS, Case
 from problems import QUEUE_REACTIONS, problem, queue, queue_likelihood, queue_transition
 from scipy import linalg, stats
+from slopes import with_slopes
 
 import pmjp_jax as pmjp
 from pmjp_jax.cache import CACHE
 from pmjp_jax.estimator import INVALID, TOO_COSTLY
 from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.growth import EXACT, grow
-from pmjp_jax.truncation.programs import evaluate, with_slopes
+from pmjp_jax.truncation.programs import evaluate
 from pmjp_jax.truncation.sets import Sets, exit_rates, first_sets, sized
 from pmjp_jax.truncation.states import States
 from pmjp_jax.truncation.surface import TruncationSurface

@@ -1,13 +1,12 @@
 """Stiff steps that are alike share one matrix, and its adjoint."""
 
-import jax
 import numpy as np
 import pytest
 from problems import QUEUE_REACTIONS, problem, queue_transition
+from slopes import with_slopes
 
 from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation.growth import EXACT, grow
-from pmjp_jax.truncation.programs import with_slopes
 from pmjp_jax.truncation.sets import first_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -25,7 +24,7 @@ def test_values_and_slopes_in_lanes_that_square_and_lanes_that_do_not():
     sets = grow(first_sets(Problem(*pair), thetas[0]), thetas, EXACT._replace(squaring_saving=0)).required().sets
     layout = sets.layout(25.0, np.inf)
     assert {2, 5} <= set(layout.table.tiles.uses.tolist())
-    values, slopes = jax.device_get(with_slopes(layout, thetas))
+    values, slopes = with_slopes(layout, thetas)
     for theta, value, slope in zip(thetas, values, slopes):
         assert value == pytest.approx(log_likelihood(theta), abs=1e-6)
         rises = [log_likelihood(theta * (1 + step)) - log_likelihood(theta * (1 - step)) for step in 1e-5 * np.eye(2)]
