@@ -44,8 +44,11 @@ class Surface(Protocol):
     def resolve_many(self, thetas: np.ndarray, allowance: float) -> Estimates:
         """The same for rows of theta, once one has been resolved. A row that fails is INVALID or TOO_COSTLY."""
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
-        """Log-likelihoods that are never too high. With `check`, any that may be too low is UNRESOLVED."""
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
+        """Log-likelihoods that are never too high. With `check`, any that may be too low is UNRESOLVED.
+
+        One that is seen to lie below the `floor` may be given up, as minus infinity.
+        """
 
     def forget(self) -> None:
         """Drop what has been resolved, so that places which turned out not to matter cost nothing more."""

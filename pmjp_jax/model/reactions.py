@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import ModelError, suggest
-from .expressions import TIME, Expression, Number, Values, evaluate_where, names_in
+from .expressions import TIME, Expression, Number, Values, evaluate_where, is_proportional, names_in
 from .functions import UserFunction
 from .laws import Law
 from .parser import Scope, parse_call, parse_expression
@@ -43,6 +43,13 @@ class Reaction:
         """The rate where the move is enabled, and 0 elsewhere. NaN where it is negative or not finite."""
         rate = xp.where(is_enabled, evaluate_where(self.rate, values, is_enabled, xp), 0.0)
         return xp.where((rate >= 0) & (rate < xp.inf), rate, xp.nan)
+
+    def is_linear_in(self, species: Collection[str]) -> bool:
+        """Whether its rate is a constant or is proportional to one count, and its size depends on none."""
+        used = names_in(self.rate) & set(species)
+        is_first_order = len(used) <= 1 and all(is_proportional(self.rate, name) for name in used)
+        has_plain_size = not (self.size and self.size.names & set(species))
+        return is_first_order and sum(self.reactants) <= len(used) and has_plain_size
 
     @property
     def title(self) -> str:

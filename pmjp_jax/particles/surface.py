@@ -23,7 +23,7 @@ class GaussianSurface(ResolvesInTurn):
         self.filters, self.problem, self.spent = filters, filters.problem, 0.0
         self.work = costs.guide_work(filters.network, filters.guide_only)
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
         self.spent += self.work * len(theta)
         values = self.filters.approximate(theta)
         return np.where(np.isfinite(values), values, -np.inf), (INVALID * ~np.isfinite(values)).astype(np.int32)
@@ -93,7 +93,7 @@ class ParticleSurface(ResolvesInTurn):
         needed = costs.ALLOWANCE_MARGIN * np.maximum(expected, np.maximum(record.telling_jumps, allowance)) * is_short
         return values, np.where(is_short.any(axis=0) & (status == 0), UNRESOLVED, status), needed
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
         """Unresolved where the roulette on jumps has a large part in the estimate."""
         return self._run(theta)[:2]
 

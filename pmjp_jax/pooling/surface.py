@@ -57,7 +57,7 @@ class LaplaceSurface(ResolvesInTurn):
             found = newton_pass(self.members, self.given.approximate, theta, found.fitted)
         return found
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
         found = self.settled(theta, _PASSES, stops=False)
         values, status = found.log_integral.sum(axis=1), np.zeros(len(theta), np.int32)
         if check and not self.is_complete:
@@ -134,7 +134,7 @@ class PooledSurface(ResolvesInTurn):
             if (gaps**2).sum(axis=1).mean() / 2 < variance or self.work > _MOST_WORK / 2:
                 break
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
         """Unresolved where wider sets, or nodes that were out of reach, could add to the estimate."""
         nodes, parts = self.approximation.nodes, []
         # A point keeps its key, so that a second look at it is no second chance.

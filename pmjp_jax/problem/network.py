@@ -105,6 +105,12 @@ class Network:
         return tuple(name for name, idle in zip(model.species, is_idle) if idle)
 
     @property
+    def has_densities(self) -> bool:
+        """Whether a factor of the likelihood may exceed 1."""
+        families = [law.family for law in self.laws if law.family != "exact"]
+        return bool(self.timed) or not all(name in FAMILIES and FAMILIES[name].counts for name in families)
+
+    @property
     def needs_substeps(self) -> bool:
         """Whether some rate varies smoothly in time."""
         return self.model.varies_in_time and self.clock.needs_substeps

@@ -15,7 +15,8 @@ from .network import Network
 from .rows import distinct, ragged, reduced_by, scrambled, selected
 
 # Cells that are each read once, at up to this many different times, share one chain. More are solved side by side.
-MAX_SNAPSHOT_TIMES = 200
+# So are fewer, if their readings reveal all the counts: each then needs only the states on its own way.
+MAX_SNAPSHOT_TIMES, MAX_REVEALING_TIMES = 200, 20
 
 
 class Factors(NamedTuple):
@@ -119,7 +120,9 @@ def _snapshots_aligned(network: Network, intervals: Intervals) -> tuple[Interval
     family = segment_kinds(intervals, kind, np.ones(len(kind), bool))[intervals.segment[rows]]
     first, rank = distinct(family, intervals.duration[rows])
     times, counts = intervals.duration[rows[first]], np.bincount(family[first], minlength=len(kind))
-    is_joined, earliest = counts[family] <= MAX_SNAPSHOT_TIMES, (np.cumsum(counts) - counts)[family]
+    is_hidden = (intervals.known[rows, : len(network.model.species)] == UNKNOWN).any(axis=1) | network.model.stationary
+    most = np.where(np.isin(family, family[is_hidden]), MAX_SNAPSHOT_TIMES, MAX_REVEALING_TIMES)
+    is_joined, earliest = counts[family] <= most, (np.cumsum(counts) - counts)[family]
     which, earlier = ragged((rank - earliest) * is_joined)
     aligned = cut(network, intervals, rows[which], times[earliest[which] + earlier])
     return aligned, np.isin(aligned.segment, intervals.segment[rows[is_joined]]) & (aligned.kind == Kind.FLOW)

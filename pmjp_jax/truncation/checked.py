@@ -32,8 +32,6 @@ _EDGE_SHARE, _TRIM_SHARE = 1 / 30, 1 / 10
 _BOUNDING_WORK = 1e6  # the sets are trimmed and checked afterwards, so leaks are followed sooner than bounded
 _SQUARING_SAVING = 4e9  # over all the parameter sets, and the passes of their growth
 _GROWTH_USES = 200
-# A stationary law with bursts costs the square of its set, so there the outermost points wait for a later round.
-_CENTRAL_SHARE = 0.7
 _LENIENT_ROUNDS = 4  # in which some parameter set could not be solved, before the remaining rows are given up
 UNFOLLOWED = (
     "At some parameters, probability leaves the largest state sets that could be solved, and its paths were too long "
@@ -81,8 +79,12 @@ class NestedPair:
         """Marks the entries of `leak` [..., tile] that are far above those where the sets were grown."""
         return leak[..., : len(self.cleared_leak)] > NEW_LEAK + LEAK_GROWTH * xp.asarray(self.cleared_leak)
 
-    def checked(self, thetas: np.ndarray, combine: Callable[[np.ndarray], np.ndarray] | None = None) -> Checked:
-        inner, outer = evaluate(self.layout, thetas, 0, combine), evaluate(self.finer, thetas, 1, combine)
+    def checked(
+        self, thetas: np.ndarray, combine: Callable[[np.ndarray], np.ndarray] | None = None, floor: float = -np.inf
+    ) -> Checked:
+        inner = outer = evaluate(self.layout, thetas, 0, combine, floor=floor)
+        if self.outer is not self.inner or self.layout.table.shape.has_flow:
+            outer = evaluate(self.finer, thetas, 1, combine, floor=floor)
         series = self.finer.table.tiles.series[: outer.leak.shape[1]]
         leaks_anew = reduced_by(np.logical_or, series, self.leaks_anew(outer.leak).T, outer.status.shape[1], False).T
         # A rate that is undefined only beyond the inner sets does not count against them.
@@ -132,8 +134,7 @@ def checked_sets(
     waiting, sets, failures = np.arange(len(thetas)), None, 0
     while len(waiting) and failures < _LENIENT_ROUNDS:
         own = thetas[waiting]
-        share = _CENTRAL_SHARE if problem.model.stationary and problem.model.has_bursts and len(own) > LANES else 1.0
-        design = np.array(list(dict.fromkeys(spread_out(problem.coordinates(own), LANES, share))))
+        design = np.array(list(dict.fromkeys(spread_out(problem.coordinates(own), LANES))))
         sets = sets.afresh() if sets else first_sets(problem, own[design[0]], lattice)
         steps = sets.graph.lattice.steps
         grown = grow(sets, own[design], accuracy_for(tolerance, len(own)))

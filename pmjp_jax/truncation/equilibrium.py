@@ -16,10 +16,13 @@ from ..problem.intervals import Kind
 from ..problem.rows import reduced_by, selected
 from . import terms
 from .graph import Graph, connect
+from .states import NO_BOUND
 
 REMEDY = "Or drop `stationary`, and give the initial counts and a start."
 PROBED_STATES = 2e4  # of those that the process only passes through, in search of a second law
 RUNAWAY_WIDTH = 3000  # a law that still presses on so wide a set, and drifts on outwards, does not exist
+# A stationary set that is this long is first tried at a fraction of its length, or at a multiple of what is read.
+LONG_SET, NARROWING, READ_MARGIN = 200, 4, 2
 NO_LANDING = 2**30
 FAR_SCALES = 1.25 ** np.arange(1, 62)  # the drift is looked at on counts up to a million times those of the set
 
@@ -145,6 +148,33 @@ def stationary_bursts(graph: Graph, rows: StationaryRows, band: tuple[int, int],
     landing = np.full(sizes.shape[:2], NO_LANDING, np.int32)
     landing[rank[is_edge], number[reaction[is_edge]]] = move[is_edge]
     return StationaryBursts(sizes, landing)
+
+
+def extent_of(graph: Graph, is_marked: np.ndarray) -> np.ndarray:
+    """[step]: how far its marked states reach along the longest axis of its set."""
+    (_, step, counts), (low, high) = selected(graph.inside, is_marked), graph.inside.box(graph.lattice.steps.count)
+    axis = (high - low).argmax(axis=1)[step]
+    return reduced_by(np.maximum, step, counts[np.arange(len(step)), axis] - low[step, axis], len(low), 0)
+
+
+def narrowed(graph: Graph, read_extent: np.ndarray) -> np.ndarray | None:
+    """Ceilings [step, coordinate] that shorten the long stationary sets, which most parameter sets do not need.
+
+    Where the rates are linear in the counts no law has a valley, so the new edge shows all that lies beyond it.
+    """
+    steps, model = graph.lattice.steps, graph.lattice.model
+    if not (model.stationary and all(one.is_linear_in(model.species) for one in model.reactions)):
+        return None
+    low, high = graph.inside.box(steps.count)
+    rows = np.flatnonzero(steps.kind == Kind.STATIONARY)
+    axis, length = (high - low).argmax(axis=1)[rows], (high - low).max(axis=1)[rows]
+    first_counts = high[rows - 1, axis] - low[rows, axis]
+    shorter = np.maximum(length // NARROWING, np.maximum(READ_MARGIN * read_extent[rows], first_counts))
+    if not (is_cut := (length > LONG_SET) & (2 * shorter < length)).any():
+        return None
+    ceiling = np.full(low.shape, NO_BOUND)
+    ceiling[rows[is_cut], axis[is_cut]] = (low[rows, axis] + shorter)[is_cut]
+    return ceiling
 
 
 def _drifts(graph: Graph, rows: np.ndarray, axis: int, far: np.ndarray, thetas: np.ndarray) -> np.ndarray:

@@ -92,13 +92,18 @@ class _Carry(NamedTuple):
     status: Array
     leak: Array
     work: Array
+    bound: Array  # [lane]: the sum of the log of one factor from each tile so far
     history: History | None
 
 
 class Filter:
-    """`level` is one for all lanes, or [tile, lane]."""
+    """`level` is one for all lanes, or [tile, lane].
 
-    def __init__(self, table: Table, theta: Array, level: Any, grid: Grid | None = None) -> None:
+    Where no factor can exceed 1, some of them bound the likelihood. A lane is given up once its log is below `floor`.
+    """
+
+    def __init__(self, table: Table, theta: Array, level: Any, grid: Grid | None = None, floor: Any = None) -> None:
+        self.floor = floor
         self.table, self.level, self.grid, self.lanes = jax.tree.map(jnp.asarray, table), level, grid, theta.shape[1]
         self.theta, self.inputs = theta, inputs_of(self.table, theta)
         self.math = self.tile(jnp.int32(0)).math
@@ -262,6 +267,11 @@ class Filter:
             tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total
         )
         status |= (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
+        if self.floor is not None:
+            factor = rows_at(self.table.emissions.factor, tile.first_emission)
+            log_factor = math.to_log(rows_at(total, factor)) + rows_at(peak, factor)
+            carry = carry._replace(bound=carry.bound + jnp.where(tile.emission_count > 0, log_factor, 0.0))
+            status |= (TOO_COSTLY * (carry.bound < self.floor)).astype(jnp.int32)
         return carry._replace(
             start=start,
             vectors=(mass, carry.vectors[1]),
@@ -285,7 +295,7 @@ class Filter:
         carry = _Carry(
             vector, (vector, vector), self.blank_matrix(), self.blank_generator(), full(table.shape.emission_room, 0.0),
             full(factors, -jnp.inf), full(factors, math.zero), full(table.shape.series, jnp.int32(0)),
-            full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0), history,
+            full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0), jnp.zeros(self.lanes), history,
         )  # fmt: skip
         carry = lax.fori_loop(jnp.int32(0), table.solves.count, self._step, carry)
         log_factors, status = math.to_log(carry.total) + carry.peak, carry.status

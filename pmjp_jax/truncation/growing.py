@@ -34,6 +34,7 @@ class GrowingSets:
         self.solved: list[Solved] = []
         self._forgotten: list[Solved] = []
         self._latest: Sets | None = None  # with the workload of all that were solved
+        self._visits: Visits  # the most that any of those expects
         self._pair: NestedPair | None = None
         self._restarts = Store(1)  # a search often starts afresh where it did the last time
 
@@ -47,7 +48,7 @@ class GrowingSets:
             assert self._latest is not None
             inner = self._latest.for_tuning()
             if not inner.is_small_and_whole:
-                inner = inner.trimmed(pooled([one.visits for one in self.solved]), self.loss)
+                inner = inner.trimmed(self._visits, self.loss)
                 inner = inner.widened(CHEAP_MARGIN, 1) if self.solved[0].work < CHEAP_WORK else inner
             most_work = min(MAX_COST_RATIO * self.costliest, current_limits().work)
             self._pair = NestedPair(
@@ -79,6 +80,7 @@ class GrowingSets:
             for theta, x in zip(thetas, grown.solutions)
             if x.visits
         ]:
+            self._visits = pooled([one.visits for one in solved] + ([self._visits] if self.solved else []))
             self._latest, self.solved, self._pair = grown.sets, self.solved + solved, None
         return grown
 

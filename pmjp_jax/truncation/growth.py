@@ -19,7 +19,7 @@ from ..estimator import INVALID, TOO_COSTLY
 from ..limits import current_limits
 from ..problem.rows import selected
 from ..solvers.series import terms_for
-from .equilibrium import far_reach, no_law
+from .equilibrium import extent_of, far_reach, no_law
 from .faults import fault_at, too_costly
 from .look_beyond import Beyond
 from .programs import Smoothing
@@ -29,17 +29,20 @@ from .states import States
 from .table import LEAST_TILE_ROOM, Layout
 from .time_grid import refined
 
+SERIES_SLACK = 3.0  # nats by which a surprise may pass what the series allowed for
+
 
 class Accuracy(NamedTuple):
     tolerance: float  # on the expected visits to the edge, and on the leaks, over all steps
     bounding_work: float  # sets grow for a leak alone while those that leak cost less than this
     in_time: float  # on the change in the log-likelihood when the substeps in time are halved
     squaring_saving: float  # on one likelihood, that repays compiling the dense solver
+    series_slack: float = SERIES_SLACK
 
 
 EXACT = Accuracy(tolerance=1e-8, bounding_work=1e8, in_time=4e-7, squaring_saving=2e7)
 # For sets that only lower the roulette's variance, or that are checked again where they are used.
-TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_saving=1e6)
+TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_saving=1e6, series_slack=7.0)
 
 LANES = 8  # parameter sets that are smoothed together
 ACCELERATION = 1.6  # each dilation of a set that presses on is so many times the one before
@@ -56,8 +59,8 @@ MAX_FURTHER_SURPRISE = 15.0
 # A further point is left as it is once it would stay this far below the best after so many more passes like the last.
 HOPELESS_NATS, HOPELESS_PASSES = 50.0, 10
 NEGLIGIBLE_VISITS = 1e-2  # of the tolerance: the future of a state that is visited less does not matter
-SERIES_SLACK = 3.0  # nats by which a surprise may pass what the series allowed for
-PASS_WORK, HOST_STATE_WORK, LEAP_WORK = 5.0, 3e3, 1e6  # for the budgets: a pass in filters, and the host's share
+# For the budgets: a pass in filters, and the host's share.
+PASS_WORK, HOST_STATE_WORK, HOST_BURST_WORK, LEAP_WORK = 5.0, 3e3, 1e3, 1e6
 
 Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]  # steps, with the least and the greatest counts that each should hold
 NO_BOXES: Boxes = np.zeros(0, int), np.zeros((0, 0), int), np.zeros((0, 0), int)
@@ -124,7 +127,8 @@ class _Growth:
         self.sets = sized(self.sets, rates := exit_rates(self.sets.graph, thetas), self.accuracy.squaring_saving)
         graph, layout = self.sets.graph, self.sets.layout(self.depth, self.most_work, with_rim=True)
         found = smoothed(layout, thetas, width := self.batch_width(layout))
-        self.spent += PASS_WORK * max(width, len(thetas)) * found.work.max() + HOST_STATE_WORK * len(layout.slot)
+        self.spent += PASS_WORK * max(width, len(thetas)) * found.work.max()
+        self.spent += HOST_STATE_WORK * len(layout.slot) + HOST_BURST_WORK * len(graph.bursts.source)
         status = np.bitwise_or.reduce(found.status, axis=0)
         for place in np.flatnonzero(status & (INVALID | TOO_COSTLY)):
             is_lane, work = np.arange(len(thetas)) == place, self.sets.workload.size * rates[:, place]
@@ -170,7 +174,7 @@ class _Growth:
         needed = np.minimum(needed - np.log(steps.passes), np.inf if self.is_first else MAX_FURTHER_SURPRISE)
         needed *= steps.duration > 0
         self.sets = self.sets.changed(surprise=np.maximum(self.least_surprise, needed))
-        return bool((needed > workload.surprise + SERIES_SLACK).any())
+        return bool((needed > workload.surprise + self.accuracy.series_slack).any())
 
     def worth_holding(self, found: Signs, leaking: np.ndarray) -> np.ndarray:
         """[step, lane]: the leaks that are cheap, and those of a stationary law, which no particle can follow."""
@@ -187,6 +191,9 @@ class _Growth:
     def record(self, found: Signs, is_settled: np.ndarray, leaking: np.ndarray) -> None:
         inside, is_unproved = self.sets.graph.inside, found.may_hide_a_path
         is_large = is_unproved | (leaking & (found.relative_leak.sum(axis=0) > ROUTE_SLACK * self.accuracy.tolerance))
+        if self.lattice.model.stationary:
+            extent = extent_of(self.sets.graph, (found.visits[:, is_settled] > self.accuracy.tolerance).any(axis=1))
+            self.sets = self.sets.changed(read_extent=np.maximum(self.sets.workload.read_extent, extent))
         for place, lane in enumerate(self.lanes.tolist()):
             self.solutions.pop(lane, None)
             if is_settled[place]:

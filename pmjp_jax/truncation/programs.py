@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..devices import Spread, batch_rows, lanes_for, worker_count
-from ..estimator import is_rejected
+from ..estimator import UNSETTLED, is_rejected
 from ..problem.rows import selected, stacked
 from . import terms
 from .filter import Filter
@@ -49,9 +49,9 @@ def _usable(table: Table, log_factors: Array, status: Array) -> Array:
     return jnp.where(is_rejected(status)[series], -jnp.inf, log_factors)
 
 
-def filter_program(shared: tuple[Table, Array], theta: Array) -> tuple[Array, ...]:
-    table, level = shared
-    filtered = Filter(table, theta, level).run()
+def filter_program(shared: tuple[Table, Array, Any], theta: Array) -> tuple[Array, ...]:
+    table, level, floor = shared
+    filtered = Filter(table, theta, level, floor=floor).run()
     log_factors = _usable(table, filtered.log_factors, filtered.status)
     return log_factors, total(table, log_factors), filtered.status, filtered.leak, filtered.work.sum(axis=0)
 
@@ -79,13 +79,25 @@ def evaluate(
     level: int,
     combine: Callable[[np.ndarray], np.ndarray] | None = None,
     lanes: int = 0,
+    floor: float = -np.inf,
 ) -> Evaluated:
     """On the sets of one level. `combine` takes log factors [row, factor]; by default they give the log-likelihood."""
+    narrowest, *wider = layout.by_width
+    found = _evaluated(narrowest, thetas, level, combine, lanes, floor)
+    for table in wider:
+        if len(rows := np.flatnonzero(found.joint_status & UNSETTLED)):
+            again = _evaluated(table, thetas[rows], level, combine, lanes, floor)
+            for field, own in zip(found, again._replace(work=again.work + found.work[rows])):
+                field[rows] = own
+    return found
+
+
+def _evaluated(layout: Layout, thetas: np.ndarray, level: int, combine: Any, lanes: int, floor: float) -> Evaluated:
     lanes, steps = lanes or lanes_of(layout.table), layout.graph.lattice.steps
     order = cheapest_first(layout.graph, thetas) if len(thetas) > lanes else np.arange(len(thetas))
     batches, program, parts = order[batch_rows(len(order), lanes)], Spread(filter_program, is_long=True), []
     for some in np.array_split(batches, -(-len(batches) // (_BATCHES_AT_ONCE * worker_count()))):
-        found = program((layout.on_device, np.int32(level)), [thetas[rows].T for rows in some])
+        found = program((layout.on_device, np.int32(level), np.float64(floor)), [thetas[rows].T for rows in some])
         log_factors, values, status, leak, work = zip(*found)
         if combine:
             values = tuple(combine(x[: len(steps.factors.step)].T) for x in log_factors)
@@ -120,11 +132,21 @@ def log_factors_by_level(
 
     Of the first so many `levels`, only those from `lowest` to `highest` are solved. The others hold zeros.
     """
+    narrowest, *wider = layout.by_width
+    found = _by_level(narrowest, theta, levels, lowest, highest)
+    for table in wider:
+        is_due = (found[1] & UNSETTLED).any(axis=(0, 1))
+        again = _by_level(table, theta, levels, lowest, jnp.where(is_due.any(), highest, -1))
+        found = jax.tree.map(functools.partial(jnp.where, is_due), again, found)
+    return found
+
+
+def _by_level(layout: Layout, theta: Array, levels: int, lowest: Any, highest: Any) -> tuple[Array, Array, Array]:
     table, lanes = layout.table, theta.shape[1]
 
     def solved(theta: Array, lowest: Array, highest: Array) -> tuple[Array, Array, Array]:
         def one_level(level: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-            log_factors, _, status, leak, _ = filter_program((table, level), theta)
+            log_factors, _, status, leak, _ = filter_program((table, level, None), theta)
             return tuple(x.at[level].set(new) for x, new in zip(found, (log_factors, status, leak)))
 
         rows = (len(table.factors.step), float), (table.shape.series, jnp.int32), (len(table.tiles.kind), float)

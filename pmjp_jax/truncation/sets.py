@@ -1,5 +1,6 @@
 """State sets with what it takes to solve them, and the nested levels that are made of them."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from ..problem.rows import reduced_by, selected
 from ..solvers.series import TERM_WORK, terms_for
 from ..solvers.squaring import MAX_SQUARINGS, MAX_STATES, squaring_work
 from . import terms
+from .equilibrium import narrowed
 from .feasibility import boxed, first_graph
 from .filter import SOLVE_WORK
 from .graph import Graph, connect
@@ -48,6 +50,11 @@ class Sets(NamedTuple):
 
     def on(self, states: States) -> "Sets":
         return Sets.of(self.graph.lattice, states, self.workload)
+
+    def below(self, ceiling: np.ndarray) -> "Sets":
+        """Without the states that have a count above the `ceiling` [step, coordinate]."""
+        inside = self.graph.inside
+        return self.on(selected(inside, (inside.counts <= ceiling[inside.step]).all(axis=1)))
 
     def changed(self, **workload: Any) -> "Sets":
         return Sets(self.graph, self.workload._replace(**workload))
@@ -107,7 +114,9 @@ class Sets(NamedTuple):
     def afresh(self) -> "Sets":
         """Without what other parameter sets have added to the workload."""
         ones = np.ones_like(self.workload.pieces)
-        return self.for_jumps().changed(in_logs=False, surprise=FIRST_SURPRISE * ones, pieces=ones, substeps=ones)
+        return self.for_jumps().changed(
+            in_logs=False, surprise=FIRST_SURPRISE * ones, pieces=ones, substeps=ones, read_extent=0 * ones
+        )
 
     def for_tuning(self) -> "Sets":
         """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
@@ -122,7 +131,14 @@ def nested_layout(levels: Sequence[Sets], depth: tuple[float, float], most_work:
     level = np.full(len(graph.inside.key), len(levels) - 1)
     for number in reversed(range(len(levels) - 1)):
         level[graph.inside.find(levels[number].graph.inside.key)] = number
-    return lay_out(graph, level, len(levels), levels[0].workload, depth, most_work, **options)
+    layout = lay_out(graph, level, len(levels), levels[0].workload, depth, most_work, **options)
+
+    def narrower() -> Layout | None:
+        if (ceiling := narrowed(graph, levels[0].workload.read_extent)) is None:
+            return None
+        return nested_layout([sets.below(ceiling) for sets in levels], depth, most_work, **options)
+
+    return dataclasses.replace(layout, narrower=narrower)
 
 
 def pooled(visits: Sequence[Visits], weights: Sequence[float] | None = None) -> Visits:
@@ -150,7 +166,8 @@ def first_sets(problem: Problem, theta: np.ndarray, lattice: Lattice | None = No
     ones, zeros = np.ones(lattice.steps.count, int), np.zeros(lattice.steps.count)
     edges = np.stack([zeros, lattice.steps.duration])
     return Sets(
-        graph, Workload(ones, zeros, zeros > 0, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, False)
+        graph,
+        Workload(ones, zeros, zeros > 0, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, 0 * ones, False),
     )
 
 

@@ -74,16 +74,16 @@ class TruncationSurface:
         """A batch costs as much for its padding."""
         self._evaluated += found.work.sum() + -len(found.work) % programs.LANES * found.work.max()
 
-    def evaluate(self, theta: np.ndarray, check: bool = True) -> Estimates:
-        pair = self.sets.pair
+    def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
+        pair, floor = self.sets.pair, -np.inf if self.problem.network.has_densities else floor
         if check and not self.is_complete:
-            inner, found, leaks_anew = pair.checked(theta)
+            inner, found, leaks_anew = pair.checked(theta, floor=floor)
             self._count(inner)
             with np.errstate(invalid="ignore"):
                 is_sure = (np.abs(found.values - inner.values) < RESOLVED_NATS) & ~leaks_anew.any(axis=1)
             found = found._replace(values=np.where(found.values > -np.inf, found.values, inner.values))
         else:
-            found = programs.evaluate(pair.layout, theta, int(check))
+            found = programs.evaluate(pair.layout, theta, int(check), floor=floor)
             is_sure = found.values > -np.inf
         self._count(found)
         is_unsettled, is_invalid = (found.joint_status & bit != 0 for bit in (UNSETTLED, INVALID))

@@ -8,6 +8,7 @@ tile only where rates vary in time.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,8 +29,9 @@ from .states import key_of
 PACKED_WORK, PACKED_STATES = 2e4, 1000  # or holds this many states, which keeps it in the cache
 PACKED_STIFF_STATES = 10  # the same for squaring. The last chain may add half as much, which the least room still holds
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
-LEAST_TILE_ROOM, LEAST_TOTAL_ROOM = 4096, 65536
-TAPE_VECTORS = 32  # the adjoint has room for at least so many terms of a series
+LEAST_TILE_ROOM, LEAST_TOTAL_ROOM = 8192, 131072
+LEAST_PULSE_ROOM = 2**19  # for the links from one tile to the next, where a pulse makes many from each state
+TAPE_VECTORS = 16  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
 _DENSE_ROOMS = (16, 128, MAX_STATES)
 # The same for the states of a stationary law, and for the reach of its bursts. Past the narrow band comes 4 times that.
@@ -51,6 +53,7 @@ class Workload(NamedTuple):
     pieces: np.ndarray  # where rates vary in time
     substeps: np.ndarray  # in each piece
     edges: np.ndarray  # [edge, step]: of the pieces, unless they depend on the unknowns
+    read_extent: np.ndarray  # of a stationary step: how far along its longest axis the readings need its states
     in_logs: bool
 
     def of_steps(self, steps: np.ndarray) -> "Workload":
@@ -180,6 +183,13 @@ class Layout:
     history_rows: int
     tape_rows: int
     typical_terms: float  # of the longest series, over a whole step
+    narrower: Callable[[], "Layout | None"] = lambda: None  # the same on shorter stationary sets: see `narrowed`
+
+    @functools.cached_property
+    def by_width(self) -> list["Layout"]:
+        """Ending in itself. Each parameter set is solved on the first in which its stationary laws are settled."""
+        narrower = self.narrower()
+        return [*(narrower.by_width if narrower else []), self]
 
     @functools.cached_property
     def on_device(self) -> Table:
@@ -358,10 +368,9 @@ def lay_out(
         band,
     )
     # One room for several lists, so that they do not each outgrow theirs at another time.
-    longest = max(
-        len(slots.order), len(emissions.order), len(onward.order), min(strides[own].sum(), 2 * len(slots.order))
-    )
+    longest = max(len(slots.order), len(emissions.order), min(strides[own].sum(), 2 * len(slots.order)))
     total_room = room(longest + max(chunk_length(), stationary_room) + 1, LEAST_TOTAL_ROOM)
+    link_rows = room(len(onward.order) + chunk_length(), max(total_room, LEAST_PULSE_ROOM * bool(model.pulses)))
     burst_rows = room(len(in_bursts.order) + chunk_length(), LEAST_TOTAL_ROOM)
     factors, step_room = steps.factors, room_for(steps.count, 32, 2)
     factor_room = room_for(len(factors.step) + 1, 256, 2)
@@ -392,7 +401,7 @@ def lay_out(
         _all_padded(selected(Slots(1.0 * counts, step, level, enabled, source, target), slots.order), total_room),
         links(bursts, in_bursts, slots, burst_rows if shape.burst_room else 0),
         _all_padded(selected(EmissionRows(slots.local[emitting], graph.emissions.factor), emissions.order), total_room),
-        links(graph.onward, onward, emissions, total_room),
+        links(graph.onward, onward, emissions, link_rows),
         stationary and _all_padded(selected(stationary, slots.order), total_room),
         far_jumps,
         _all_padded(StepRows(steps.duration, steps.context, 1.0 * steps.start, steps.series, edges.T), step_room),
@@ -414,7 +423,7 @@ def lay_out(
         np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise
     )
     tape_rows = room(
-        (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max(),
+        (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max() if has_flow else chunk_length(),
         1 if is_tight or not has_flow else min(TAPE_VECTORS * shape.tile_room, 8 * LARGE_ROOM),
     )
     return Layout(

@@ -4,8 +4,10 @@ Work is counted in state updates, of which a core does about 2e9 in a second. No
 """
 
 NEGLIGIBLE_NATS = 15.0  # a peak this far below the best has no mass, unless it is a million times as wide
-# Of the posterior: well under what the audit reports. The second holds where a checked round would be too costly.
+HOPELESS_NATS = 100.0  # below the best log-likelihood: no prior can make up for that, so a round may give a point up
+# Of the posterior: well under what the audit reports. The second holds once checking or resolving is costly.
 NEGLIGIBLE_MASS, COSTLY_NEGLIGIBLE_MASS = 3e-4, 3e-3
+COSTLY_RESOLVING_WORK = 4e9
 
 CHECKING = 3.5  # a checked evaluation costs about so many unchecked ones
 

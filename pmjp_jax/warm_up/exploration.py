@@ -7,7 +7,7 @@ import numpy as np
 from ..estimator import Sample, Surface
 from . import budgets
 from .mixture import Mixture, around, mixed
-from .modes import find_peaks, is_new
+from .modes import NOTHING, Known, find_peaks
 from .newton import Peak
 from .profiles import walk_profiles
 from .proposal import fit_components
@@ -32,10 +32,10 @@ def explore(
     Another's `survey` is not made again, unless tempering leads to a peak that it lacks.
     """
     target, generator = Target(surface, effort), np.random.default_rng(seed)
-    known = survey.peaks if survey else []
+    known = survey.known if survey else NOTHING
     announce("warm-up: exploring from the prior")
-    if known:
-        target.restart_at(known[0].point)
+    if survey:
+        target.restart_at(known.peaks[0].point)
         first, scattered = np.zeros((2, 0, target.size))
     elif hints:
         best = [hint.scores[(hint.log_likelihood + target.log_prior(hint.scores)).argmax()] for hint in hints]
@@ -55,7 +55,7 @@ def explore(
         peaks, climbed = find_peaks(target, starts, at_least=len(first) + len(bests), known=known)
         if not populations and (populations := temper(target, generator)):  # the first guess was the costly part
             bests = [points[heights.argmax()] for points, heights in populations]
-            peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=peaks)
+            peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=Known(peaks))
         ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed)]
 
     announce("warm-up: fitting a proposal")
@@ -63,14 +63,22 @@ def explore(
     if populations:
         points, heights = map(np.concatenate, zip(*populations))
         clouds.append(points[heights > peaks[0].height - budgets.NEGLIGIBLE_NATS - target.size])
-    if survey and not any(is_new(peak, known) for peak in peaks):
+    if survey and not any(map(known.lacks, peaks)):
         if (ridges := survey.ridges) and len(ridges.resolved):
             target.resolve(ridges.resolved, budgets.POSTERIOR_ALLOWANCE)
     else:
         ridges = walk_profiles(target, peaks) if peaks else None
     rounds = Rounds(target, generator, share, max(len(peaks), 1))
     rounds.run(first_pilot(peaks, ridges and ridges.mixture, [np.unique(cloud, axis=0) for cloud in clouds]))
-    return rounds.result(ends)._replace(survey=Survey(peaks, ridges) if peaks else None)
+    found = rounds.result(ends)
+    return found._replace(survey=Survey(Known(peaks, _bulk_of(found)), ridges)) if peaks else found
+
+
+def _bulk_of(found: Exploration) -> Callable[[np.ndarray], bool]:
+    """Says whether the fitted mixture is denser at a point than in the outermost part of the posterior."""
+    densities = found.mixture.log_density(found.sample.scores)
+    least = np.quantile(densities, budgets.MOST_MISSED, weights=found.sample.weights, method="inverted_cdf")
+    return lambda point: bool(found.mixture.log_density(point) > least)
 
 
 def first_pilot(peaks: list[Peak], ridges: Mixture | None, clouds: list[np.ndarray]) -> Mixture:

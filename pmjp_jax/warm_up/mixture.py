@@ -1,14 +1,14 @@
 """Mixtures of Student-t distributions."""
 
-import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import gammaln, ndtri
 
 FREEDOM = 16  # of fitted components, and the most of any
+_CACHED_FLOATS = 500_000  # many points are taken in parts, whose offsets from all the centres stay in the cache
 
 
 class Mixture(NamedTuple):
@@ -53,13 +53,16 @@ class Mixture(NamedTuple):
 
     def log_terms(self, distances: Any, xp: ModuleType = np) -> Any:
         size, freedom = self.centres.shape[1], self.freedom
-        constant = [
-            math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi) for f in freedom
-        ]
+        constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
         constant += np.log(self.shares) - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return constant - (freedom + size) / 2 * xp.log1p(distances / freedom)
 
     def log_density(self, points: Any, xp: ModuleType = np) -> Any:
+        if xp is np and points.ndim == 2 and len(points) > (rows := max(_CACHED_FLOATS // self.centres.size, 64)):
+            return np.concatenate([self._log_density(part, np) for part in np.array_split(points, len(points) // rows)])
+        return self._log_density(points, xp)
+
+    def _log_density(self, points: Any, xp: ModuleType) -> Any:
         terms = self.log_terms(self.distances(points, xp), xp)
         peak = terms.max(axis=-1)
         return peak + xp.log(xp.exp(terms - peak[..., None]).sum(axis=-1))

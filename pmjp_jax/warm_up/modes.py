@@ -1,7 +1,8 @@
 """Find the peaks of the posterior, fitting the surface to each place that the search reaches."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,24 +15,36 @@ _AGREEMENT = 0.3  # nats between fixed sets and the truth, for a climb on them t
 _PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to find a plateau
 
 
+class Known(NamedTuple):
+    """What an earlier search found. The rivals of its peaks have been looked for already."""
+
+    peaks: list[Peak]
+    is_mapped: Callable[[np.ndarray], bool] = lambda _: False  # whether a point lies in the posterior that it led to
+
+    def lacks(self, peak: Peak) -> bool:
+        return _is_new(peak, self.peaks) and not self.is_mapped(peak.point)
+
+
+NOTHING = Known([])
+
+
 def find_peaks(
-    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1, known: Sequence[Peak] = ()
+    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1, known: Known = NOTHING
 ) -> tuple[list[Peak], list[Peak]]:
     """The peaks that may have mass, best first, and where each of the `starts` that could be afforded first led.
 
-    `widest` is the sd of a flat direction, in scores. The `known` peaks have had their rivals looked for already. The
-    target is left resolved at the peaks alone.
+    `widest` is the sd of a flat direction, in scores. The target is left resolved at the peaks alone.
     """
     search = _Search(target, widest)
     ends = search.climb(starts[: max(search.affordable(), at_least)])
-    claimed = [*known, *(end for end in ends if is_new(end, known))]
-    peaks = search.settled(claimed, np.vstack([starts, *(peak.point for peak in known)]))
+    claimed = [*known.peaks, *filter(known.lacks, ends)]
+    peaks = search.settled(claimed, np.vstack([starts, *(peak.point for peak in known.peaks)]))
     tried: list[np.ndarray] = []
     for _ in range(3):  # a peak found by one trade of parameters suggests further trades
-        if not (any(is_new(peak, known) for peak in peaks) and len(rivals := search.rivals(peaks, tried))):
+        if not (any(map(known.lacks, peaks)) and len(rivals := search.rivals(peaks, tried))):
             break
         found = _distinct([*peaks, *search.climb(rivals)])
-        if not any(is_new(peak, peaks) for peak in _worthwhile(found, 2)):
+        if not any(_is_new(peak, peaks) for peak in _worthwhile(found, 2)):
             break
         peaks = search.settled(found, np.array([peak.point for peak in peaks]))
     if search.is_cluttered:
@@ -134,14 +147,14 @@ class _Search:
         return list(scores.of_theta(traded[(scores.inside(traded) == traded).all(axis=1)]))
 
 
-def is_new(peak: Peak, others: Sequence[Peak]) -> bool:
+def _is_new(peak: Peak, others: list[Peak]) -> bool:
     return all(distance(peak.point, other.point, other.covariance) > _SAME_PEAK for other in others)
 
 
 def _distinct(peaks: list[Peak]) -> list[Peak]:
     kept: list[Peak] = []
     for peak in sorted(peaks, key=lambda peak: -peak.height):
-        if not kept or (np.isfinite(peak.height) and is_new(peak, kept)):
+        if not kept or (np.isfinite(peak.height) and _is_new(peak, kept)):
             kept.append(peak)
     return kept
 

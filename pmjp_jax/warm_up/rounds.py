@@ -14,7 +14,7 @@ from ..model.special import log_sum
 from ..problem.design import spread_out, thinned
 from . import budgets
 from .mixture import FREEDOM, Mixture, around, mixed
-from .newton import Peak
+from .modes import Known
 from .profiles import Ridges
 from .proposal import FEW_COMPONENTS, efficiency_of, fit_mixture, overall
 from .target import Target
@@ -26,7 +26,7 @@ _RING_CLOUD = 1000  # points among which the extremes are chosen
 class Survey(NamedTuple):
     """What follows from the peaks alone, and so would come out the same in another exploration."""
 
-    peaks: list[Peak]
+    known: Known
     ridges: Ridges | None
 
 
@@ -45,6 +45,7 @@ class Exploration(NamedTuple):
 class Rounds:
     def __init__(self, target: Target, generator: np.random.Generator, share: float, peaks: int) -> None:
         self._begin(target, generator, share, peaks)
+        target.floor = target.best - budgets.HOPELESS_NATS
         self.is_cheap = target.surface.work < budgets.CHEAP_WORK
         self.checks_all, self.negligible = target.can_check_rounds, target.negligible
         self.count = self._count(target.checked_work if self.checks_all else target.surface.work)
@@ -110,8 +111,10 @@ class Rounds:
         )
         enough = max(enough, budgets.ENOUGH_PER_COMPONENT * self.share * len(mixture.shares))
         is_even = weights.max() * self.count < budgets.HEAVIEST_POINT
+        # With more effective points than a round has, what is left of the surprise is the mixture's misfit.
+        is_strict = self.is_cheap and effective_size(log_weights) < self.count
         return bool(
-            is_even and surprise < budgets.SURPRISING_MASS[not self.is_cheap] and effective_size(log_weights) > enough
+            is_even and surprise < budgets.SURPRISING_MASS[not is_strict] and effective_size(log_weights) > enough
         )
 
     def _pilot(self, mixture: Mixture) -> Mixture:

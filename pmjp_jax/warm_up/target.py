@@ -20,6 +20,7 @@ class Target:
         self.doubted: list[np.ndarray] = []  # points at which even resolving left the value in doubt
         self.resolving_work = 0.0  # counted, since the surface last forgot
         self.first_work = 0.0
+        self.best, self.floor = -np.inf, -np.inf  # log-likelihoods: where it last restarted, and of no interest below
         self._least_prior = np.inf
 
     @property
@@ -35,7 +36,8 @@ class Target:
     @property
     def negligible(self) -> float:
         """The share of the posterior that is not worth resolving."""
-        return budgets.NEGLIGIBLE_MASS if self.can_check_rounds else budgets.COSTLY_NEGLIGIBLE_MASS
+        is_cheap = self.can_check_rounds and self.resolving_work < budgets.COSTLY_RESOLVING_WORK * self.effort
+        return budgets.NEGLIGIBLE_MASS if is_cheap else budgets.COSTLY_NEGLIGIBLE_MASS
 
     @property
     def most_resolving(self) -> float:
@@ -47,7 +49,7 @@ class Target:
         self.surface.forget()
         before = self.surface.spent
         value, status = self.surface.resolve(self.scores.theta(point))
-        self.first_work, self.resolving_work = self.surface.spent - before, 0.0
+        self.best, self.first_work, self.resolving_work = value, self.surface.spent - before, 0.0
         self._note(point[None], np.array([value]), np.array([status]))
         return value
 
@@ -70,7 +72,7 @@ class Target:
         has_hope = (self.log_prior(points) > floor) & np.isfinite(theta).all(axis=1)
         values, status = np.full(len(points), -np.inf), np.full(len(points), INVALID, np.int32)
         if has_hope.any():
-            values[has_hope], status[has_hope] = self.surface.evaluate(theta[has_hope], check)
+            values[has_hope], status[has_hope] = self.surface.evaluate(theta[has_hope], check, self.floor)
         return values, status
 
     def height(self, points: np.ndarray) -> np.ndarray:

@@ -32,7 +32,9 @@ def test_what_sample_runs_lowers_for_cuda(kind):
     kernel = kernels.auto(*kind[0])
     assert isinstance(runner_for(kernel.model, kernel), LookAhead)
     table = kernel.estimator.layout(0).table
-    assert_lowers_for_cuda(filter_program, (table, np.int32(0)), np.ones((len(kernel.model.unknowns), lanes_of(table))))
+    assert_lowers_for_cuda(
+        filter_program, (table, np.int32(0), -np.inf), np.ones((len(kernel.model.unknowns), lanes_of(table)))
+    )
     assert_lowers_for_cuda(choice_program, None, (np.zeros(2), np.zeros((2, 8)), np.zeros((2, 8))))
 
 
