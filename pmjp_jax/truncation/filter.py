@@ -288,9 +288,8 @@ class Filter:
         """With room for a history, it keeps one."""
         table, math = self.table, self.math
         full = functools.partial(lambda rows, value: jnp.full((rows, self.lanes), value))
-        history = (
-            History(full(history_rows, math.zero), full(len(table.slots.step), math.zero)) if history_rows else None
-        )
+        slots = min(history_rows, len(table.slots.step))
+        history = History(full(history_rows, math.zero), full(slots, math.zero)) if history_rows else None
         vector, factors = self.blank_vector(), len(table.factors.step)
         carry = _Carry(
             vector, (vector, vector), self.blank_matrix(), self.blank_generator(), full(table.shape.emission_room, 0.0),

@@ -30,6 +30,7 @@ PACKED_WORK, PACKED_STATES = 2e4, 1000  # or holds this many states, which keeps
 PACKED_STIFF_STATES = 10  # the same for squaring. The last chain may add half as much, which the least room still holds
 # A program has room for so many rows in a tile, and in all, times a power of 4. So few sizes are ever compiled.
 LEAST_TILE_ROOM, LEAST_TOTAL_ROOM = 8192, 131072
+LEAST_HISTORY_ROOM = 65536  # less, since it is filled and copied at every call
 LEAST_PULSE_ROOM = 2**19  # for the links from one tile to the next, where a pulse makes many from each state
 TAPE_VECTORS = 16  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
@@ -426,6 +427,5 @@ def lay_out(
         (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max() if has_flow else chunk_length(),
         1 if is_tight or not has_flow else min(TAPE_VECTORS * shape.tile_room, 8 * LARGE_ROOM),
     )
-    return Layout(
-        table, graph, slots.place[:-1], tile, room(strides[own].sum() + 1, total_room), tape_rows, (terms * parts).max()
-    )
+    history_rows = room(strides[own].sum() + max(chunk_length(), stationary_room) + 1, LEAST_HISTORY_ROOM)
+    return Layout(table, graph, slots.place[:-1], tile, history_rows, tape_rows, (terms * parts).max())

@@ -39,6 +39,7 @@ PROFILE_WORK, LONE_PROFILE = 3e8, 50  # the widest parameter's profile is walked
 # Pilot rounds of importance sampling.
 CHEAP_WORK = 1e5  # a likelihood this cheap gets more defensive draws
 ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 2e8, (64, 768), 3072
+POINTS_PER_PEAK = 64
 LEAST_ROUNDS, ROUNDS, ROUNDS_WORK = 6, 12, 1e10  # unless they settle sooner. Past the least they stop at this work
 INTRICATE_SHARE = 0.15  # of effective points, below which the rounds grow
 CHECKED_POINTS = 32  # in the first and last rounds, where checking all would cost too much

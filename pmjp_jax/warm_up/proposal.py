@@ -76,7 +76,7 @@ def fit_mixture(
             _guarded(trial, *_GUARDS[0]), points[1::2], log_weights[1::2], log_target[1::2], count / 2
         ), trial
 
-    components, start = max(1, min(peaks, 2 * most)), None
+    components, start = max(1, min(peaks, int(effective_size(log_weights) / (2 * (size + 1))))), None
     if most > components:
         (best, start), tried, misses = held_out(components), components, 0
         while tried < most and misses < 2 and best < _GOOD_ENOUGH:

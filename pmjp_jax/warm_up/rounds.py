@@ -60,6 +60,7 @@ class Rounds:
 
     def _count(self, work: float) -> int:
         least, most = (self.target.size * points for points in budgets.POINTS_PER_UNKNOWN)
+        least = max(least, min(self.peaks * budgets.POINTS_PER_PEAK, budgets.MOST_POINTS))
         count = np.clip(budgets.ROUND_WORK / max(work, 1.0), least, max(min(most, budgets.MOST_POINTS), least))
         return int(count * self.share * self.target.effort**0.5)
 
@@ -67,7 +68,7 @@ class Rounds:
         return values + self.log_prior - self.log_pilots + np.log(len(values))
 
     def run(self, mixture: Mixture) -> None:
-        rounds, spent = budgets.ROUNDS, 0.0
+        rounds, spent, first = budgets.ROUNDS, 0.0, mixture
         if not self.checks_all:
             self._ring(mixture.draw(self.generator, _RING_CLOUD))  # first, so that nothing is evaluated twice
         for number in range(1, rounds + 1):
@@ -90,6 +91,8 @@ class Rounds:
             mixture = self.mixture = fit_mixture(self.points, log_weights, heights, self.peaks, for_chains=is_last)
             if is_last:
                 break
+            if self.peaks > 1 and effective_size(log_weights) < budgets.ENOUGH_PER_COMPONENT * self.peaks:
+                mixture = mixed([mixture, first], [1.0, 1.0])  # so few points may leave a peak out of the fit
             # The sets may have grown. Only their cost can make a round smaller, and then only by half.
             self.count = min(self.count, max(self._count(self.work), self.pilots[0][0] // 2))
             if number >= budgets.LEAST_ROUNDS // 2 and self._is_intricate(log_weights, spent):
