@@ -4,24 +4,33 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 Value = TypeVar("Value")
+_MISSING = object()
 
 
 class Store:
-    """Values by key. Past `size` of them, the least recently used is dropped."""
+    """Values by key. Past `size` of them, the least recently used is dropped. Threads may build at once."""
 
     def __init__(self, size: float = math.inf) -> None:
         self.size = size
         self._values: dict[Any, Any] = {}
-        self._lock = threading.RLock()
+        self._builders: WeakValueDictionary[Any, threading.RLock] = WeakValueDictionary()
+        self._lock = threading.Lock()
 
     def get(self, key: Any, build: Callable[[], Value]) -> Value:
         with self._lock:
-            value = self._values.pop(key) if key in self._values else build()
-            self._values[key] = value
-            while len(self._values) > self.size:
-                del self._values[next(iter(self._values))]
+            builder = self._builders.setdefault(key, threading.RLock())
+        with builder:
+            with self._lock:
+                value: Any = self._values.get(key, _MISSING)
+            value = build() if value is _MISSING else value
+            with self._lock:
+                self._values.pop(key, None)
+                self._values[key] = value
+                while len(self._values) > self.size:
+                    del self._values[next(iter(self._values))]
             return value
 
     def __iter__(self) -> Iterator[Any]:

@@ -1,11 +1,12 @@
 """Run one compiled function on many tasks: sharded over all devices, or on a lone CPU device over its cores."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import pickle
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -122,6 +123,37 @@ def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any
         return list(map(run, tasks) if workers == 1 or len(tasks) == 1 else _pool(workers).map(run, tasks))
 
 
+class _Abandoned(BaseException):
+    """Ends work ahead that is no longer wanted."""
+
+
+_IS_ABANDONED: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("is_abandoned", default=None)
+
+
+@contextlib.contextmanager
+def meanwhile(prepare: Callable[[], Any]) -> Iterator[None]:
+    """If there is a core to spare, it works ahead during the block.
+
+    `prepare` may only fill a `Store`. Whoever needs the value asks there, and so waits for it or meets its error anew.
+    """
+    if cores() == 1 or jax.device_count() > 1:  # several devices must all run their programs in one order
+        yield
+        return
+    is_abandoned = threading.Event()
+
+    def work() -> None:
+        _IS_ABANDONED.set(is_abandoned)
+        with contextlib.suppress(Exception, _Abandoned), _ONE_BLAS_THREAD:
+            in_float64(prepare)()
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(work,), name="pmjp-ahead")
+    thread.start()
+    try:
+        yield
+    finally:
+        is_abandoned.set()
+
+
 def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
     """`function(*static, *arguments)` on one local device, compiled once per shape. Call it in float64."""
 
@@ -180,6 +212,8 @@ class Spread:
 
     @in_float64
     def __call__(self, shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        if (is_abandoned := _IS_ABANDONED.get()) and is_abandoned.is_set():
+            raise _Abandoned
         program, workers = self.compile(shared, tasks[0]), worker_count()
         if jax.device_count() > 1:
             results = []

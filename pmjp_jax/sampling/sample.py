@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..data import Data
+from ..devices import meanwhile
 from ..errors import LimitError, PmjpError, require_count, require_path, suggest, warn
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.hamiltonian import build_nuts
@@ -197,18 +198,15 @@ class _Job(NamedTuple):
                 [*tuning.proposal.mixture.centres.ravel().tolist(), tuning.estimator.work] if tuning else [],
             )
         try:
-            try:
-                driver.advance(
-                    model, kernel, run, self.draws, self.shown, saved.save_if_due if saved else lambda _: None
-                )
-            finally:
-                if saved:
-                    saved.save(run)
-            verdict = self._audit(
-                tuning,
-                kernel,
-                np.stack([run.trace().params[name][:, : self.draws] for name in model.unknowns], axis=-1),
-            )
+            with meanwhile(tuning.reference if tuning else lambda: None):
+                try:
+                    after_chunk = saved.save_if_due if saved else lambda _: None
+                    driver.advance(model, kernel, run, self.draws, self.shown, after_chunk)
+                finally:
+                    if saved:
+                        saved.save(run)
+                theta = np.stack([run.trace().params[name][:, : self.draws] for name in model.unknowns], axis=-1)
+                verdict = self._audit(tuning, kernel, theta)
         except KeyboardInterrupt:
             if not run.draws:
                 raise

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cache import CACHE, Store
+from ..devices import meanwhile
 from ..limits import current_limits, require_within
 from ..problem.problem import Problem
 from .checked import NestedPair
 from .growth import TUNING, Grown, grow
+from .programs import compile_filter
 from .sets import Sets, Visits, first_sets, pooled
 
 # Sets that cost less than this get a margin, which saves growing them again for each point a little further on.
@@ -90,9 +92,14 @@ class GrowingSets:
         def from_sets(start: Sets) -> Grown:
             return grow(start, theta[None], TUNING, self.most_work).required()
 
+        def from_nothing() -> Grown:
+            start = first_sets(problem, theta)
+            with meanwhile(lambda: compile_filter(start.layout(0.0, 0.0), len(theta))):  # its rooms seldom change
+                return from_sets(start)
+
         if self._latest is None:  # choosing the engine and warm-up both begin with this
             key = problem.model.fingerprint, problem.data.fingerprint, theta.tobytes()
-            grown = CACHE.first_sets.get(key, lambda: from_sets(first_sets(problem, theta)))
+            grown = CACHE.first_sets.get(key, from_nothing)
         else:  # the sets of the nearest forgotten point save most of the growth
             points = problem.coordinates(np.array([theta, *(one.theta for one in self._forgotten)]))
             nearest = self._forgotten[int(((points[1:] - points[0]) ** 2).sum(axis=1).argmin())]

@@ -23,7 +23,7 @@ from .equilibrium import extent_of, far_reach, no_law
 from .faults import fault_at, too_costly
 from .look_beyond import Beyond
 from .programs import Smoothing
-from .sets import Sets, Visits, exit_rates, pieces_fault, sized, with_pieces
+from .sets import Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
 from .signs import Signs, smoothed
 from .states import States
 from .table import LEAST_TILE_ROOM, Layout
@@ -124,7 +124,10 @@ class _Growth:
     def smoothed(self) -> Signs:
         """Lanes that fail are dropped."""
         thetas = self.thetas[self.lanes]
-        self.sets = sized(self.sets, rates := exit_rates(self.sets.graph, thetas), self.accuracy.squaring_saving)
+        rates = exit_rates(self.sets.graph, thetas)
+        # Rates that are too fast for either solver must not have the dense one compiled for them.
+        could_afford = least_work(self.sets, rates) < self.most_work
+        self.sets = sized(self.sets, rates * could_afford, self.accuracy.squaring_saving)
         graph, layout = self.sets.graph, self.sets.layout(self.depth, self.most_work, with_rim=True)
         found = smoothed(layout, thetas, width := self.batch_width(layout))
         self.spent += PASS_WORK * max(width, len(thetas)) * found.work.max()

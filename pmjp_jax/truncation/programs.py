@@ -92,6 +92,11 @@ def evaluate(
     return found
 
 
+def compile_filter(layout: Layout, unknowns: int) -> None:
+    theta = np.zeros((unknowns, lanes_of(layout.table)))
+    Spread(filter_program, is_long=True).compile((layout.table, np.int32(0), np.float64(0)), theta)
+
+
 def _evaluated(layout: Layout, thetas: np.ndarray, level: int, combine: Any, lanes: int, floor: float) -> Evaluated:
     lanes, steps = lanes or lanes_of(layout.table), layout.graph.lattice.steps
     order = cheapest_first(layout.graph, thetas) if len(thetas) > lanes else np.arange(len(thetas))

@@ -186,6 +186,13 @@ def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     return np.minimum(largest.T, 1e100) * steps.duration[:, None]
 
 
+def least_work(sets: Sets, rates: np.ndarray) -> np.ndarray:
+    """[lane], for these `exit_rates`: with the cheaper solver in each step, and every matrix shared that could be."""
+    family = sets.graph.lattice.family
+    size, uses = sets.graph.inside.sizes(len(rates))[:, None], np.bincount(family)[family, None]
+    return np.minimum(size * rates, squaring_work(size, rates, uses=uses)).sum(axis=0)
+
+
 def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     """With the workload of these `exit_rates`. Squaring is compiled only if it would save so much of a likelihood."""
     graph, workload, family = sets.graph, sets.workload, sets.graph.lattice.family

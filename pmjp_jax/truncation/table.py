@@ -20,7 +20,7 @@ from ..problem.network import Network
 from ..problem.rows import latest, ragged, reduced_by, scrambled, selected
 from ..solvers.chunks import chunk_length
 from ..solvers.series import terms_for
-from ..solvers.squaring import MAX_STATES
+from ..solvers.squaring import MAX_STATES, squaring_work
 from .equilibrium import StationaryBursts, StationaryRows, band_of, stationary_bursts, stationary_rows
 from .graph import Graph, Links
 from .states import key_of
@@ -348,8 +348,9 @@ def lay_out(
     parts = np.where(moves, pieces * substeps * (1 + network.needs_substeps), 1)
     own, number = ragged(parts)
     strides = -(-slots.count[:, -1] // chunk_length()) * chunk_length()
-    is_stiff, size = highest(workload.is_stiff) & (not workload.in_logs), slots.count[:, -1]
-    dense = size[is_stiff & (size <= MAX_STATES)].max(initial=0)
+    is_stiff, run = highest(workload.is_stiff) & (not workload.in_logs), _runs(graph, level, tile, workload)
+    least_work = squaring_work(slots.count, 0.0, uses=np.bincount(run)[run, None])
+    dense = slots.count[is_stiff[:, None] & (least_work < most_work)].max(initial=0)
     dense_room = min(x for x in _DENSE_ROOMS if x >= dense) * bool(dense)
 
     def tile_room(rows: _Sorted) -> int:
@@ -381,7 +382,7 @@ def lay_out(
     by_level = np.stack([x.count for x in lists], axis=-1)[:, np.minimum(np.arange(room_for(levels, 4)), levels - 1)]
     edges = workload.edges[np.minimum(np.arange(room_for(pieces.max(), 2, 2) + 1), len(workload.edges) - 1)]
     # A lane must choose the same solver throughout a run.
-    run, use = _runs(graph, level, tile, workload), np.empty(tiles, int)
+    use = np.empty(tiles, int)
     use[np.argsort(run, kind="stable")] = ragged(np.bincount(run))[1]
     least_jumps, surprise = (
         reduced_by(np.maximum, run[tile], 1.0 * x, tiles, 0)[run] for x in (workload.least_jumps, workload.surprise)

@@ -94,11 +94,11 @@ class Tuning:
         """A second exploration for the audit, with its own random numbers, surface and proposal."""
 
         def build() -> Exploration:
-            announce("auditing")
             given = {"hints": (self.exploration.sample,), "survey": self.exploration.survey}
             seed, effort = 2 * self.attempt + 1, _effort(self.attempt)
             return _explore(self.new_surface(), seed, effort, share=budgets.AUDIT_SHARE, **given)
 
+        announce("auditing")
         return self.built.get(Exploration, build)
 
     def widened(self, announce: Announce = lambda _: None) -> "Tuning":
