@@ -167,13 +167,16 @@ def run_here(function: Callable[..., Any], static: tuple, *arguments: Any) -> An
 @functools.cache
 def _long_program_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    known: dict[str, Any] = {}
-    trivial = jax.jit(lambda x: x + 1).lower(1.0)
-    for name, value in _LONG_PROGRAM_OPTIONS.items():
+    trivial = jax.jit(lambda x: x).lower(1.0)
+
+    def are_known(options: dict[str, Any]) -> bool:
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
+            return bool(trivial.compile(options))
+        return False
+
+    if are_known(_LONG_PROGRAM_OPTIONS):
+        return _LONG_PROGRAM_OPTIONS
+    return {name: value for name, value in _LONG_PROGRAM_OPTIONS.items() if are_known({name: value})}
 
 
 class Spread:

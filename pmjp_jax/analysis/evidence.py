@@ -25,7 +25,7 @@ from ..warm_up.weights import effective_size, normalised, resampled
 _TARGET_ERROR, _USELESS_ERROR = 0.015, 0.1  # in the log evidence: a Bayes factor within 2%, and one not to be trusted
 _NOISY_ERROR = 0.03  # the target with costly particles
 _MOST_ROUNDS = 10
-_POINTS, _FEW_POINTS, _EXPENSIVE_WORK = 4096, 512, 2e7  # in a round
+_POINTS, _FEW_POINTS, _EXPENSIVE_WORK = 2048, 512, 2e7  # in a round
 _HEAVIEST_SHARE = 0.03  # of the total weight, for one point
 
 
