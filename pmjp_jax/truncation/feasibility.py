@@ -29,6 +29,7 @@ FIRST_MARGIN = 2  # jumps around the route
 SEARCH_SHARE = 0.35  # of its length, by which a set that holds no path is widened at each end
 _SEARCHED_STEPS = 8  # on either side of the first that no path gets through. It doubles with each failure there
 _MISSED_COUNT = 1e3  # the cost of missing a known count by one, in firings
+_SETTLING_FIRING = 0.5  # the cost of one in a stationary step, where it lengthens no series
 _LARGE_MOVE = 1000  # smaller moves of a noisy count are cheap to follow
 _OVERWHELMING = 1000.0  # nats by which a reading must prefer a far state, for a problem to be refused on that ground
 
@@ -94,7 +95,7 @@ def _likely_starts(lattice: Lattice, step: np.ndarray, theta: np.ndarray) -> np.
     return counts
 
 
-def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray, is_settling: np.ndarray) -> np.ndarray:
     """[interval, unknown]. It may miss a count at a price, so that even impossible data have an answer."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -106,8 +107,9 @@ def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray) -> n
     )
     identity = sparse.eye_array(len(axis))
     matrix = sparse.block_array([[balance.matrix, None, None], [picked, identity, -identity]], format="csc")
-    is_firing, total = np.tile(np.arange(width) < effects, count), np.append(balance.total, wanted)
-    costs = np.concatenate([is_firing, _MISSED_COUNT + 0 * misses, _MISSED_COUNT * (known[interval, axis] != UNKNOWN)])
+    prices = np.outer(np.where(is_settling, _SETTLING_FIRING, 1.0), np.arange(width) < effects).ravel()
+    total = np.append(balance.total, wanted)
+    costs = np.concatenate([prices, _MISSED_COUNT + 0 * misses, _MISSED_COUNT * (known[interval, axis] != UNKNOWN)])
     low, high = np.append(balance.low, [0 * misses] * 2), np.append(balance.high, np.full(2 * len(axis), np.inf))
     found = milp(costs, constraints=LinearConstraint(matrix, total, total), bounds=Bounds(low, high)).x
     return np.zeros((count, effects + size)) if found is None else found[: count * width].reshape(count, width)
@@ -136,7 +138,8 @@ def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
     )[1:]
     rows, firsts = np.flatnonzero(np.isin(segment, example)), np.flatnonzero(every.kind == Kind.START)
     balance = _balance(lattice, selected(every, rows), steps.of_interval[rows], start[rows], lattice.start_directions)
-    firings, ends = np.split(_fewest_firings(balance, known[rows], least[rows]), [balance.change.shape[1]], axis=1)
+    fewest = _fewest_firings(balance, known[rows], least[rows], every.kind[rows] == Kind.STATIONARY)
+    firings, ends = np.split(fewest, [balance.change.shape[1]], axis=1)
 
     # Rounding the running totals keeps the counts on the lattice, and within a jump of the route.
     firings = np.diff(np.round(np.cumsum(firings, axis=0)), axis=0, prepend=0.0).astype(np.int64)

@@ -136,7 +136,7 @@ class Filter:
             series = Series(generator, omega, fixed_weights(last, self.math), pairs, self.math)
             return Solver(series, jnp.zeros(self.lanes, bool), omega, 0 * omega)
         depth = self.table.depth[0] + tile.level * self.table.depth[1] + row.surprise
-        last = jnp.where(omega > 0, terms_for(jnp.hypot(omega, row.least_jumps), depth, jnp), 0.0)
+        last = jnp.where(omega > 0, terms_for(jnp.hypot(omega, row.least_jumps / row.substeps), depth, jnp), 0.0)
         per_term = TERM_WORK + generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
         work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.array(jnp.inf)
         if shape.dense_room:

@@ -162,7 +162,9 @@ class _Growth:
         if is_zero.any() and not self.is_lengthened:
             low, high = graph.inside.box(steps.count)
             jumps = np.maximum(2 * workload.least_jumps, np.minimum(workload.size, 2 * (high - low).sum(axis=1)))
-            self.sets = self.sets.changed(least_jumps=np.where(is_zero, jumps, workload.least_jumps))
+            self.sets = self.sets.changed(
+                least_jumps=np.where(is_zero, jumps * workload.substeps, workload.least_jumps)
+            )
             self.is_lengthened = True
             return True
         may_underflow = is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all()

@@ -36,7 +36,7 @@ TAPE_VECTORS = 16  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
 _DENSE_ROOMS = (16, 128, MAX_STATES)
 # The same for the states of a stationary law, and for the reach of its bursts. Past the narrow band comes 4 times that.
-LEAST_STATIONARY_ROOM, LARGE_STATIONARY_ROOM, NARROW_BAND = 256, 1024, 4
+LEAST_STATIONARY_ROOM, LARGE_BURST_ROOM, NARROW_BAND = 256, 1024, 4
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
@@ -49,7 +49,7 @@ class Workload(NamedTuple):
     rate: np.ndarray  # the largest exit rate times the duration, at a typical parameter set
     is_stiff: np.ndarray  # whether squaring may cost less than the series
     shares_matrix: np.ndarray  # with the steps that are like it, which then all have the same set
-    least_jumps: np.ndarray  # that a path must make
+    least_jumps: np.ndarray  # that a path must make. The substeps of a piece share them
     surprise: np.ndarray  # nats by which the series must go deeper, since the readings favour what is unlikely
     pieces: np.ndarray  # where rates vary in time
     substeps: np.ndarray  # in each piece
@@ -258,7 +258,8 @@ def _stationary_rooms(
     """The room for the states of one tile, the band, and the bursts laid out in that band."""
 
     def room(count: int) -> int:
-        return room_for(count, LEAST_STATIONARY_ROOM, 2 if count > LARGE_STATIONARY_ROOM else 4)
+        is_costly = count > LARGE_BURST_ROOM and graph.lattice.model.has_bursts  # each state then pays for the room
+        return room_for(count, LEAST_STATIONARY_ROOM, 2 if is_costly else 4)
 
     def reach(count: int) -> int:
         return room_for(count, 1 if count <= NARROW_BAND else 4 * NARROW_BAND, 2)
@@ -422,7 +423,7 @@ def lay_out(
     )
     # With room for the root of a series' length in vectors, the adjoint computes each term only a few times.
     terms = terms_for(
-        np.hypot(highest(workload.rate), tile_rows.least_jumps) * ~is_stiff, depth[0] + tile_rows.surprise
+        np.hypot(highest(workload.rate), least_jumps / substeps) * ~is_stiff, depth[0] + tile_rows.surprise
     )
     tape_rows = room(
         (np.maximum(strides, 1) * np.clip(np.sqrt(terms), 8, 100)).max() if has_flow else chunk_length(),
