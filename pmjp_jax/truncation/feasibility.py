@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ..errors import ImpossibleDataError, LimitError
 from ..limits import current_limits, refusal
+from ..model.expressions import evaluate
 from ..model.laws import Law
 from ..problem.intervals import UNKNOWN, Intervals, Kind
 from ..problem.problem import Problem
@@ -30,6 +31,7 @@ SEARCH_SHARE = 0.35  # of its length, by which a set that holds no path is widen
 _SEARCHED_STEPS = 8  # on either side of the first that no path gets through. It doubles with each failure there
 _MISSED_COUNT = 1e3  # the cost of missing a known count by one, in firings
 _SETTLING_FIRING = 0.5  # the cost of one in a stationary step, where it lengthens no series
+_SURE_SHARE = 0.9  # of the expected firings, which a route at face value must make
 _LARGE_MOVE = 1000  # smaller moves of a noisy count are cheap to follow
 _OVERWHELMING = 1000.0  # nats by which a reading must prefer a far state, for a problem to be refused on that ground
 
@@ -115,19 +117,41 @@ def _fewest_firings(balance: Balance, known: np.ndarray, least: np.ndarray, is_s
     return np.zeros((count, effects + size)) if found is None else found[: count * width].reshape(count, width)
 
 
-def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
+def _expected_firings(lattice: Lattice, intervals: Intervals, told: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """[interval, reaction], where the counts that are `told` at both ends settle the rate, and otherwise 0."""
+    network, middle = lattice.network, np.where(told == UNKNOWN, np.nan, told)
+    middle = (middle + np.roll(middle, 1, axis=0)) / 2
+    values = terms.parameters_at(network, theta[None], intervals.series * bool(lattice.model.series_unknowns))
+    values |= network.named(middle[:, None], intervals.context[:, None])
+    with np.errstate(all="ignore"):
+        rates = [np.broadcast_to(evaluate(one.rate, values), (len(told), 1)) for one in lattice.model.reactions]
+    return np.maximum(np.nan_to_num(np.hstack(rates), posinf=0.0), 0.0) * intervals.duration[:, None]
+
+
+def at_face_value(lattice: Lattice, theta: np.ndarray) -> States:
+    """Around a route that takes noisy readings as they stand, and fires as often as those counts suggest."""
+    states = lattice.dilated(_route(lattice, theta, takes_face_values=True)[0], 0.0, FIRST_MARGIN)
+    return selected(states, lattice.allows(states.step, states.counts))
+
+
+def _route(lattice: Lattice, theta: np.ndarray, takes_face_values: bool = False) -> tuple[States, np.ndarray]:
     """The states on a straight way through each interval, and the jumps that each step takes on it."""
     steps, network, every = lattice.steps, lattice.network, lattice.steps.intervals
     start, least = (
         _likely_starts(lattice, steps.of_interval, theta),
         network.least_counts(every.reading, every.reading_context),
     )
-    known, segment = np.where((every.kind == Kind.START)[:, None], UNKNOWN, every.known), every.segment
+    told, expected = every.known, np.zeros((len(start), len(lattice.model.reactions)))
+    if takes_face_values:
+        told = np.nan_to_num(network.face_values(every.reading, every.known), nan=UNKNOWN).astype(np.int64)
+        expected = np.floor(_SURE_SHARE * _expected_firings(lattice, every, told, theta))
+    known, segment = np.where((every.kind == Kind.START)[:, None], UNKNOWN, told), every.segment
     # Segments that differ only in their times and covariates take the same route.
     features = (
         every.kind,
         every.duration > 0,
         every.kick,
+        expected,
         every.context * every.kick.any(axis=1, keepdims=True) * bool(lattice.model.pulses),
     )
     kind = distinct(
@@ -138,6 +162,8 @@ def _route(lattice: Lattice, theta: np.ndarray) -> tuple[States, np.ndarray]:
     )[1:]
     rows, firsts = np.flatnonzero(np.isin(segment, example)), np.flatnonzero(every.kind == Kind.START)
     balance = _balance(lattice, selected(every, rows), steps.of_interval[rows], start[rows], lattice.start_directions)
+    is_free = balance.high[:, : expected.shape[1]] > 0
+    balance.low[:, : expected.shape[1]] = expected[rows] * is_free
     fewest = _fewest_firings(balance, known[rows], least[rows], every.kind[rows] == Kind.STATIONARY)
     firings, ends = np.split(fewest, [balance.change.shape[1]], axis=1)
 

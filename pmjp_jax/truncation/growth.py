@@ -21,6 +21,7 @@ from ..problem.rows import selected
 from ..solvers.series import terms_for
 from .equilibrium import extent_of, far_reach, no_law
 from .faults import fault_at, too_costly
+from .feasibility import at_face_value
 from .look_beyond import Beyond
 from .programs import Smoothing
 from .sets import Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
@@ -100,7 +101,7 @@ class _Growth:
         self.solutions: dict[int, Solution] = {}
         self.lanes = np.arange(len(thetas))
         self.haste = np.ones(self.steps.count)  # by how much each step's next dilation is longer than its first
-        self.is_lengthened = self.is_reach_known = self.is_travelling = False
+        self.is_lengthened = self.is_reach_known = self.is_travelling = self.has_short_cut = False
         self.looks, self.bounding_work = 0, np.full(len(thetas), accuracy.bounding_work)
         self.least_surprise = sets.workload.surprise  # what sets that are still too small show is soon out of date
         self.has_company = len(thetas) > 1 or accuracy is not EXACT  # other parameter sets will share the programs
@@ -253,6 +254,14 @@ class _Growth:
         self.haste[is_due] *= ACCELERATION
         return found.dilated(pressed, leaking, haste)
 
+    def short_cut(self) -> Sets | None:
+        """In place of sets that are on their way to noisy readings: those around a route that goes straight there."""
+        self.has_short_cut, states = True, at_face_value(self.lattice, self.thetas[self.lanes[0]])
+        if (self.sets.graph.inside.find(states.key) >= 0).all():
+            return None
+        sets = self.sets.on(states)
+        return sets if sets.graph.is_reached.all() else None
+
     def is_alive(self) -> np.ndarray:
         return np.array([not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()])
 
@@ -280,6 +289,8 @@ class _Growth:
             try:
                 if is_further.any():
                     self.sets = self.sets.on(self.stretched(*boxes))
+                elif self.is_travelling and not self.has_short_cut and (sets := self.short_cut()):
+                    self.sets, self.haste[:] = sets, 1.0
                 elif is_growing.any():
                     if self.is_first and not self.is_reach_known and pressed.any() and found.work.min() > QUICK_WORK:
                         self.require_reach(found, is_hopeful)
