@@ -9,6 +9,7 @@ This is finite state projection (Munsky and Khammash, 2006). A set grows on thre
 If the leaks are small even beside all later readings, the error is bounded and no particle is needed.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -256,11 +257,16 @@ class _Growth:
 
     def short_cut(self) -> Sets | None:
         """In place of sets that are on their way to noisy readings: those around a route that goes straight there."""
-        self.has_short_cut, states = True, at_face_value(self.lattice, self.thetas[self.lanes[0]])
-        if (self.sets.graph.inside.find(states.key) >= 0).all():
-            return None
-        sets = self.sets.on(states)
-        return sets if sets.graph.is_reached.all() else None
+        self.has_short_cut, intervals = True, self.steps.intervals
+        is_noisy = np.isfinite(self.lattice.network.face_values(intervals.reading, intervals.known)) & (
+            intervals.known < 0
+        )
+        with contextlib.suppress(LimitError):  # dilation may yet find a way that is affordable
+            if is_noisy.any():
+                sets = self.sets.on(at_face_value(self.lattice, self.thetas[self.lanes[0]]))
+                is_new = (self.sets.graph.inside.find(sets.graph.inside.key) < 0).any()
+                return sets if is_new and sets.graph.is_reached.all() else None
+        return None
 
     def is_alive(self) -> np.ndarray:
         return np.array([not (lane in self.solutions and self.solutions[lane].error) for lane in self.lanes.tolist()])

@@ -205,7 +205,7 @@ class Lattice:
         for index, (tips, direction, lengths) in enumerate(rays):
             falls = direction < 0
             room = (states.counts[tips][:, falls] // -direction[falls]).min(axis=1, initial=NO_BOUND)
-            rays[index] = tips, direction, np.clip(lengths, 0, room).astype(np.int64)
+            rays[index] = tips, direction, np.maximum(np.minimum(lengths, room), 0).astype(np.int64)
             more += np.bincount(states.step[tips], rays[index][2], self.steps.count)
         self.require_room(states, more)
         for tips, direction, lengths in rays:

@@ -17,7 +17,8 @@ _STEP_SHARES, _UNCUT_SHARES, _UPHILL_SHARES = (
 )
 _TRIALS = len(_STEP_SHARES) + len(_UNCUT_SHARES) + len(_UPHILL_SHARES)
 _SPACING, _SPACING_RANGE = 0.25, (1e-9, 0.07)  # of the conditional sd, to see past kinks; and of the longest step
-_LEAST_GAIN = 0.02  # nats
+# Nats: a step that gains less is the last. A profile is known less well anyway, by Laplace's method.
+_LEAST_GAIN, _LEAST_HELD_GAIN = 0.02, 0.3
 
 
 class Peak(NamedTuple):
@@ -85,7 +86,7 @@ def climb(
         moves[moving] = np.where(gains[:, None] > 0, trials[np.arange(len(moving)), reached.argmax(axis=1)], 0.0)
         positions[moving] += moves[moving]
         heights[moving] = np.where(gains > 0, reached.max(axis=1), heights[moving])
-        has_stalled[moving] = ~(gains > _LEAST_GAIN)
+        has_stalled[moving] = ~(gains > (_LEAST_GAIN if held is None else _LEAST_HELD_GAIN))
         moving = moving[~(has_stalled[moving] & is_crossed)]
         if held is None:  # a climber that has caught up with a higher one adds nothing
             gaps = positions[moving, None] - positions
