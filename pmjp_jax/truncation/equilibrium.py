@@ -163,7 +163,8 @@ def narrowed(graph: Graph, read_extent: np.ndarray) -> np.ndarray | None:
     Where the rates are linear in the counts no law has a valley, so the new edge shows all that lies beyond it.
     """
     steps, model = graph.lattice.steps, graph.lattice.model
-    if not (model.stationary and all(one.is_linear_in(model.species) for one in model.reactions)):
+    is_main_cost = model.stationary and (model.has_bursts or not steps.duration.any())
+    if not (is_main_cost and all(one.is_linear_in(model.species) for one in model.reactions)):
         return None
     low, high = graph.inside.box(steps.count)
     rows = np.flatnonzero(steps.kind == Kind.STATIONARY)

@@ -51,6 +51,7 @@ SURPRISING_MASS, SURPRISING_RATIO = (0.004, 0.03), 4.0  # the first for a cheap 
 ENOUGH_SHARE, ENOUGH_PER_COVARIANCE = 0.5, 12  # effective points: of one round's, and for each entry to be fitted
 ENOUGH_PER_COMPONENT = 35  # guards included
 INTRICATE_FIT = 0.85  # of its measured efficiency is credited to a mixture of many components, which has thin spots
+SNUG_FIT, RIDGE_GUARD = 0.8, 0.08  # below that efficiency, this share of the proposal follows the profiles
 HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more weight marks a region still unexplored
 RING_SHARE = 0.98  # of the first fit, at whose edge the likelihood is resolved before anything else
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first

@@ -71,6 +71,9 @@ def explore(
     rounds = Rounds(target, generator, share, max(len(peaks), 1))
     rounds.run(first_pilot(peaks, ridges and ridges.mixture, [np.unique(cloud, axis=0) for cloud in clouds]))
     found = rounds.result(ends)
+    if ridges and found.efficiency < budgets.SNUG_FIT:  # few points lie at a ridge's ends, so the fit is thin there
+        guarded = mixed([found.mixture, ridges.mixture], [1 - budgets.RIDGE_GUARD, budgets.RIDGE_GUARD])
+        found = found._replace(mixture=guarded)
     return found._replace(survey=Survey(Known(peaks, _bulk_of(found)), ridges)) if peaks else found
 
 
