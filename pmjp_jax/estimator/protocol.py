@@ -35,10 +35,6 @@ class Estimator(Protocol):
     def work(self) -> float:
         """The counted cost of a typical estimate, in state updates."""
 
-    @property
-    def is_random(self) -> bool:
-        """False if every estimate is the likelihood itself."""
-
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         """Draws of the auxiliary variable, from standard exponentials of the same shape."""
 

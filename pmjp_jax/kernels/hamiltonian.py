@@ -50,11 +50,10 @@ class Nuts(MarginalKernel):
         import blackjax  # importing it starts JAX's backend, which users may still want to configure
 
         level_key, accept_key, fence_key, trajectory_key = jax.random.split(key, 4)
-        levels, status = self.draw_auxiliary(level_key), jnp.int32(0)
-        if self.estimator.is_random:
-            log_density, status = self.log_density(state.position, levels)
-            proposed = state._replace(levels=levels, log_density=log_density)
-            state = metropolis(-jax.random.exponential(accept_key), log_density - state.log_density, proposed, state)[0]
+        levels = self.draw_auxiliary(level_key)
+        log_density, status = self.log_density(state.position, levels)
+        proposed = state._replace(levels=levels, log_density=log_density)
+        state = metropolis(-jax.random.exponential(accept_key), log_density - state.log_density, proposed, state)[0]
 
         fence = self.excess(state.position) + jax.random.exponential(fence_key)
 

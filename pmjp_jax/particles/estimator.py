@@ -21,7 +21,6 @@ class KeyedEstimator:
     """What estimators share whose auxiliary variable is a random key, and which have no levels."""
 
     shape: tuple[int, ...] = (2,)
-    is_random = True
 
     def auxiliary(self, exponentials: Any, xp: ModuleType = np) -> Any:
         return xp.floor(xp.exp(-exponentials) * (KEY_RANGE - 1)).astype(np.int32)

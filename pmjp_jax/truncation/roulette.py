@@ -4,8 +4,11 @@ With F(l) the likelihood on the sets of level l, and a random last level L, the 
 
     F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l).
 
-The sets are nested and the series ever longer, so no term is negative, and F(l) rises to the likelihood: the mean.
-That holds from whichever level the sum starts, so in the tails of the posterior it may start one level higher.
+The sets are nested and the series ever longer, so F(l) rises to the likelihood, which is the estimate's mean. That holds
+from whichever level the sum starts, so in the tails of the posterior it may start one level higher.
+
+Wider sets have a faster uniformisation rate, so a term can be negative by the tail that its series leaves out. That
+tail falls faster with l than P(L >= l) does. A sum that is negative all the same counts as 0.
 """
 
 import functools
@@ -125,8 +128,6 @@ class Roulette:
     On tuned sets one level telescopes the whole product over segments. On the paper's, each segment draws its own.
     Either way equal segments share solves but never an estimate, whose power would be biased.
     """
-
-    is_random = True
 
     def __init__(
         self,

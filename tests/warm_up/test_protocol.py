@@ -26,7 +26,7 @@ def toy_log_likelihood(theta, xp=np):
 class CoinEstimator:
     """The likelihood times 1 + s or 1 - s, by two fair coins. s depends on theta, so mishandling them is a bias."""
 
-    shape, work, is_random = (2,), 1.0, True
+    shape, work = (2,), 1.0
 
     def __init__(self, problem):
         self.problem = problem
