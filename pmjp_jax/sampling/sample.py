@@ -214,7 +214,9 @@ class _Job(NamedTuple):
 
     def _audit(self, tuning: Tuning | None, kernel: Kernel, theta: np.ndarray) -> Audit:
         try:
-            return audit(tuning or self.tune()[0], kernel.estimator, theta, self.shown.announce)
+            return audit(
+                tuning or self.tune()[0], kernel.estimator, theta, self.shown.announce, bool(kernel.independent)
+            )
         except Exception as error:  # the draws are worth more than any error
             cause = error if isinstance(error, PmjpError) else f"It met {error!r}."
             return Audit(

@@ -4,8 +4,8 @@ With F(l) the likelihood on the sets of level l, and a random last level L, the 
 
     F(0) + sum over 0 < l <= L of (F(l) - F(l - 1)) / P(L >= l).
 
-The sets are nested and the series ever longer, so F(l) rises to the likelihood, which is the estimate's mean. That holds
-from whichever level the sum starts, so in the tails of the posterior it may start one level higher.
+The sets are nested and the series ever longer, so F(l) rises to the likelihood, which is the estimate's mean. That
+holds from whichever level the sum starts, so in the tails of the posterior it may start one level higher.
 
 Wider sets have a faster uniformisation rate, so a term can be negative by the tail that its series leaves out. That
 tail falls faster with l than P(L >= l) does. A sum that is negative all the same counts as 0.

@@ -54,15 +54,24 @@ class Audit(NamedTuple):
     missed_mass: float
     standard_error: float
     warnings: list[str]
-    is_sticky: bool = False  # the chains mixed so slowly that less noise in the estimates is worth a fresh start
+    is_sticky: bool = False  # the chains mixed so slowly that a better proposal or less noise is worth a fresh start
 
     @property
     def fails(self) -> bool:
         return self.missed_mass > budgets.MOST_MISSED
 
 
-def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announce: Announce = lambda _: None) -> Audit:
-    """`theta` is [chain, draw, unknown], and `estimator` the one behind the draws, if that is known."""
+def audit(
+    tuning: Tuning,
+    estimator: Estimator | None,
+    theta: np.ndarray,
+    announce: Announce = lambda _: None,
+    uses_proposal: bool = False,
+) -> Audit:
+    """`theta` is [chain, draw, unknown], and `estimator` the one behind the draws, if that is known.
+
+    If the sampler `uses_proposal` of the tuning alone, slow mixing is the fault of that.
+    """
     reference = tuning.reference(announce)
     thinning = -(-theta.shape[0] * theta.shape[1] // _MOST_DRAWS)
     theta = theta[:, :: min(thinning, theta.shape[1])]
@@ -97,8 +106,8 @@ def audit(tuning: Tuning, estimator: Estimator | None, theta: np.ndarray, announ
             "The audit could not map this posterior by itself, so it cannot say whether the run missed part of it. "
             "That happens with many unknowns or a very thin ridge. Compare runs of 'nuts' from several `init`."
         )
-    can_spend_more = reference.is_noisy and tuning.estimator.work < budgets.STICKY_WORK
-    return Audit(mass, error, warnings, can_spend_more and _is_sticky(draws))
+    can_do_better = (reference.is_noisy or uses_proposal) and tuning.estimator.work < budgets.STICKY_WORK
+    return Audit(mass, error, warnings, can_do_better and _is_sticky(draws))
 
 
 def _is_sticky(draws: np.ndarray) -> bool:
@@ -214,7 +223,8 @@ def audited(
         if verdict.fails and verdict.missed_mass < before / 2:
             announce(f"the audit found {verdict.missed_mass:.0%} missing; starting again, wider")
         elif verdict.is_sticky and not tuning.attempt:
-            announce("the chains stuck too often; starting again, with more particles")
+            remedy = "with more particles" if tuning.exploration.is_noisy else "wider"
+            announce(f"the chains stuck too often; starting again, {remedy}")
         else:
             break
         before, tuning = verdict.missed_mass, tuning.widened(announce)

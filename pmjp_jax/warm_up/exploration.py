@@ -48,11 +48,11 @@ def explore(
 
     peaks: list[Peak] = []
     ends: list[np.ndarray] = []
-    if populations or not hints:
+    if populations or len(scattered):
         announce("warm-up: finding the modes")
         bests = [points[heights.argmax()] for points, heights in populations]
         starts = np.vstack([*bests, first, scattered])
-        peaks, climbed = find_peaks(target, starts, at_least=len(first) + len(bests), known=known)
+        peaks, climbed = find_peaks(target, starts, at_least=len(starts) if hints else len(bests) + 1, known=known)
         if not populations and (populations := temper(target, generator)):  # the first guess was the costly part
             bests = [points[heights.argmax()] for points, heights in populations]
             peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=Known(peaks))
@@ -71,7 +71,7 @@ def explore(
     rounds = Rounds(target, generator, share, max(len(peaks), 1))
     rounds.run(first_pilot(peaks, ridges and ridges.mixture, [np.unique(cloud, axis=0) for cloud in clouds]))
     found = rounds.result(ends)
-    if ridges and found.efficiency < budgets.SNUG_FIT:  # few points lie at a ridge's ends, so the fit is thin there
+    if ridges:  # few points lie at a ridge's ends, so the fit is thin there
         guarded = mixed([found.mixture, ridges.mixture], [1 - budgets.RIDGE_GUARD, budgets.RIDGE_GUARD])
         found = found._replace(mixture=guarded)
     return found._replace(survey=Survey(Known(peaks, _bulk_of(found)), ridges)) if peaks else found

@@ -23,6 +23,7 @@ from .weights import flattened, moments, normalised
 Announce = Callable[[str], None]
 _DISPERSED_NATS = 12.0  # below the best density: starts are spread evenly over the pilot's points above that
 _HOPELESS_NATS = 1000.0  # a proposal this far down has a chance of exactly 0 in float64
+_PROBING_WORK, _PROBES, _THIN_SPOTS = 1e10, (256, 8192), 3
 _MOST_EFFORT = 30.0  # from raising the limit on work; an infinite limit must not mean an endless warm-up
 
 
@@ -103,8 +104,24 @@ class Tuning:
 
     def widened(self, announce: Announce = lambda _: None) -> "Tuning":
         """The next attempt, which spends more and starts from all that this one and its audit found."""
-        hints = self.reference().sample, self.exploration.sample
-        return self.built.get(Tuning, lambda: warm_up(self.new_surface, announce, self.attempt + 1, hints))
+
+        def build() -> Tuning:
+            hints = self.reference().sample, self.exploration.sample, *self._thin_spots()
+            return warm_up(self.new_surface, announce, self.attempt + 1, hints)
+
+        return self.built.get(Tuning, build)
+
+    def _thin_spots(self) -> list[Sample]:
+        """The heaviest of a run's worth of proposals, one to a sample. A chain sticks at such, often a further peak."""
+        if self.exploration.is_noisy:
+            return []
+        count, scores = int(np.clip(_PROBING_WORK / self.estimator.work, *_PROBES)), self.problem.scores
+        position = self.proposal.draw(np.random.default_rng(self.attempt), count)
+        auxiliary = np.broadcast_to(self.estimator.first_auxiliary(), (count, *self.estimator.shape))
+        log_density = self.estimate_posterior(position, auxiliary)[0]
+        rows = np.argsort(self.proposal.log_density(position) - log_density)[:_THIN_SPOTS, None]
+        log_likelihood = log_density - self.problem.model.log_prior_at(position)
+        return [Sample(scores.of_position(position[row]), log_likelihood[row], np.ones(1)) for row in rows]
 
 
 def _explore(surface: EngineSurface, *arguments: Any, **options: Any) -> Exploration:
