@@ -27,8 +27,8 @@ from .random_walk import build_roulette_mh
 
 _POOR_FIT = 0.1  # an importance efficiency below which local moves are needed
 _TRIES = 8  # of each kind for a draw, in that case
-# Further tries make up for an imperfect fit, up to this efficiency; a higher one where a likelihood costs little.
-_WANTED_EFFICIENCY, _CHEAP_EFFICIENCY, _CHEAP_WORK = 0.75, 0.85, 2e6
+# Further tries make up for an imperfect fit, up to this efficiency; a higher one where a try costs a run under 2e9.
+_WANTED_EFFICIENCY, _CHEAP_EFFICIENCY, _CHEAP_WORK = 0.75, 0.85, 5e5
 # With costly particles: enough for the default run to pass its own checks.
 _LEAST_EFFICIENCY, _COSTLY_WORK = 0.45, 2.5e7
 _MOST_PARTICLE_TRIES = (16, 4)  # for a draw, with cheap and with costly estimates

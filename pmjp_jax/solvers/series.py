@@ -95,7 +95,11 @@ class Series(NamedTuple):
             waits_for: tuple = (),
         ) -> Array:
             def states(first: Array, into: Array) -> Array:
-                total = ops.times(ops.from_plain(1 - chunk(generator.exits, first) * per_jump), chunk(vector, first))
+                if generator.rates.shape[2] == 1:  # adding these takes less time than fetching their sum in every lane
+                    leaving = sum(rate * share for rate, share in zip(chunk(generator.rates, first, 1), shares))
+                else:
+                    leaving = chunk(generator.exits, first) * per_jump
+                total = ops.times(ops.from_plain(1 - leaving), chunk(vector, first))
                 if weight is not None:
                     total = ops.add(total, ops.times(weight[0][weight[1]], chunk(extra, first)))
                 for rate, share, other in zip(chunk(flows, first, 1), shares, chunk(neighbours, first, 1)):

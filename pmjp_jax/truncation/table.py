@@ -37,6 +37,7 @@ LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more tha
 _DENSE_ROOMS = (16, 128, MAX_STATES)
 # The same for the states of a stationary law, and for the reach of its bursts. Past the narrow band comes 4 times that.
 LEAST_STATIONARY_ROOM, LARGE_BURST_ROOM, NARROW_BAND = 256, 1024, 4
+CELL_ROOMS = 8  # times that: the least room for any list, where no time passes
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
@@ -307,6 +308,8 @@ def lay_out(
     def room(count: float, least: int) -> int:
         if is_tight:
             return room_for(count, 2 * chunk_length(), 2)
+        if stationary_room and not has_flow:  # such cells are often one table of thousands, and all else is small
+            least = min(least, CELL_ROOMS * stationary_room)
         return room_for(count, least, 2 if count > LARGE_ROOM else 4)
 
     steps, network, model, inside = graph.lattice.steps, graph.lattice.network, graph.lattice.model, len(level)
