@@ -60,7 +60,8 @@ def test_three_devices(files, method):
     assert_as_on_one_device(files, method, "out.nc")
 
 
-@pytest.mark.parametrize("method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gibbs", "particles"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "gibbs", "particles"])
 def test_two_processes(files, method):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -32,7 +32,7 @@ def cells_conclude(names):
 
 
 CONCLUSIONS = {"outbreak": outbreak_concludes, "survey": survey_concludes, "cells": cells_conclude}
-LONG = ("tutorial-outbreak", "tutorial-survey", "tutorial-cells", "likelihood", "time-and-events")
+LONG = ("tutorial-outbreak", "tutorial-survey", "tutorial-cells", "likelihood", "methods", "time-and-events")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

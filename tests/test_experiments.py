@@ -24,6 +24,7 @@ def run(tmp_path, capfd):
     return quick
 
 
+@pytest.mark.slow
 def test_variance_grows_as_fewer_terms_are_taken(run, tmp_path):
     (tmp_path / "lotka_volterra").mkdir()
     (tmp_path / "lotka_volterra" / "data.csv").write_text("time,X,Y\n0,5,20\n400,6,21\n800,6,19\n")
@@ -51,6 +52,7 @@ def test_posteriors(run, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_calibration(capfd):
     calibration.main(["--quick"])
     assert [sum(map(int, row[1].split())) for row in rows(capfd.readouterr().out)[1:]] == [1, 1, 1]
@@ -58,13 +60,14 @@ def test_calibration(capfd):
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(5001, 5004), *(pytest.param(x, marks=pytest.mark.slow) for x in (5000, *range(5004, 5011), 5012, 5013))],
+    [*range(5001, 5004), *(pytest.param(x, marks=pytest.mark.slow) for x in (5000, *range(5004, 5014)))],
 )
 def test_a_slice_of_the_sweep(seed):
     trial = trials.run_trial(seed)
     assert not trial.is_wrong and not trial.warnings
 
 
+@pytest.mark.slow
 def test_the_sweep_sees_a_wrong_posterior(monkeypatch):
     def shifted(*arguments):
         return [marginal._replace(cuts=1.5 * marginal.cuts) for marginal in quadrature.marginals(*arguments)]

@@ -85,7 +85,7 @@ def confined(name, chooses):
 
 @needs_linux
 @pytest.mark.parametrize(
-    "name", [*list(HOPELESS)[:3], *(pytest.param(x, marks=pytest.mark.slow) for x in list(HOPELESS)[3:])]
+    "name", [x if x.startswith("a million people") else pytest.param(x, marks=pytest.mark.slow) for x in HOPELESS]
 )
 def test_state_sets_refuse(name):
     printed = confined(name, False).stderr

@@ -97,8 +97,8 @@ class Network:
         The likelihood is the same whatever their counts, so state sets need not hold those.
         """
         model, sized = self.model, self.model.effects[len(self.model.reactions) :]
-        is_idle = ~self.reactants.any(axis=0) & ~sized.any(axis=0) & (not model.stationary)
-        is_idle &= [name not in self.used_names and isinstance(count, int) for name, count in model.initial.items()]
+        is_idle = np.array([name not in self.used_names and isinstance(x, int) for name, x in model.initial.items()])
+        is_idle &= ~self.reactants.any(axis=0) & ~sized.any(axis=0) & (not model.stationary)
         change = 1.0 * self.species_change[self.can_fire]
         if not (is_idle.any() and len(change)) or matrix_rank(change * ~is_idle) == matrix_rank(change):
             return ()

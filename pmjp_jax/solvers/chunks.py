@@ -62,7 +62,7 @@ def after(count: Any, *written: Array) -> Array:
     return count
 
 
-def take(array: Array, index: Array) -> Array:
+def take(array: Array, index: Any) -> Array:
     """Rows of `array`, for indices that are known to be in range. The default checks would double a step's cost."""
     numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + array.ndim - 1)), (0,), (0,))
     return lax.gather(array, index[..., None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")

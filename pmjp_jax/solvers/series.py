@@ -96,7 +96,7 @@ class Series(NamedTuple):
         ) -> Array:
             def states(first: Array, into: Array) -> Array:
                 if generator.rates.shape[2] == 1:  # adding these takes less time than fetching their sum in every lane
-                    leaving = sum(rate * share for rate, share in zip(chunk(generator.rates, first, 1), shares))
+                    leaving: Any = sum(rate * share for rate, share in zip(chunk(generator.rates, first, 1), shares))
                 else:
                     leaving = chunk(generator.exits, first) * per_jump
                 total = ops.times(ops.from_plain(1 - leaving), chunk(vector, first))

@@ -150,7 +150,7 @@ def stationary_bursts(graph: Graph, rows: StationaryRows, band: tuple[int, int],
     return StationaryBursts(sizes, landing)
 
 
-def extent_of(graph: Graph, is_marked: np.ndarray) -> np.ndarray:
+def extent_of(graph: Graph, is_marked: Any) -> np.ndarray:
     """[step]: how far its marked states reach along the longest axis of its set."""
     (_, step, counts), (low, high) = selected(graph.inside, is_marked), graph.inside.box(graph.lattice.steps.count)
     axis = (high - low).argmax(axis=1)[step]

@@ -46,6 +46,7 @@ def test_evidence(make, truth):
     assert 0 < error < 0.02 and abs(value - truth()[1]) < 4 * error
 
 
+@pytest.mark.slow
 def test_evidence_starts_again_when_its_proposal_is_too_narrow(monkeypatch):
     tuning = tune_cheaper(*queue())[0]
     narrow = tuning.proposal._replace(mixture=tuning.proposal.mixture.widened(0.08))
@@ -58,6 +59,7 @@ def test_evidence_starts_again_when_its_proposal_is_too_narrow(monkeypatch):
     assert error < 0.02 and abs(value - queue_truth()[1]) < 4 * error
 
 
+@pytest.mark.slow
 def test_fit_finds_a_start_where_few_parameters_can_give_the_data():
     counts, reactions = [3, 9, 21, 35, 38], {"birth": "N -> 2 N @ r * N * max(0, 1 - N / K)"}
     priors = {"r": "uniform(0, 5)", "K": "uniform(1, 38.5)"}

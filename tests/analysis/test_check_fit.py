@@ -73,10 +73,11 @@ def stationary():
     "make",
     [
         noisy,
-        pulses_and_covariates,
         timed,
-        stationary,
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (censored, totals_with_blanks)),
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (pulses_and_covariates, stationary, censored, totals_with_blanks)
+        ),
     ],
 )
 def test_scores_are_standard_normal_under_the_true_model(make):
@@ -98,6 +99,7 @@ def test_counts_with_too_much_scatter():
     assert any("scatter more" in complaint for complaint in checked(model, table).complaints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sorted", [False, True])
 def test_new_cases_that_never_fall(is_sorted):
     model = queue("poisson(count(arrive))")
@@ -108,6 +110,7 @@ def test_new_cases_that_never_fall(is_sorted):
     assert any("never fall" in complaint for complaint in complaints) == is_sorted
 
 
+@pytest.mark.slow
 def test_a_large_table_is_judged_in_part(monkeypatch):
     monkeypatch.setattr(goodness, "MOST_ROWS", 100)
     check = checked(*noisy())

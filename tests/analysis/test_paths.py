@@ -64,6 +64,7 @@ def test_a_bridge_of_an_unbounded_process_and_its_events():
     assert_law(events[events["time"] <= 0.6].groupby("draw")["X"].last(), bridge / bridge.sum())
 
 
+@pytest.mark.slow
 def test_unreported_cases_and_an_unknown_start():
     model, data = problem(
         {"series": ["a", "a", "b"], "time": [1, 2, 1], "cases": [3, 1, None], "early": [2, None, None]},
@@ -155,6 +156,7 @@ def test_a_reading_that_takes_far_more_jumps_than_expected():
     assert_mean((paths["X"].values.ravel() - 150) ** 2, 75)
 
 
+@pytest.mark.slow
 def test_readings_long_after_an_extinction_need_few_sets(monkeypatch):
     growths, grow = [], checked.grow
     monkeypatch.setattr(checked, "grow", lambda *given: growths.append(1) or grow(*given))
@@ -170,6 +172,7 @@ def test_readings_long_after_an_extinction_need_few_sets(monkeypatch):
     assert 1 <= len(growths) <= 2 and (events.groupby("draw")["I"].last() == 0).all()
 
 
+@pytest.mark.slow
 def test_a_law_that_is_undefined_only_in_states_ruled_out_and_any_sharing_of_the_draws(monkeypatch):
     model, data = problem(
         {"time": [1, 2], "A": [2, 1], "ratio": [1.4, 2.1]},
@@ -215,6 +218,7 @@ def test_bad_requests():
         )
 
 
+@pytest.mark.slow
 def test_an_exploding_forecast_stops():
     model, data = problem(
         {"time": [0, 0.01], "X": [2, 3]},

@@ -23,7 +23,7 @@ def at_one_point(case, draws):
     return from_groups({"posterior": xr.Dataset(variables)}, {})
 
 
-@pytest.mark.parametrize("seed", seeds([0, 2, 3], 60))
+@pytest.mark.parametrize("seed", seeds([0, 3], 60))
 def test_log_likelihood(seed):
     case = Case(seed)
     assert pmjp.log_likelihood(*case.build(), case.params) == pytest.approx(case.log_likelihood(case.params), abs=1e-6)

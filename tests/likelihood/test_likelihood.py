@@ -40,6 +40,7 @@ def test_immigration_and_death(before, after, time, k, mu):
     assert pmjp.log_likelihood(model, data) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_probability_below_the_range_of_floats(x64):
     model, data = problem(
         {"time": [0, 1], "X": [400, 20]}, species={"X": 400}, parameters=UNKNOWN_RATE, reactions=DEATH

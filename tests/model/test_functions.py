@@ -25,6 +25,7 @@ def through_a_helper(factors):
     return arrivals(lambda v: v["k"] * helper(v["X"]))
 
 
+@pytest.mark.slow
 def test_helpers_that_close_over_different_arrays():
     for factor in (1.0, 5.0):
         draws = pmjp.sample(*through_a_helper(np.full(2, factor)), progress=False)["posterior"]["k"]

@@ -196,6 +196,7 @@ def test_the_pure_kernel_in_a_cycle():
     assert_posterior(pmjp.sample(*departures(), kernel, chains=32, draws=300, progress=False), truth())
 
 
+@pytest.mark.slow
 def test_a_row_that_is_too_unlikely_is_named():
     model, data = problem({"time": TIMES, "gone": [3, 0, 5, 1]}, **MODEL)
     with pmjp.resource_limits(work=1e6), pytest.raises(pmjp.LimitError, match=r"row \d.*too unlikely.*not prove"):

@@ -61,6 +61,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_paths_pass_through_the_readings_and_go_on_as_a_forecast():
     figure = plots.plot_paths(*arrivals(), until=3)
     assert isinstance(figure, Figure)
@@ -77,6 +78,7 @@ def test_a_switch_is_drawn_as_a_chance():
     np.testing.assert_allclose(chance, time / 2, atol=4.5 * 0.5 / 400**0.5)
 
 
+@pytest.mark.slow
 def test_reported_cases_are_drawn_under_the_true_firings():
     columns = {"time": [1, 2, 3], "X": [2, 5, 9], "cases": [1, None, 4]}
     laws = {"cases": "binomial(count_since_report(arrive), 0.5)"}

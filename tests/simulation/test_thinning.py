@@ -50,6 +50,7 @@ def test_timed_firings_get_rows_that_read_back():
     assert pmjp.log_likelihood(silent, data, {"k": 0.4}) == pytest.approx(truth, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_series_parameter_is_drawn_where_it_is_left_out():
     model = pmjp.Model(
         {"X": 0}, reactions={"make": "0 -> X @ own", "lose": "X -> 0 @ X"}, series_parameters={"own": "gamma(3, 1)"},

@@ -66,6 +66,7 @@ def test_a_gene_needs_only_the_counts_that_its_bursts_reach(on, off, make):
         assert pmjp.log_likelihood(*gene(counts, on, off, make)) == pytest.approx(truth, abs=error)
 
 
+@pytest.mark.slow
 def test_a_gene_that_its_product_holds_open_is_followed_across_the_valley():
     # It gets to 60 once in about exp(45) bursts, and comes back from 600 once in about exp(400) lifetimes.
     assert pmjp.log_likelihood(*gene([0], 1, "ifelse(X < 60, 600, 0)", 600)) < -300
@@ -128,6 +129,7 @@ def test_the_gibbs_samplers_refuse_by_name(method):
         pmjp.sample(*arrivals("k * time", parameters={"k": "gamma(1, 1)"}), method=method)
 
 
+@pytest.mark.slow
 def test_the_slope_in_an_unknown_change_point(x64):
     loglik = pmjp.build_likelihood(
         *arrivals("ifelse(time < tau, 0.1, 0.9)", parameters={"tau": "uniform(0, 10)"}), at={"tau": 6}

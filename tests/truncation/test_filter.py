@@ -141,6 +141,7 @@ def test_a_batch_against_enumeration(seed):
         assert values[row] == pytest.approx(truth, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_surface_keeps_its_values_after_a_far_point():
     surface, near, far = TruncationSurface(Problem(*queue())), np.array([4.0, 1.2]), np.array([1e4, 3e3])
     for theta in (near, far):

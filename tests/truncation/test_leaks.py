@@ -51,6 +51,7 @@ def test_a_far_route_is_found_only_by_following_the_leak(monkeypatch, x64):
     assert solved() < truth - 2
 
 
+@pytest.mark.slow
 def test_the_likelihood_the_terms_and_the_paths_hold_the_outbreak():
     model, data = outbreak()
     chances, result = chances_of_ending(9.0), fixed_result(model, 60, R0=9.0)

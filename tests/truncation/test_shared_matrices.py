@@ -17,6 +17,7 @@ def log_likelihood(theta):
     return sum(np.log(queue_transition(*step, *theta)) for step in zip(COUNTS, COUNTS[1:], np.diff(TIMES)))
 
 
+@pytest.mark.slow
 def test_values_and_slopes_in_lanes_that_square_and_lanes_that_do_not():
     priors = {"k": "gamma(1, 1)", "mu": "gamma(1, 1)"}
     pair = problem({"time": TIMES, "X": COUNTS}, species={"X": "data"}, parameters=priors, reactions=QUEUE_REACTIONS)

@@ -35,7 +35,9 @@ class StartsAtThePeak(Tuning):
 def with_a_narrow_proposal():
     tuning = tune(*queue())
     mixture = tuning.proposal.mixture
-    narrow = mixture.widened(0.2)._replace(freedom=np.full_like(mixture.freedom, FREEDOM))
+    peak = tuning.problem.scores.of_position(tuning.best)
+    centres, freedom = peak + 0.2 * (mixture.centres - peak), np.full_like(mixture.freedom, FREEDOM)
+    narrow = mixture.widened(0.2)._replace(centres=centres, freedom=freedom)
     return StartsAtThePeak(
         tuning.new_surface,
         0,

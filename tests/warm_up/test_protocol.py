@@ -69,7 +69,7 @@ class ToySurface(ResolvesInTurn):
     def resolve(self, theta, allowance=np.inf):
         return float(toy_log_likelihood(theta)), 0
 
-    def evaluate(self, theta, check=True):
+    def evaluate(self, theta, check=True, floor=-np.inf):
         return toy_log_likelihood(theta), np.zeros(len(theta), np.int32)
 
     def forget(self):
