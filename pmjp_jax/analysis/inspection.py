@@ -16,8 +16,8 @@ from ..truncation.surface import TruncationSurface
 
 # Fitted to whole default runs. Exploring and auditing take fewer likelihoods the more each costs, so time grows
 # slowly with the work of one until the draws themselves dominate.
-_REFERENCE_WORK, _REFERENCE_SECONDS, _GROWTH = 1e5, 22.0, 0.15
-_SECONDS_PER_WORK = 1e-6
+_REFERENCE_WORK, _REFERENCE_SECONDS, _GROWTH = 1e5, 9.0, 0.15
+_SECONDS_PER_WORK, _PARTICLE_SECONDS_PER_WORK = 1e-5, 1e-6
 _UNPLAIN, _POOLED, _PARTICLE_SECONDS = 2.0, 3.0, 40.0
 _SPREAD = 3.0  # either way: how far the posterior reaches, and the machine's speed, are not known beforehand
 
@@ -70,5 +70,8 @@ def inspect_problem(model: Model, data: Data) -> Inspection:
 def _seconds(problem: Problem, engine: str, work: float) -> tuple[float, float]:
     warm_up = _REFERENCE_SECONDS * max(work / _REFERENCE_WORK, 0.1) ** _GROWTH
     warm_up *= (1.0 if problem.is_plain else _UNPLAIN) * (_POOLED if problem.separate_series else 1.0)
-    middle = max(warm_up, 0.0 if engine == TRUNCATION else _PARTICLE_SECONDS, _SECONDS_PER_WORK * work / cores())
+    least, per_work = (
+        (0.0, _SECONDS_PER_WORK) if engine == TRUNCATION else (_PARTICLE_SECONDS, _PARTICLE_SECONDS_PER_WORK)
+    )
+    middle = max(warm_up, least, per_work * work / cores())
     return middle / _SPREAD, middle * _SPREAD

@@ -123,7 +123,9 @@ class Sets(NamedTuple):
         return self.changed(surprise=np.maximum(self.workload.surprise - FIRST_SURPRISE, 0.0))
 
     def layout(self, depth: float, most_work: float, **options: Any) -> Layout:
-        return nested_layout([self], (depth, 0.0), most_work, **options)
+        """Of these sets and no narrower ones, so that its values are as accurate as they were grown to be."""
+        level = np.zeros(len(self.graph.inside.key), int)
+        return lay_out(self.graph, level, 1, self.workload, (depth, 0.0), most_work, **options)
 
 
 def nested_layout(levels: Sequence[Sets], depth: tuple[float, float], most_work: float, **options: Any) -> Layout:

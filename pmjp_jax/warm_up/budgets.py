@@ -4,7 +4,9 @@ Work is counted in state updates, of which a core does about 2e9 in a second. No
 """
 
 NEGLIGIBLE_NATS = 15.0  # a peak this far below the best has no mass, unless it is a million times as wide
-HOPELESS_NATS = 100.0  # below the best log-likelihood: no prior can make up for that, so a round may give a point up
+# In scores the prior density is at most about 1. So a round may give up a point whose log-likelihood is this far below
+# the log posterior density at the peak.
+HOPELESS_NATS = 100.0
 # Of the posterior: well under what the audit reports. The second holds once checking or resolving is costly.
 NEGLIGIBLE_MASS, COSTLY_NEGLIGIBLE_MASS = 3e-4, 3e-3
 COSTLY_RESOLVING_WORK = 4e9

@@ -20,7 +20,8 @@ class Target:
         self.doubted: list[np.ndarray] = []  # points at which even resolving left the value in doubt
         self.resolving_work = 0.0  # counted, since the surface last forgot
         self.first_work = 0.0
-        self.best, self.floor = -np.inf, -np.inf  # log-likelihoods: where it last restarted, and of no interest below
+        self.best = -np.inf  # the log posterior density where it last restarted
+        self.floor = -np.inf  # a log-likelihood below this is of no interest
         self._least_prior = np.inf
 
     @property
@@ -49,7 +50,8 @@ class Target:
         self.surface.forget()
         before = self.surface.spent
         value, status = self.surface.resolve(self.scores.theta(point))
-        self.best, self.first_work, self.resolving_work = value, self.surface.spent - before, 0.0
+        self.first_work, self.resolving_work = self.surface.spent - before, 0.0
+        self.best = value + float(self.log_prior(point))
         self._note(point[None], np.array([value]), np.array([status]))
         return value
 

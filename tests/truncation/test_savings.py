@@ -11,7 +11,7 @@ from pmjp_jax.problem.problem import Problem
 from pmjp_jax.truncation import growth
 from pmjp_jax.truncation.feasibility import at_face_value
 from pmjp_jax.truncation.programs import evaluate, log_factors_by_level, total
-from pmjp_jax.truncation.sets import first_sets
+from pmjp_jax.truncation.sets import first_sets, nested_layout
 from pmjp_jax.truncation.states import Lattice
 from pmjp_jax.truncation.surface import TruncationSurface
 
@@ -53,7 +53,7 @@ def bursty_cells(burst):
 
 def layout_for(pair, thetas):
     sets = growth.grow(first_sets(Problem(*pair), thetas[0]), thetas, growth.EXACT).required().sets
-    return sets.layout(25.0, np.inf, stationary_error=1e-7)
+    return nested_layout([sets], (25.0, 0.0), np.inf, stationary_error=1e-7)
 
 
 def test_a_long_stationary_set_is_tried_shorter_first():
