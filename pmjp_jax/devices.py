@@ -27,7 +27,7 @@ _LONG_PROGRAM_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # which doubles the speed of squaring
 }
 CORES_VARIABLE = "PMJP_CORES"
 _HOST_MEMORY = 1.2e9  # bytes for all workers of a CPU together

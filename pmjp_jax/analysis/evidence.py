@@ -94,7 +94,6 @@ def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, 
     """Log importance weights, and the audit of the posterior that they imply."""
     points, log_weights = np.zeros((0, len(tuning.best))), np.zeros(0)
     target = _NOISY_ERROR if tuning.exploration.is_noisy and _count(tuning) == _FEW_POINTS else _TARGET_ERROR
-    tuning.estimator.prepare(_count(tuning))
     for done in range(_MOST_ROUNDS):
         # The error falls as the root of the rounds.
         needed = math.ceil(np.fmin(done * (_error(log_weights) / target) ** 2, _MOST_ROUNDS)) if done else None

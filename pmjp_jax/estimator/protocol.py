@@ -50,8 +50,9 @@ class Estimator(Protocol):
     def log_estimate(self, theta: Any, auxiliary: Any, capacity: int) -> tuple[Any, Any]:
         """With its status. Pure, for one theta, under `jit`, `vmap` and `grad`; minus infinity if rejected."""
 
-    def prepare(self, estimates: float) -> int:
-        """Compile what so many estimates from the host will need. Returns how many fill one batch."""
+    @property
+    def together(self) -> int:
+        """How many estimates the host had best ask for at once."""
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         """For rows of theta: the part of the likelihood that comes from estimates common enough for a run to meet."""

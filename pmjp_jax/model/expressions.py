@@ -16,6 +16,7 @@ from .special import special_of
 
 Values = Mapping[str, Any]
 TIME = "time"
+NO_SLOPES = "(no slopes)"  # a key of values that will not be differentiated, and so need not be `shielded`
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -100,7 +101,7 @@ def evaluate(expression: Expression, values: Values, xp: ModuleType = np) -> Any
 
 def shielded(values: Values, names: Collection[str], is_used: Any, xp: ModuleType) -> Values:
     """The same values. Where a result is not used it may be undefined, and from there no slope reaches `names`."""
-    if xp is np:
+    if xp is np or NO_SLOPES in values:
         return values
     from jax import lax
 

@@ -11,6 +11,7 @@ from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
 from ..model.laws import FUNCTION
+from ..problem.probes import rough_history
 from ..problem.problem import Problem
 from ..simulation.plans import plan_like
 from ..simulation.tables import simulate_tables
@@ -42,6 +43,7 @@ class Filters:
             )
         self.problem, self.network = problem, problem.network
         self.stages, self.places = lay_out(problem)
+        self.probes = rough_history(self.network, problem.intervals)[0]
         self.count = int(self.stages.count)
         self.durations = self.stages.duration[: self.count]
         least, most, short = costs.STEP_ROOM
@@ -86,13 +88,13 @@ class Filters:
         shape, lanes = self.shape(effort)
         program, shared = Spread(filter_program, self.network, shape), (self.stages, self.padded(effort))
         words = np.hstack([np.zeros((len(theta), 2)) if x is None else x for x in keys]).astype(np.int32)
-        rows = batch_rows(len(theta), lanes)
-        kept: list[Kept] = []
+        order = self.probes.cheapest_first(self.network, theta) if len(theta) > lanes else np.arange(len(theta))
+        rows, kept = order[batch_rows(len(theta), lanes)], list[Kept]()
         for first in range(0, len(rows), together := 2 * worker_count()):
             kept += map(
                 keep, program(shared, [(theta[batch], words[batch]) for batch in rows[first : first + together]])
             )
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : len(theta)], *kept)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., np.argsort(order)], *kept)
 
     def run(
         self, effort: Effort, theta: np.ndarray, keys: np.ndarray | None = None, path_keys: np.ndarray | None = None

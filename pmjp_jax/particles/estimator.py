@@ -61,9 +61,9 @@ class ParticleEstimator(KeyedEstimator):
 
         return from_lanes(batched, lanes)
 
-    def prepare(self, estimates: float) -> int:
-        """The pilots have compiled the program."""
-        return self.filters.shape(self.effort)[1]
+    @property
+    def together(self) -> int:
+        return costs.SORTED_BATCHES * self.filters.shape(self.effort)[1]
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         """One estimate for each row: only their mean is what a run attains."""

@@ -76,9 +76,9 @@ class PooledEstimator(KeyedEstimator):
         lanes = max(2 * self.given.lanes // self.nodes.number, 2)
         return (from_lanes if self.given.is_noisy else differentiable)(batched, lanes)
 
-    def prepare(self, estimates: float) -> int:
-        self.given.prepare(estimates * self.nodes.number)
-        return 16
+    @property
+    def together(self) -> int:
+        return 16  # each has many nodes, so a few fill the batches
 
     def by_series(self, theta: np.ndarray, keys: np.ndarray) -> BySeries:
         parts, members = [], self.nodes.members

@@ -42,9 +42,6 @@ class FixedSets:
         self.problem, self.pair, self.lanes = problem, pair, lanes_of(pair.layout.table)
         self.work = pair.work
 
-    def prepare(self, rows: float) -> None:
-        """Sizing the sets has compiled the program."""
-
     def by_series(self, log_factors: np.ndarray) -> np.ndarray:
         factors, owner = self.problem.steps.factors, self.problem.steps.series
         terms = log_factors.T * factors.multiplicity[:, None]
@@ -123,9 +120,6 @@ class FixedFilters:
     def __init__(self, filters: Filters, calibration: Calibration) -> None:
         self.filters, self.effort, self.work = filters, calibration.effort, calibration.work
         self.lanes = filters.shape(self.effort)[1]
-
-    def prepare(self, rows: float) -> None:
-        """The pilots have compiled the program."""
 
     def _by_series(self, record: Any, xp: Any) -> Found:
         filters = self.filters

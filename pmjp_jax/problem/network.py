@@ -9,7 +9,7 @@ import numpy as np
 from numpy.linalg import matrix_rank
 
 from ..model import Model
-from ..model.expressions import TIME, Name, Number, evaluate_partly
+from ..model.expressions import TIME, Name, Number, Values, evaluate_partly
 from ..model.laws import FAMILIES, Law
 from ..model.parser import COUNTS
 from .clock import Clock
@@ -140,6 +140,24 @@ class Network:
         """What a column's law may use, which includes its counters."""
         own = {name: 1.0 * counts[..., axis] for name, axis in self.coordinates_of[column].items()}
         return self.named(counts, context) | own
+
+    def parameters_at(self, thetas: np.ndarray, series: np.ndarray) -> dict[str, Any]:
+        """From `thetas` [lane, unknown]. Those that each series has for itself are [row of `series`, lane]."""
+        model, shared = self.model, len(self.model.unknowns)
+        own = np.split(thetas.T[shared:], len(model.series_unknowns)) if model.series_unknowns else []
+        return model.values(thetas[:, :shared]) | {name: rows[series] for name, rows in zip(model.series_unknowns, own)}
+
+    def values_at(self, thetas: np.ndarray, series: np.ndarray, counts: Any, context: Any) -> dict[str, Any]:
+        """All that a rate may use, on the host. It broadcasts to [row of the other arguments, row of `thetas`]."""
+        return self.parameters_at(thetas, series) | self.named(counts[:, None], context[:, None])
+
+    def mean_rates(self, values: Values) -> np.ndarray:
+        """[effect, ...] on the host: the rate of each reaction, and then the mean rate of the units of each burst."""
+        with np.errstate(all="ignore"):
+            found = list(self.model.rates(values))
+            moves = zip(found.copy(), self.model.reactions)
+            found += [rate * move.size.moments(values)[0] for rate, move in moves if move.size]
+            return np.nan_to_num(np.stack(found), posinf=1e100, neginf=0.0)
 
     def least_counts(self, reading: np.ndarray, context: np.ndarray) -> np.ndarray:
         """[row, coordinate]: what binomial readings imply, that no fewer were present than were seen."""

@@ -41,7 +41,7 @@ class LookAhead:
         self._window: _Window | None = None
 
     def grain(self, chains: int) -> int:
-        return max(1, self.estimator.prepare(0) * worker_count() // (chains * self.tries))
+        return max(1, self.estimator.together * worker_count() // (chains * self.tries))
 
     def room(self, chains: int) -> int:
         return self._width(chains) // self.tries
@@ -59,7 +59,6 @@ class LookAhead:
     def compile(self, span: Span, state: MarginalState, steps: int) -> None:
         chains = len(state.position)
         self._end = int(span.first) + steps
-        self.estimator.prepare(steps * chains * self.tries)
         candidates = np.zeros((chains, self._width(chains)))
         Spread(choice_program, is_long=True).compile(None, (np.zeros(chains), candidates, candidates))
 

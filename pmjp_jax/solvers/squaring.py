@@ -24,9 +24,10 @@ Carry = TypeVar("Carry")
 # jump in a time h, the remainder is about 1e-16.
 TAYLOR_BLOCKS, TAYLOR_PRODUCTS = 4, 5
 MAX_SQUARINGS = 32  # each doubles the rounding error, and this many leave it below 1e-6
+MAX_RATE = 2.0 ** (MAX_SQUARINGS - 2)  # times the duration: what so many reach
 MAX_STATES = 512  # a larger matrix takes too much memory in every lane
-_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD = 4.0, 600.0  # a matrix product, in updates of the sparse solver
-_ENTRIES_PER_UPDATE = 2.0  # the same for a product with a vector
+# In state updates, a product of n by n matrices costs n^3 / 10 + n^2 + 400, and one with a vector n^2 / 2.
+_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD, _ENTRIES_PER_UPDATE = 10.0, 400.0, 2.0
 _SMALLEST_ROOM = 16
 
 
@@ -38,8 +39,9 @@ def squarings_for(states: Any, omega: Any, xp: ModuleType = np) -> Any:
 def squaring_work(states: Any, omega: Any, xp: ModuleType = np, uses: Any = 1) -> Any:
     """In state updates, for each of the `uses` of one matrix. Infinite where squaring cannot be used."""
     squarings = squarings_for(states, omega, xp)
-    work = ((1.0 * states) ** 3 / _MULTIPLY_ADDS_PER_UPDATE + _PRODUCT_OVERHEAD) * (squarings + TAYLOR_PRODUCTS)
-    work = work / uses + (1.0 * states) ** 2 / _ENTRIES_PER_UPDATE
+    entries = (1.0 * states) ** 2
+    product = entries * (states / _MULTIPLY_ADDS_PER_UPDATE + 1) + _PRODUCT_OVERHEAD
+    work = product * (squarings + TAYLOR_PRODUCTS) / uses + entries / _ENTRIES_PER_UPDATE
     return xp.where((squarings <= MAX_SQUARINGS) & (states <= MAX_STATES), work, xp.inf)
 
 

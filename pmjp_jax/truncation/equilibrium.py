@@ -14,7 +14,6 @@ from ..errors import LimitError, ModelError
 from ..limits import current_limits, resource_limits
 from ..problem.intervals import Kind
 from ..problem.rows import reduced_by, selected
-from . import terms
 from .graph import Graph, connect
 from .states import NO_BOUND
 
@@ -150,14 +149,7 @@ def stationary_bursts(graph: Graph, rows: StationaryRows, band: tuple[int, int],
     return StationaryBursts(sizes, landing)
 
 
-def extent_of(graph: Graph, is_marked: Any) -> np.ndarray:
-    """[step]: how far its marked states reach along the longest axis of its set."""
-    (_, step, counts), (low, high) = selected(graph.inside, is_marked), graph.inside.box(graph.lattice.steps.count)
-    axis = (high - low).argmax(axis=1)[step]
-    return reduced_by(np.maximum, step, counts[np.arange(len(step)), axis] - low[step, axis], len(low), 0)
-
-
-def narrowed(graph: Graph, read_extent: np.ndarray) -> np.ndarray | None:
+def narrowed(graph: Graph, read_high: np.ndarray) -> np.ndarray | None:
     """Ceilings [step, coordinate] that shorten the long stationary sets, which most parameter sets do not need.
 
     Where the rates are linear in the counts no law has a valley, so the new edge shows all that lies beyond it.
@@ -169,8 +161,8 @@ def narrowed(graph: Graph, read_extent: np.ndarray) -> np.ndarray | None:
     low, high = graph.inside.box(steps.count)
     rows = np.flatnonzero(steps.kind == Kind.STATIONARY)
     axis, length = (high - low).argmax(axis=1)[rows], (high - low).max(axis=1)[rows]
-    first_counts = high[rows - 1, axis] - low[rows, axis]
-    shorter = np.maximum(length // NARROWING, np.maximum(READ_MARGIN * read_extent[rows], first_counts))
+    first_counts, read = (counts - low[rows, axis] for counts in (high[rows - 1, axis], read_high[rows, axis]))
+    shorter = np.maximum(length // NARROWING, np.maximum(READ_MARGIN * read, first_counts))
     if not (is_cut := (length > LONG_SET) & (2 * shorter < length)).any():
         return None
     ceiling = np.full(low.shape, NO_BOUND)
@@ -181,9 +173,10 @@ def narrowed(graph: Graph, read_extent: np.ndarray) -> np.ndarray | None:
 def _drifts(graph: Graph, rows: np.ndarray, axis: int, far: np.ndarray, thetas: np.ndarray) -> np.ndarray:
     """[scale, row, lane]: the mean rate of change of one count, in these states with that count moved to `far`."""
     network, steps, (_, step, counts) = graph.lattice.network, graph.lattice.steps, selected(graph.inside, rows)
-    values = terms.parameters_at(network, thetas, steps.series[step])
-    values |= network.named(counts[:, None], steps.context[step, None]) | {network.names[axis]: far[..., None]}
-    rates = terms.mean_rates(network, values)
+    values = network.values_at(thetas, steps.series[step], counts, steps.context[step]) | {
+        network.names[axis]: far[..., None]
+    }
+    rates = network.mean_rates(values)
     return np.broadcast_to(
         np.tensordot(network.species_change[: len(rates), axis], rates, 1), (*far.shape, len(thetas))
     )

@@ -27,9 +27,7 @@ def _move_fault(graph: Graph, theta: np.ndarray, index: int, state: np.ndarray, 
     network, steps, model = graph.lattice.network, graph.lattice.steps, graph.lattice.model
     order = np.argsort(graph.inside.counts[state].sum(axis=1), kind="stable")
     counts, step, move = graph.inside.counts[state[order]], step[order], model.moves[index]
-    values = terms.parameters_at(network, theta[None], steps.series[step]) | network.named(
-        counts[:, None], steps.context[step, None]
-    )
+    values = network.values_at(theta[None], steps.series[step], counts, steps.context[step])
     shares = np.append(GAUSS_NODES, (np.arange(_MOMENTS) + 0.5) / _MOMENTS) if model.varies_in_time else np.zeros(1)
     values |= {TIME: values[TIME] + steps.duration[step, None] * shares} if TIME in values else {}
     shape = len(step), len(shares)
@@ -55,7 +53,7 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
 
     counts, factors = graph.inside.counts[graph.emissions.state, None], selected(steps.factors, graph.emissions.factor)
     parameters, context = (
-        terms.parameters_at(network, theta[None], steps.series[factors.step]),
+        network.parameters_at(theta[None], steps.series[factors.step]),
         factors.context[:, None],
     )
     is_drawn = (steps.kind[factors.step] == Kind.START)[:, None] & (steps.start[factors.step] < 0)
@@ -95,7 +93,7 @@ def too_costly(graph: Graph, theta: np.ndarray, work: np.ndarray, most_work: flo
     network, steps, step = graph.lattice.network, graph.lattice.steps, work.argmax()
     values = network.model.values(network.model.of_series(theta, steps.series[step]))
     values |= network.named(graph.inside.counts[graph.inside.step == step], steps.context[step])
-    rates = terms.mean_rates(network, values)[: len(network.model.reactions)]
+    rates = network.mean_rates(values)[: len(network.model.reactions)]
     return refusal(
         "work",
         f"One likelihood needs over {max(work.sum(), most_work):.3g} state updates, with "

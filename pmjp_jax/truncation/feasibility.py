@@ -87,7 +87,7 @@ def _likely_starts(lattice: Lattice, step: np.ndarray, theta: np.ndarray) -> np.
     steps, network = lattice.steps, lattice.network
     counts, rows = np.maximum(steps.start[step], 0), np.flatnonzero(steps.is_drawn[step])
     step = step[rows]
-    parameters = terms.parameters_at(network, theta[None], steps.series[step])
+    parameters = network.parameters_at(theta[None], steps.series[step])
     for axis, law in enumerate(lattice.model.initial.values()):
         if isinstance(law, Law):
             with np.errstate(all="ignore"):
@@ -121,8 +121,7 @@ def _expected_firings(lattice: Lattice, intervals: Intervals, told: np.ndarray, 
     """[interval, reaction], where the counts that are `told` at both ends settle the rate, and otherwise 0."""
     network, middle = lattice.network, np.where(told == UNKNOWN, np.nan, told)
     middle = (middle + np.roll(middle, 1, axis=0)) / 2
-    values = terms.parameters_at(network, theta[None], intervals.series * bool(lattice.model.series_unknowns))
-    values |= network.named(middle[:, None], intervals.context[:, None])
+    values = network.values_at(theta[None], intervals.series, middle, intervals.context)
     with np.errstate(all="ignore"):
         rates = [np.broadcast_to(evaluate(one.rate, values), (len(told), 1)) for one in lattice.model.reactions]
     return np.maximum(np.nan_to_num(np.hstack(rates), posinf=0.0), 0.0) * intervals.duration[:, None]

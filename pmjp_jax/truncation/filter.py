@@ -30,8 +30,8 @@ from .stationary_step import stationary_law, stationary_work
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
 
-# What else a solve costs, in state updates: for each state or emission, for each update of a burst, and in all.
-STATE_WORK, BURST_WORK, SOLVE_WORK = 12.0, 3.0, 2000.0
+# What else a solve costs, in state updates: for each state or link, each emission, each update of a burst, and in all.
+STATE_WORK, EMISSION_WORK, BURST_WORK, SOLVE_WORK = 12.0, 30.0, 3.0, 2000.0
 LOG_SLOWDOWN = 40.0
 # Of the room for a matrix. Each is compiled, and the least that fits is used.
 DENSE_SHARES = (0.25, 0.375, 0.5, 0.75, 1.0)
@@ -81,14 +81,20 @@ class Solver(NamedTuple):
         return jnp.where(is_held & self.is_squared, vector[:rows], 0.0)
 
 
+class Readings(NamedTuple):
+    """An emission's weight is mass(state) p(reading | state) / exp(peak), and a factor's value exp(peak) * total."""
+
+    log_chances: Array  # [emission of the tile, lane]: log p(reading | state), or minus infinity where there is no mass
+    peak: Array  # [factor, lane]: the largest of those
+    total: Array  # [factor, lane]: the sum of the weights
+
+
 class _Carry(NamedTuple):
     start: Array
     vectors: Pair
     matrix: Array  # [lane, from, to]: the latest that was squared
     generator: Generator
-    weights: Array  # [emission of the tile, lane]
-    peak: Array  # [factor, lane]: the log weight by which its emissions are divided
-    total: Array  # [factor, lane]: and their sum
+    readings: Readings
     status: Array
     leak: Array
     work: Array
@@ -109,7 +115,8 @@ class Filter:
         self.math = self.tile(jnp.int32(0)).math
 
     def tile(self, solve: Array, inputs: Inputs | None = None) -> Tile:
-        return Tile(self.table, inputs or self.inputs, self.level, solve)
+        """On other `inputs`, for the slopes in them."""
+        return Tile(self.table, inputs or self.inputs, self.level, solve, has_slopes=inputs is not None)
 
     def blank_vector(self) -> Array:
         return jnp.full((self.table.shape.tile_room, self.lanes), self.math.zero)
@@ -140,7 +147,7 @@ class Filter:
         per_term = TERM_WORK + generator.size + (BURST_WORK * generator.bursts.count if generator.bursts else 0)
         work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.array(jnp.inf)
         if shape.dense_room:
-            fits = row.is_stiff & (generator.size <= shape.dense_room)
+            fits = row.may_square & (generator.size <= shape.dense_room)
             by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp, row.uses), jnp.inf)
         is_squared, work = by_squaring < work, jnp.minimum(work, by_squaring)
         is_wanted &= work <= budget
@@ -190,40 +197,42 @@ class Filter:
         found, status = lax.cond(is_due, settled, lambda start: (start, status), mass[: shape.stationary_room])
         return put(mass, found, 0), status, work
 
-    def weighed(self, tile: Tile, mass: Array, weights: Array, peak: Array, total: Array) -> tuple[Array, ...]:
-        """The weight of each emission, mass * p(reading | state) / exp(peak), with each factor's peak and total."""
-        math = self.math
+    def blank_readings(self) -> Readings:
+        by_factor = len(self.table.factors.step), self.lanes
+        log_chances = jnp.zeros((self.table.shape.emission_room, self.lanes))
+        return Readings(log_chances, jnp.full(by_factor, -jnp.inf), jnp.full(by_factor, self.math.zero))
+
+    def weight(self, mass: Array, log_chance: Array, peak: Array) -> Array:
+        return self.math.times(mass, self.math.from_log(jnp.where(log_chance > -jnp.inf, log_chance - peak, -jnp.inf)))
+
+    def weighed(self, tile: Tile, mass: Array, readings: Readings) -> tuple[Readings, Array]:
+        """With this tile's emissions and factors filled in; and the lanes in which a reading's law is undefined."""
 
         def score(first: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            weights, peak, is_invalid = carry
+            log_chances, peak, is_invalid = carry
             emitted = tile.emissions(first)
-            is_held = emitted.is_active & (take(mass, emitted.slot) > math.zero)
-            log_weight = jnp.where(is_held, tile.log_emission(emitted), -jnp.inf)
-            weights = put(weights, log_weight, first)
-            log_weight = chunk(weights, first)
-            peak = peak.at[emitted.factor].max(jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight), **UNCHECKED)
-            return weights, peak, is_invalid | jnp.isnan(log_weight).any(axis=0)
+            is_held = emitted.is_active & (take(mass, emitted.slot) > self.math.zero)
+            log_chances = put(log_chances, jnp.where(is_held, tile.log_emission(emitted), -jnp.inf), first)
+            found = chunk(log_chances, first)
+            peak = peak.at[emitted.factor].max(jnp.where(jnp.isnan(found), -jnp.inf, found), **UNCHECKED)
+            return log_chances, peak, is_invalid | jnp.isnan(found).any(axis=0)
 
-        def add(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights, total = carry
-            emitted, log_weight = tile.emissions(first), chunk(weights, first)
-            relative = jnp.where(log_weight > -jnp.inf, log_weight - take(peak, emitted.factor), -jnp.inf)
-            weights = put(weights, math.times(take(mass, emitted.slot), math.from_log(relative)), first)
-            return weights, math.add_at(total, emitted.factor, chunk(weights, first))
+        def add(first: Array, total: Array) -> Array:
+            slot, factor, _ = tile.emissions(first)
+            weights = self.weight(take(mass, slot), chunk(log_chances, first), take(peak, factor))
+            return self.math.add_at(total, factor, weights)
 
-        weights, peak, is_invalid = over_chunks(
-            tile.emission_count, score, (weights, peak, jnp.zeros(self.lanes, bool))
-        )
-        weights, total = over_chunks(tile.emission_count, add, (weights, total))
-        return weights, peak, total, is_invalid
+        carry = readings.log_chances, readings.peak, jnp.zeros(self.lanes, bool)
+        log_chances, peak, is_invalid = over_chunks(tile.emission_count, score, carry)
+        return Readings(log_chances, peak, over_chunks(tile.emission_count, add, readings.total)), is_invalid
 
-    def _conditioned(self, tile: Tile, start: Array, weights: Array, total: Array) -> tuple[Array, Array]:
+    def _conditioned(self, tile: Tile, start: Array, mass: Array, readings: Readings) -> tuple[Array, Array]:
         """alpha for the next tile, and the lanes in which a kick is undefined."""
-        math = self.math
+        math, (log_chances, peak, total) = self.math, readings
 
         def hand_on(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (start, is_invalid), links = carry, tile.onward(first)
-            weight = take(weights, links.emission)
+            weight = self.weight(take(mass, links.slot), take(log_chances, links.emission), take(peak, links.factor))
             is_held = links.is_active & (weight > math.zero)
             share = math.over(weight, take(total, links.factor))
             if self.table.shape.kicks:
@@ -250,7 +259,8 @@ class Filter:
             work += settling
         status |= jnp.where(~is_rejected(status) & ~(work <= budget), TOO_COSTLY, 0).astype(jnp.int32)
         spent += jnp.where(is_rejected(status), 0.0, work)
-        spent += SOLVE_WORK + STATE_WORK * (tile.size + tile.emission_count + tile.onward_count + tile.burst_count)
+        spent += SOLVE_WORK + STATE_WORK * (tile.size + tile.onward_count + tile.burst_count)
+        spent += EMISSION_WORK * tile.emission_count
         if history:
             history = History(
                 copied(history.start, start, tile.size, to=tile.history_row),
@@ -262,22 +272,19 @@ class Filter:
             return leak + jnp.where(is_within(first, tile.size - tile.row.inside), on_rim, 0.0).sum(axis=0)
 
         leak = over_chunks((tile.size - tile.row.inside) * tile.is_last, add_leak, jnp.zeros(self.lanes))
-        weights, peak, total, bad_reading = self.weighed(tile, mass, carry.weights, carry.peak, carry.total)
-        start, bad_kick = self._conditioned(
-            tile, copied(start, mass, after(tile.size * ~tile.is_last, *history or ())), weights, total
-        )
+        readings, bad_reading = self.weighed(tile, mass, carry.readings)
+        start = copied(start, mass, after(tile.size * ~tile.is_last, *history or ()))
+        start, bad_kick = self._conditioned(tile, start, mass, readings)
         status |= (INVALID * (bad_reading | bad_kick)).astype(jnp.int32)
         if self.floor is not None:
             factor = rows_at(self.table.emissions.factor, tile.first_emission)
-            log_factor = math.to_log(rows_at(total, factor)) + rows_at(peak, factor)
+            log_factor = math.to_log(rows_at(readings.total, factor)) + rows_at(readings.peak, factor)
             carry = carry._replace(bound=carry.bound + jnp.where(tile.emission_count > 0, log_factor, 0.0))
             status |= (TOO_COSTLY * (carry.bound < self.floor)).astype(jnp.int32)
         return carry._replace(
             start=start,
             vectors=(mass, carry.vectors[1]),
-            weights=weights,
-            peak=peak,
-            total=total,
+            readings=readings,
             status=put(carry.status, status[None], series),
             leak=put(carry.leak, leak[None], tile.index),
             work=put(carry.work, spent[None], series),
@@ -290,14 +297,14 @@ class Filter:
         full = functools.partial(lambda rows, value: jnp.full((rows, self.lanes), value))
         slots = min(history_rows, len(table.slots.step))
         history = History(full(history_rows, math.zero), full(slots, math.zero)) if history_rows else None
-        vector, factors = self.blank_vector(), len(table.factors.step)
+        vector = self.blank_vector()
         carry = _Carry(
-            vector, (vector, vector), self.blank_matrix(), self.blank_generator(), full(table.shape.emission_room, 0.0),
-            full(factors, -jnp.inf), full(factors, math.zero), full(table.shape.series, jnp.int32(0)),
-            full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0), jnp.zeros(self.lanes), history,
+            vector, (vector, vector), self.blank_matrix(), self.blank_generator(), self.blank_readings(),
+            full(table.shape.series, jnp.int32(0)), full(len(table.tiles.kind), 0.0), full(table.shape.series, 0.0),
+            jnp.zeros(self.lanes), history,
         )  # fmt: skip
         carry = lax.fori_loop(jnp.int32(0), table.solves.count, self._step, carry)
-        log_factors, status = math.to_log(carry.total) + carry.peak, carry.status
+        log_factors, status = math.to_log(carry.readings.total) + carry.readings.peak, carry.status
         if table.shape.stationary_room:  # no level makes up for random first counts that such a set lacks
             lost = jnp.where(
                 table.factors.cells[:, None] > 0, -jnp.expm1(log_factors) * table.factors.cells[:, None], 0.0

@@ -17,15 +17,16 @@ import numpy as np
 from ..devices import lanes_for
 from ..errors import LimitError, PmjpError
 from ..estimator import INVALID, TOO_COSTLY
-from ..limits import current_limits
+from ..limits import current_limits, require_within
 from ..problem.rows import selected
 from ..solvers.series import terms_for
-from .equilibrium import extent_of, far_reach, no_law
+from .equilibrium import far_reach, no_law
 from .faults import fault_at, too_costly
 from .feasibility import at_face_value
+from .filter import EMISSION_WORK
 from .look_beyond import Beyond
 from .programs import Smoothing
-from .sets import Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
+from .sets import STIFFNESS_HEADROOM, Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
 from .signs import Signs, smoothed
 from .states import States
 from .table import LEAST_TILE_ROOM, Layout
@@ -44,7 +45,7 @@ class Accuracy(NamedTuple):
 
 EXACT = Accuracy(tolerance=1e-8, bounding_work=1e8, in_time=4e-7, squaring_saving=2e7)
 # For sets that only lower the roulette's variance, or that are checked again where they are used.
-TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_saving=1e6, series_slack=7.0)
+TUNING = Accuracy(tolerance=3e-4, bounding_work=1e5, in_time=1e-3, squaring_saving=6e6, series_slack=7.0)
 
 LANES = 8  # parameter sets that are smoothed together
 ACCELERATION = 1.6  # each dilation of a set that presses on is so many times the one before
@@ -56,6 +57,7 @@ LOST_BOUNDING_WORK = 1e8  # for a leak whose paths are too long to follow
 MAX_LOOKS = 12  # each multiplies the sets, so more would not be affordable anyway
 # Plain floats hold a mass down to exp(-708), so its loss can matter once a future is past exp(600).
 UNDERFLOW_SURPRISE = 600.0
+CRAMPED_LEAK = 0.99  # a set that loses this share makes the readings unlikely itself, so it grows before logs are tried
 # Away from where the sets began, a longer series for an unlikely point would slow down all the likely ones.
 MAX_FURTHER_SURPRISE = 15.0
 # A further point is left as it is once it would stay this far below the best after so many more passes like the last.
@@ -129,7 +131,8 @@ class _Growth:
         rates = exit_rates(self.sets.graph, thetas)
         # Rates that are too fast for either solver must not have the dense one compiled for them.
         could_afford = least_work(self.sets, rates) < self.most_work
-        self.sets = sized(self.sets, rates * could_afford, self.accuracy.squaring_saving)
+        least_saving = min(self.accuracy.squaring_saving, STIFFNESS_HEADROOM * self.most_work)
+        self.sets = sized(self.sets, rates * could_afford, least_saving)
         graph, layout = self.sets.graph, self.sets.layout(self.depth, self.most_work, with_rim=True)
         found = smoothed(layout, thetas, width := self.batch_width(layout))
         self.spent += PASS_WORK * max(width, len(thetas)) * found.work.max()
@@ -170,7 +173,8 @@ class _Growth:
             self.is_lengthened = True
             return True
         may_underflow = is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all()
-        if self.is_first and may_underflow and not workload.in_logs:
+        is_cramped = found.pressed.any() and not is_zero.any() and found.leak.max() > CRAMPED_LEAK
+        if self.is_first and may_underflow and not (workload.in_logs or is_cramped):
             self.sets, self.is_lengthened = self.sets.changed(in_logs=True), False
             return True
         if self.is_travelling and found.pressed.any():
@@ -199,8 +203,9 @@ class _Growth:
         inside, is_unproved = self.sets.graph.inside, found.may_hide_a_path
         is_large = is_unproved | (leaking & (found.relative_leak.sum(axis=0) > ROUTE_SLACK * self.accuracy.tolerance))
         if self.lattice.model.stationary:
-            extent = extent_of(self.sets.graph, (found.visits[:, is_settled] > self.accuracy.tolerance).any(axis=1))
-            self.sets = self.sets.changed(read_extent=np.maximum(self.sets.workload.read_extent, extent))
+            read = selected(inside, (found.visits[:, is_settled] > self.accuracy.tolerance).any(axis=1))
+            read_high = np.maximum(self.sets.workload.read_high, read.box(self.steps.count)[1].T)
+            self.sets = self.sets.changed(read_high=read_high)
         for place, lane in enumerate(self.lanes.tolist()):
             self.solutions.pop(lane, None)
             if is_settled[place]:
@@ -255,6 +260,11 @@ class _Growth:
         self.haste[is_due] *= ACCELERATION
         return found.dilated(pressed, leaking, haste)
 
+    def affordable(self, sets: Sets) -> Sets:
+        """Refuses sets whose readings alone would cost too much, before a program is compiled for them."""
+        require_within(EMISSION_WORK * len(sets.graph.emissions.state), self.most_work)
+        return sets
+
     def short_cut(self) -> Sets | None:
         """In place of sets that are on their way to noisy readings: those around a route that goes straight there."""
         self.has_short_cut, intervals = True, self.steps.intervals
@@ -300,7 +310,7 @@ class _Growth:
                 elif is_growing.any():
                     if self.is_first and not self.is_reach_known and pressed.any() and found.work.min() > QUICK_WORK:
                         self.require_reach(found, is_hopeful)
-                    self.sets = self.sets.on(self.dilated(found, pressed, bounded))
+                    self.sets = self.affordable(self.sets.on(self.dilated(found, pressed, bounded)))
             except LimitError as error:
                 self.drop(is_growing, error)
                 is_alive &= ~is_growing

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..problem.intervals import Kind
 from ..problem.rows import reduced_by
-from . import terms
 from .graph import Graph
 
 LONG_SET = 3.0  # mean jumps
@@ -20,8 +19,7 @@ def _mean_jump(graph: Graph, thetas: np.ndarray, mass: np.ndarray) -> np.ndarray
     """[step, lane]: the largest mean size among the step's moves, averaged over its states."""
     lattice, (_, step, counts) = graph.lattice, graph.inside
     network, steps, largest = lattice.network, lattice.steps, np.zeros_like(mass)
-    values = terms.parameters_at(network, thetas, steps.series[step])
-    values |= network.named(counts[:, None], steps.context[step, None])
+    values = network.values_at(thetas, steps.series[step], counts, steps.context[step])
     for index, move in enumerate(network.model.moves):
         if move.size:
             happens = lattice.effects[step, network.model.unit_effect(index), None]

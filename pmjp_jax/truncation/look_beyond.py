@@ -76,7 +76,7 @@ def _leaped(
         if model.varies_in_time:
             longest = np.minimum(own.left, steps.duration[own.step] / _LEAPS_IN_TIME)
             values[TIME] = values[TIME] + steps.duration[own.step] - own.left + longest / 2
-        rates = np.maximum(terms.mean_rates(network, values).T, 0.0)
+        rates = np.maximum(network.mean_rates(values).T, 0.0)
         hazard, rates = (
             rates[:, list(model.timed_reactions)].sum(axis=1),
             rates * lattice.effects[own.step, : len(change)],

@@ -31,7 +31,7 @@ from ..solvers.chunks import copied, rows_at, take
 from ..solvers.generator import Generator
 from ..solvers.series import Pair
 from ..solvers.squaring import exponential, in_least_room
-from .filter import DENSE_SHARES, Filter, Filtered, Solver
+from .filter import DENSE_SHARES, Filter, Filtered, Readings, Solver
 from .graph import NO_MOVE
 from .programs import LANES, cheapest_first
 from .table import Layout, Table, padded, room_for
@@ -111,8 +111,7 @@ class _Carry(NamedTuple):
     vectors: Pair
     tape: Array
     generator: Generator
-    weights: Array
-    sums: tuple[Array, ...]  # each factor's peak and total
+    readings: Readings
 
 
 class _Sampler:
@@ -123,7 +122,9 @@ class _Sampler:
         self.forward, self.filtered, self.history, self.table = forward, filtered, filtered.history, forward.table
         self.walks, self.streams, self.gaps, self.math = jax.tree.map(jnp.asarray, walks), streams, gaps, forward.math
 
-    def _ends(self, tile: Tile, interval: Array, is_real: Array, stream: Array, weights: Array, drawn: Drawn) -> Drawn:
+    def _ends(
+        self, tile: Tile, interval: Array, is_real: Array, stream: Array, mass: Array, readings: Readings, drawn: Drawn
+    ) -> Drawn:
         """At a tile's last solve, where each walker ends."""
         arrivals, math, ending = self.walks.arrivals, self.math, take(self.walks.ending, interval)[:, None]
         following = self.table.tiles.first.at[tile.index + 1, 0].get(mode="clip") + drawn.first.at[interval + 1].get(
@@ -137,7 +138,8 @@ class _Sampler:
 
         def weight_of(place: Array) -> Array:
             link = link_at(place)
-            weight = in_lanes(weights, link.emission)
+            log_chance, peak = in_lanes(readings.log_chances, link.emission), in_lanes(readings.peak, link.factor)
+            weight = self.forward.weight(in_lanes(mass, link.slot), log_chance, peak)
             if self.table.shape.kicks:
                 weight = math.times(weight, math.from_log(tile.log_kick(link)))
             return jnp.where(link.is_active & (weight > math.zero), weight, math.zero)
@@ -166,8 +168,8 @@ class _Sampler:
         is_real = (interval < len(self.walks.step) - 1)[:, None]
         stream = substream(substream(self.streams, interval[:, None]), tile.number)
         mass = copied(carry.mass, self.history.mass, tile.size * tile.is_last, start=tile.first_slot)
-        weights, *sums, _ = forward.weighed(tile, mass, carry.weights, *carry.sums)
-        drawn = self._ends(tile, interval, is_real, stream, weights, carry.drawn)
+        readings = forward.weighed(tile, mass, carry.readings)[0]
+        drawn = self._ends(tile, interval, is_real, stream, mass, readings, carry.drawn)
 
         start = copied(carry.start, self.history.start, tile.size, start=tile.history_row)
         generator, omega, _ = tile.generator(carry.generator)
@@ -215,7 +217,7 @@ class _Sampler:
                 ]
             is_new = (number >= before[:, None]) & (number < count[:, None])
             drawn = drawn._replace(time=drawn.time.at[interval].set(jnp.where(is_new, share, time)))
-        return _Carry(drawn, start, mass, vectors, tape, generator, weights, tuple(sums))
+        return _Carry(drawn, start, mass, vectors, tape, generator, readings)
 
 
 def draw(
@@ -228,9 +230,8 @@ def draw(
         zeros, zeros, zeros > 0, jnp.zeros((shape[0], 2, shape[1]), jnp.int32), zeros, jnp.ones(by_jump),
         jnp.full(by_jump, NO_JUMP, jnp.int32), jnp.zeros(by_jump, jnp.int32),
     )  # fmt: skip
-    tape, weights = (jnp.zeros((rows, forward.lanes)) for rows in (rooms[0], forward.table.shape.emission_room))
-    sums = tuple(jnp.full_like(filtered.log_factors, x) for x in (-jnp.inf, forward.math.zero))
-    carry = _Carry(drawn, vector, vector, (vector, vector), tape, forward.blank_generator(), weights, sums)
+    tape = jnp.zeros((rooms[0], forward.lanes))
+    carry = _Carry(drawn, vector, vector, (vector, vector), tape, forward.blank_generator(), forward.blank_readings())
     step = _Sampler(forward, filtered, walks, streams, gaps)._step
     drawn = lax.fori_loop(jnp.int32(0), forward.table.solves.count, step, carry).drawn
     return Drawn(*(field[:-1] for field in drawn))

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from ..devices import Spread, batch_rows, lanes_for, worker_count
 from ..estimator import UNSETTLED, is_rejected
+from ..problem.probes import Probes
 from ..problem.rows import selected, stacked
-from . import terms
 from .filter import Filter
 from .graph import Graph
 from .smoother import slopes, smooth
@@ -63,14 +63,11 @@ def lanes_of(table: Table) -> int:
 
 
 def cheapest_first(graph: Graph, thetas: np.ndarray) -> np.ndarray:
-    """An order of the rows. A batch runs as long as its fastest rates need, so its lanes should be alike."""
-    network, steps = graph.lattice.network, graph.lattice.steps
+    """An order of the rows, by their rates in a few of the states."""
+    steps = graph.lattice.steps
     _, step, counts = selected(graph.inside, np.flatnonzero(steps.duration[graph.inside.step] > 0)[:_PROBES])
-    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(
-        counts[:, None], steps.context[step, None]
-    )
-    rates = terms.mean_rates(network, values)[: len(network.model.reactions)].sum(axis=0)
-    return np.argsort(steps.duration[step] @ np.broadcast_to(rates, (len(step), len(thetas))), kind="stable")
+    probes = Probes(counts, steps.context[step], steps.series[step], steps.duration[step])
+    return probes.cheapest_first(steps.network, thetas)
 
 
 def evaluate(

@@ -177,7 +177,8 @@ class Roulette:
         wanted = at_least or max(levels_to_hold(self.law, math.prod(self.shape)), self.levels.first_with_path + 1)
         return max(wanted, FINITE_LEVELS) if not at_least and self.levels.is_last(wanted - 1) else wanted
 
-    def prepare(self, estimates: float) -> int:
+    @property
+    def together(self) -> int:
         return lanes_of(self.layout(0).table)
 
     def first_level(self, theta: Any, xp: ModuleType = np) -> Any:

@@ -13,17 +13,15 @@ from ..problem.intervals import Kind
 from ..problem.problem import Problem
 from ..problem.rows import reduced_by, selected
 from ..solvers.series import TERM_WORK, terms_for
-from ..solvers.squaring import MAX_SQUARINGS, MAX_STATES, squaring_work
+from ..solvers.squaring import MAX_RATE, MAX_STATES, squaring_work
 from . import terms
 from .equilibrium import narrowed
 from .feasibility import boxed, first_graph
 from .filter import SOLVE_WORK
 from .graph import Graph, connect
 from .states import Lattice, States, key_of, union
-from .table import PACKED_STIFF_STATES, Layout, Workload, lay_out
+from .table import PACKED_STIFF_STATES, STIFFNESS_HEADROOM, Layout, Workload, lay_out
 
-# A step may be squared if that would pay at rates this many times those for which its set was grown.
-STIFFNESS_HEADROOM = 4.0
 # Where the pieces of a step depend on the unknowns, it has room for this many times those that were seen.
 PIECES_HEADROOM = 1.3
 FIRST_SURPRISE = 6.0  # nats: about that of an ordinary exact count, so that most series are long enough at once
@@ -113,10 +111,9 @@ class Sets(NamedTuple):
 
     def afresh(self) -> "Sets":
         """Without what other parameter sets have added to the workload."""
-        ones = np.ones_like(self.workload.pieces)
-        return self.for_jumps().changed(
-            in_logs=False, surprise=FIRST_SURPRISE * ones, pieces=ones, substeps=ones, read_extent=0 * ones
-        )
+        ones, read_high = np.ones_like(self.workload.pieces), np.zeros_like(self.workload.read_high)
+        fresh = self.for_jumps().changed(in_logs=False, surprise=FIRST_SURPRISE * ones, pieces=ones, substeps=ones)
+        return fresh.changed(peak_rate=0.0 * ones, read_high=read_high)
 
     def for_tuning(self) -> "Sets":
         """With a shorter series. The bound by the surprise is far from sharp, and another level checks this one."""
@@ -136,7 +133,7 @@ def nested_layout(levels: Sequence[Sets], depth: tuple[float, float], most_work:
     layout = lay_out(graph, level, len(levels), levels[0].workload, depth, most_work, **options)
 
     def narrower() -> Layout | None:
-        if (ceiling := narrowed(graph, levels[0].workload.read_extent)) is None:
+        if (ceiling := narrowed(graph, levels[0].workload.read_high.T)) is None:
             return None
         return nested_layout([sets.below(ceiling) for sets in levels], depth, most_work, **options)
 
@@ -167,19 +164,16 @@ def first_sets(problem: Problem, theta: np.ndarray, lattice: Lattice | None = No
     lattice.require_room(graph.inside, graph.rim.sizes(lattice.steps.count) * np.sqrt(shortest))
     ones, zeros = np.ones(lattice.steps.count, int), np.zeros(lattice.steps.count)
     edges = np.stack([zeros, lattice.steps.duration])
-    return Sets(
-        graph,
-        Workload(ones, zeros, zeros > 0, zeros > 0, jumps, FIRST_SURPRISE + zeros, ones, ones, edges, 0 * ones, False),
-    )
+    never, read_high = zeros > 0, np.zeros((len(ones), len(lattice.network.names)), int)
+    workload = Workload(ones, zeros, zeros, never, never, jumps, zeros, ones, ones, edges, read_high.T, False)
+    return Sets(graph, workload).afresh()
 
 
 def exit_rates(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     """[step, lane]: the largest in each set, times the duration. Where rates vary, it is that in the middle."""
     network, steps, (_, step, counts) = graph.lattice.network, graph.lattice.steps, graph.inside
     context = steps.context + network.marks({TIME}) * steps.duration[:, None] / 2
-    values = terms.parameters_at(network, thetas, steps.series[step]) | network.named(
-        counts[:, None], context[step, None]
-    )
+    values = network.values_at(thetas, steps.series[step], counts, context[step])
     with np.errstate(all="ignore"):
         exits = np.nan_to_num(sum(terms.rates(network, values, graph.enabled[..., None])))
     largest = np.zeros((len(thetas), steps.count))
@@ -203,7 +197,7 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
         rates / solves[:, None],
         size + np.bincount(graph.inside.step[graph.bursts.source], minlength=len(size)),
     )
-    fastest = np.minimum(rates.max(axis=1), 2.0 ** (MAX_SQUARINGS - 4))
+    fastest = np.minimum(rates.max(axis=1), MAX_RATE / STIFFNESS_HEADROOM)
     links = links + TERM_WORK * (size > PACKED_STIFF_STATES)  # smaller sets share that cost
     by_series = links * terms_for(STIFFNESS_HEADROOM * fastest, FIRST_SURPRISE)
     saving = by_series - squaring_work(size, STIFFNESS_HEADROOM * fastest)
@@ -222,7 +216,8 @@ def sized(sets: Sets, rates: np.ndarray, least_saving: float) -> Sets:
     is_compiled = workload.is_stiff.any() or solves @ np.maximum(np.maximum(saving, gain), 0.0) > least_saving
     shares_matrix = (gain > 0) & is_compiled
     is_stiff = workload.is_stiff | shares_matrix | ((saving > 0) & is_compiled)
-    found = sets.changed(size=size, rate=np.median(rates, axis=1), is_stiff=is_stiff, shares_matrix=shares_matrix)
+    found = sets.changed(size=size, rate=np.median(rates, axis=1), peak_rate=np.maximum(workload.peak_rate, fastest))
+    found = found.changed(is_stiff=is_stiff, shares_matrix=shares_matrix)
     return found.on(graph.inside) if (shares_matrix & ~workload.shares_matrix).any() else found
 
 
@@ -232,7 +227,7 @@ def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:
     if not network.model.varies_in_time:
         return sets
     clock = network.clock
-    values = terms.parameters_at(network, thetas if clock.follows_unknowns else thetas[:1], steps.series)
+    values = network.parameters_at(thetas if clock.follows_unknowns else thetas[:1], steps.series)
     values |= dict(zip(network.context, steps.context.T[..., None]))
     edges = clock.edges(values, steps.duration[:, None])
     clock.require_bounded(values, edges)

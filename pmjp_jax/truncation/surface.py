@@ -11,7 +11,7 @@ from . import growth, programs
 from .equilibrium import has_no_law
 from .growing import GrowingSets
 from .roulette import Landmarks, Roulette
-from .sets import Visits, pooled
+from .sets import Visits, exit_rates, pooled, sized
 from .stopping import Geometric
 
 INNER_LOSS = 2e-3  # expected visits to the states that the inner sets drop
@@ -99,7 +99,8 @@ class TruncationSurface:
         scores, truth = sample.scores[rows], sample.log_likelihood[rows]
         thetas, order = self.problem.scores.theta(scores), np.argsort(-(truth + self.problem.scores.log_prior(scores)))
         bulk = order[: max(np.searchsorted(np.cumsum(weights[order]), BULK), 1)]
-        design, visits = bulk[spread_out(scores[bulk], growth.LANES)], list[Visits]()
+        design = extremes = bulk[spread_out(scores[bulk], growth.LANES)]
+        visits: list[Visits] = []
         for _ in range(MAX_REPAIRS + 1):
             if not (sets.pair.inner.is_small_and_whole and self.is_complete):
                 visits += [
@@ -108,6 +109,9 @@ class TruncationSurface:
             base = sets.pair.inner
             if visits and not base.is_small_and_whole:
                 base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
+                # These sets are smaller, so squaring may pay in further steps.
+                resized = sized(base, exit_rates(base.graph, thetas[extremes]), np.inf).workload
+                base = base.changed(is_stiff=resized.is_stiff)
             limit = current_limits().work
             most_work = min(max(MAX_DRAW_COST_RATIO * sets.costliest, DRAW_SHARE_OF_LIMIT * limit), limit)
             levels = sets.pair.outer.around(base)

@@ -8,6 +8,7 @@ tile only where rates vary in time.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ..problem.network import Network
 from ..problem.rows import latest, ragged, reduced_by, scrambled, selected
 from ..solvers.chunks import chunk_length
 from ..solvers.series import terms_for
-from ..solvers.squaring import MAX_STATES, squaring_work
+from ..solvers.squaring import MAX_RATE, MAX_STATES, squaring_work
 from .equilibrium import StationaryBursts, StationaryRows, band_of, stationary_bursts, stationary_rows
 from .graph import Graph, Links
 from .states import key_of
@@ -35,11 +36,14 @@ LEAST_PULSE_ROOM = 2**19  # for the links from one tile to the next, where a pul
 TAPE_VECTORS = 16  # the adjoint has room for at least so many terms of a series
 LARGE_ROOM = 2**18  # past this a power of 2, since memory then matters more than compiling does
 _DENSE_ROOMS = (16, 128, MAX_STATES)
+# A step may be squared if that would pay at rates this many times those for which its set was grown.
+STIFFNESS_HEADROOM = 4.0
 # The same for the states of a stationary law, and for the reach of its bursts. Past the narrow band comes 4 times that.
 LEAST_STATIONARY_ROOM, LARGE_BURST_ROOM, NARROW_BAND = 256, 1024, 4
 CELL_ROOMS = 8  # times that: the least room for any list, where no time passes
 # A stationary law is not used if its mass at the edge of its set suggests a larger error in the log-likelihood.
 MAX_STATIONARY_ERROR = 1e-3
+_ALIGNMENT = 64  # bytes. On a CPU, JAX then uses an array where it lies, and its padding is never touched
 _TYPICAL_DEPTH = 12.0  # for sizing a series before its depth is known
 
 
@@ -48,6 +52,7 @@ class Workload(NamedTuple):
 
     size: np.ndarray  # of its set. With `rate`, it decides the packing, which is then the same at every level
     rate: np.ndarray  # the largest exit rate times the duration, at a typical parameter set
+    peak_rate: np.ndarray  # the same at the fastest so far
     is_stiff: np.ndarray  # whether squaring may cost less than the series
     shares_matrix: np.ndarray  # with the steps that are like it, which then all have the same set
     least_jumps: np.ndarray  # that a path must make. The substeps of a piece share them
@@ -55,7 +60,7 @@ class Workload(NamedTuple):
     pieces: np.ndarray  # where rates vary in time
     substeps: np.ndarray  # in each piece
     edges: np.ndarray  # [edge, step]: of the pieces, unless they depend on the unknowns
-    read_extent: np.ndarray  # of a stationary step: how far along its longest axis the readings need its states
+    read_high: np.ndarray  # [coordinate, step]: in a stationary step, the greatest counts that the readings need
     in_logs: bool
 
     def of_steps(self, steps: np.ndarray) -> "Workload":
@@ -103,7 +108,7 @@ class Tiles(NamedTuple):
     series: Any
     least_jumps: Any
     surprise: Any
-    is_stiff: Any
+    may_square: Any  # any tile may, unless it would overwrite a matrix that others share
     use: Any  # its number among the stiff tiles in a row that have the same generator, and so share its exponential
     uses: Any
     pieces: Any
@@ -204,7 +209,9 @@ def room_for(count: float, least: int, factor: int = 4) -> int:
 
 def padded(array: np.ndarray, room: int) -> np.ndarray:
     """With zeros, which index a row that exists. Whole numbers become int32."""
-    found = np.zeros((room, *array.shape[1:]), np.int32 if array.dtype.kind == "i" else array.dtype)
+    shape, dtype = (room, *array.shape[1:]), np.dtype(np.int32 if array.dtype.kind == "i" else array.dtype)
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    found = np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
     found[: len(array)] = array
     return found
 
@@ -251,6 +258,15 @@ def _runs(graph: Graph, level: np.ndarray, tile: np.ndarray, workload: Workload)
     stiff, run = np.unique(tile[workload.is_stiff]), np.arange(tiles)
     run[stiff] = stiff[latest(np.append(True, digests[stiff[1:]] != digests[stiff[:-1]]))]
     return run
+
+
+def _dense_room(sizes: np.ndarray, peak_rate: np.ndarray, uses: np.ndarray, most_work: float) -> int:
+    """For the stiff tiles, whose `sizes` are [tile, level]. One that has outgrown squaring needs no room."""
+    rate, uses = STIFFNESS_HEADROOM * peak_rate[:, None], uses[:, None]
+    is_affordable = squaring_work(sizes, 0.0, uses=uses) < most_work
+    pays = squaring_work(sizes, np.minimum(rate, MAX_RATE), uses=uses) < sizes * terms_for(rate, _TYPICAL_DEPTH)
+    largest = sizes[is_affordable & (pays | (sizes <= _DENSE_ROOMS[-2]))].max(initial=0)
+    return min(room for room in (0, *_DENSE_ROOMS) if room >= largest)
 
 
 def _stationary_rooms(
@@ -353,9 +369,9 @@ def lay_out(
     own, number = ragged(parts)
     strides = -(-slots.count[:, -1] // chunk_length()) * chunk_length()
     is_stiff, run = highest(workload.is_stiff) & (not workload.in_logs), _runs(graph, level, tile, workload)
-    least_work = squaring_work(slots.count, 0.0, uses=np.bincount(run)[run, None])
-    dense = slots.count[is_stiff[:, None] & (least_work < most_work)].max(initial=0)
-    dense_room = min(x for x in _DENSE_ROOMS if x >= dense) * bool(dense)
+    dense_room = _dense_room(
+        slots.count[is_stiff], highest(workload.peak_rate)[is_stiff], np.bincount(run)[run[is_stiff]], most_work
+    )
 
     def tile_room(rows: _Sorted) -> int:
         return room(max(rows.count.max() + chunk_length() + 1, dense_room + 1, stationary_room), LEAST_TILE_ROOM)
@@ -391,9 +407,10 @@ def lay_out(
     least_jumps, surprise = (
         reduced_by(np.maximum, run[tile], 1.0 * x, tiles, 0)[run] for x in (workload.least_jumps, workload.surprise)
     )
+    may_square = is_stiff | (not workload.shares_matrix.any())
     tile_rows = Tiles(
         np.column_stack([x.first for x in lists]), by_level, slots.inside, kind, highest(steps.series),
-        least_jumps, surprise, is_stiff, use, np.bincount(run)[run], pieces, substeps,
+        least_jumps, surprise, may_square, use, np.bincount(run)[run], pieces, substeps,
     )  # fmt: skip
     solves = own, number, number == parts[own] - 1, np.cumsum(strides[own]) - strides[own]
 

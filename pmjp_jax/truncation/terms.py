@@ -57,20 +57,3 @@ def log_initial(
             term = law.log_density(1.0 * counts[..., axis], shielded(named, law.names, is_drawn, xp), xp)
             total = total + xp.where(is_drawn, term, 0.0)
     return total
-
-
-def parameters_at(network: Network, thetas: np.ndarray, series: np.ndarray) -> dict[str, Any]:
-    """On the host, from `thetas` [lane, unknown]. Those that each series has for itself are [row of `series`, lane]."""
-    model, shared = network.model, len(network.model.unknowns)
-    own = np.split(thetas.T[shared:], len(model.series_unknowns)) if model.series_unknowns else []
-    return model.values(thetas[:, :shared]) | {name: rows[series] for name, rows in zip(model.series_unknowns, own)}
-
-
-def mean_rates(network: Network, values: Values) -> np.ndarray:
-    """[effect, ...] on the host: the rate of each reaction, and then the mean rate of the units of each burst."""
-    with np.errstate(all="ignore"):
-        found = list(network.model.rates(values))
-        found += [
-            rate * move.size.moments(values)[0] for rate, move in zip(found, network.model.reactions) if move.size
-        ]
-        return np.nan_to_num(np.stack(found), posinf=1e100, neginf=0.0)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..estimator import INVALID, UNSETTLED
-from ..model.expressions import TIME, evaluate, names_in, shielded, split_factors
+from ..model.expressions import NO_SLOPES, TIME, evaluate, names_in, shielded, split_factors
 from ..problem.clock import GAUSS_NODES, magnus_half
 from ..problem.intervals import Kind
 from ..solvers.arithmetic import LOGS, PLAIN
@@ -66,7 +66,7 @@ class Onward(NamedTuple):
 class Tile:
     """For one solve. The emissions and onward links count as none until the tile's last solve."""
 
-    def __init__(self, table: Table, inputs: Inputs, level: Any, solve: Array) -> None:
+    def __init__(self, table: Table, inputs: Inputs, level: Any, solve: Array, has_slopes: bool) -> None:
         self.table, self.inputs, self.network = table, inputs, table.shape.formulas.network
         self.model, self.math = self.network.model, LOGS if table.shape.in_logs else PLAIN
         self.index, self.number, self.is_last, self.history_row = (rows_at(x, solve) for x in table.solves[1:])
@@ -78,7 +78,7 @@ class Tile:
         self.size, self.burst_count, emissions, onward = rows_at(self.row.count, held)
         self.emission_count, self.onward_count = emissions * self.is_last, onward * self.is_last
         self.next_size = table.tiles.count.at[self.index + 1, held, 0].get(mode="clip") * self.is_last
-        self.parameters = parameters_of(table, inputs.theta, self.row.series)
+        self.parameters = parameters_of(table, inputs.theta, self.row.series) | ({} if has_slopes else {NO_SLOPES: 1.0})
 
     @functools.cached_property
     def _factored(self) -> list[tuple[Any, Any]]:

@@ -7,17 +7,14 @@ import numpy as np
 from ..cache import CACHE
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
-from ..model.expressions import TIME
 from ..model.scores import NormalScores
-from ..problem.intervals import Kind
+from ..problem.probes import rough_history
 from ..problem.problem import Problem
-from ..problem.rows import latest
 from . import budgets
 from .newton import climb
 from .target import Target
 from .tempering import prior_scores
 
-_MOST_INTERVALS = 300  # enough for a rough guess
 _FARTHEST_LOG, _WIDEST_LOG = 40.0, 5.0  # no usable unit puts a rate further from 1, and a search needs no wider view
 
 
@@ -44,7 +41,8 @@ def starting_points(problem: Problem) -> np.ndarray:
 def _guessed(problem: Problem) -> np.ndarray:
     model = problem.model
     middle, spread = prior_shape(model)
-    values, durations, changes = _rough_history(problem)
+    probes, changes = rough_history(problem.network, problem.intervals)
+    values, durations = problem.network.named(probes.counts, probes.context), probes.duration
     is_linear = np.array([prior.is_linear for prior in model.priors.values()])
 
     def plausibility(positions: np.ndarray) -> np.ndarray:
@@ -107,20 +105,3 @@ def first_possible(target: Target, candidates: np.ndarray, generator: np.random.
         f"The data have probability 0 at all {tried} parameter sets that were tried as a start. Look for a "
         "prior that keeps a rate at 0 where the data need it, such as a capacity below an observed count."
     )
-
-
-def _rough_history(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """A guess at the state during each interval, the durations, and at the firings of each reaction."""
-    network, intervals, species = problem.network, problem.intervals, len(problem.model.species)
-    counts = network.face_values(intervals.reading, intervals.known)[:, :species]
-    counts[intervals.kind == Kind.START] = np.nan_to_num(counts[intervals.kind == Kind.START], nan=1.0)
-    after = np.take_along_axis(counts, np.column_stack([latest(~np.isnan(column)) for column in counts.T]), axis=0)
-    rows = np.flatnonzero(intervals.kind != Kind.START)
-    if len(rows) > _MOST_INTERVALS:
-        rows = np.random.default_rng(0).choice(rows, _MOST_INTERVALS, replace=False)
-    before, after, durations = after[rows - 1], after[rows], intervals.duration[rows]
-    touched = np.abs(network.species_change[: len(network.reactants)])
-    changes = (np.abs(after - before).sum(axis=0) * (touched > 0) / np.maximum(touched, 1)).max(axis=1)
-    context = intervals.context[rows] + network.marks({TIME}) * durations[:, None] / 2
-    values = network.named(np.maximum((before + after) / 2, network.reactants.max(axis=0)), context)
-    return values, durations, np.maximum(changes, len(durations) / 2)

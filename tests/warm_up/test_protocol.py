@@ -50,8 +50,7 @@ class CoinEstimator:
     def log_estimate(self, theta, auxiliary, capacity):
         return self._value(theta, auxiliary, jnp), jnp.int32(0)
 
-    def prepare(self, estimates):
-        return 1
+    together = 1
 
     def log_attained(self, theta):
         return toy_log_likelihood(theta)
