@@ -88,5 +88,8 @@ class NoisySurface(Protocol):
     def fit_to(self, theta: np.ndarray, generator: np.random.Generator, effort: float = 1.0) -> None:
         """Make the noise small at these rows. It comes before any other call."""
 
+    def noise(self) -> float:
+        """The variance of a log estimate, as it was last fitted."""
+
     def is_doubted(self) -> bool:
         """Whether paths that might explain the data were too long to follow."""

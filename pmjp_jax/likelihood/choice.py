@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import LimitError, ModelError
 from ..estimator import Surface
-from ..limits import current_limits, require_within, resource_limits
+from ..limits import current_limits, resource_limits
 from ..particles.calibration import rough_work
 from ..particles.surface import ParticleSurface
 from ..pooling.given import ByParticles, OnSets
@@ -23,8 +23,8 @@ TRUNCATION, PARTICLES = "truncation", "particles"
 _SMALL_WORK = 3e7  # a likelihood on state sets that costs less is not worth compiling a filter to compare with
 _MISLED = 3  # times that, at the peak
 _WORK_PER_STATE = 600  # listing states is slow and takes memory, so a limit on work limits them too
-_PREFERENCE = 3  # trimmed state sets may cost so many times more than particles, whose noise costs draws
-_TRIMMING = 3  # sets that have just been grown cost about so many times what they do once trimmed
+# State sets may cost so many times more: trimming makes them cheaper, and the noise of particles costs draws.
+_PREFERENCE = 4
 FEW_SOLVES_WORK = 3e8  # up to this, an answer without noise is worth the wait where few likelihoods are needed
 _AFTER_WORK = 3e10  # for the paths or terms of all draws together
 _PAST_LIMITS, _NO_PARTICLES = "its state sets would be past the limits", "particles cannot follow its paths"
@@ -103,11 +103,10 @@ def compare_engines(problem: Problem, small_work: float = _SMALL_WORK) -> Choice
         work, refused = rough_work(particles.filters, theta[None]), None
     except (LimitError, ModelError) as error:
         work, refused = np.inf, error
-    sets = TruncationSurface(problem, max(_TRIMMING * _PREFERENCE * work, small_work))
+    sets = TruncationSurface(problem, max(_PREFERENCE * work, small_work))
     try:
         with _at_most(sets.sets.most_work):
             sets.resolve(theta)
-            require_within(sets.work, max(_PREFERENCE * work, small_work))
     except ModelError:  # the approximation knows nothing of where the model is undefined, and warm-up does
         if refused:
             return Choice(TRUNCATION, _NO_PARTICLES, np.inf, TruncationSurface(problem))

@@ -51,6 +51,9 @@ class ParticleSurface(ResolvesInTurn):
     def work(self) -> float:
         return self.calibration.work
 
+    def noise(self) -> float:
+        return self.calibration.variance
+
     def is_doubted(self) -> bool:
         return self.calibration.unfollowed is not None
 

@@ -102,6 +102,9 @@ class PooledSurface(ResolvesInTurn):
     def work(self) -> float:
         return self.given.current.work * self.approximation.nodes.number
 
+    def noise(self) -> float:
+        return self.variance
+
     def is_doubted(self) -> bool:
         return self.given.is_doubted
 

@@ -53,12 +53,17 @@ def by_pattern(patterns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     return ((patterns[row], np.flatnonzero(kind == number)) for number, row in enumerate(first))
 
 
+def stable_order(numbers: np.ndarray, count: int) -> np.ndarray:
+    """For whole numbers from 0 to `count`. NumPy sorts narrow ones in linear time."""
+    return np.argsort(numbers.astype(np.min_scalar_type(count)), kind="stable")
+
+
 def reduced_by(operation: np.ufunc, owner: np.ndarray, values: np.ndarray, count: int, empty: Any) -> np.ndarray:
     """[owner, ...]: the sum, the maximum or the like of the rows of `values` that each of `count` owners has."""
     found = np.full((count, *values.shape[1:]), empty, values.dtype)
     if len(owner):
         if (owner[1:] < owner[:-1]).any():
-            order = np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable")  # in linear time, if narrow
+            order = stable_order(owner, count)
             owner, values = owner[order], values.take(order, axis=0)
         firsts = np.flatnonzero(np.diff(owner, prepend=-1))
         found[owner[firsts]] = operation.reduceat(values, firsts)

@@ -26,10 +26,11 @@ from .feasibility import at_face_value
 from .filter import EMISSION_WORK
 from .look_beyond import Beyond
 from .programs import Smoothing
-from .sets import STIFFNESS_HEADROOM, Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
+from .rooms import LEAST_TILE_ROOM, STIFFNESS_HEADROOM
+from .sets import Sets, Visits, exit_rates, least_work, pieces_fault, sized, with_pieces
 from .signs import Signs, smoothed
 from .states import States
-from .table import LEAST_TILE_ROOM, Layout
+from .table import Layout
 from .time_grid import refined
 
 SERIES_SLACK = 3.0  # nats by which a surprise may pass what the series allowed for

@@ -34,7 +34,8 @@ from ..solvers.squaring import exponential, in_least_room
 from .filter import DENSE_SHARES, Filter, Filtered, Readings, Solver
 from .graph import NO_MOVE
 from .programs import LANES, cheapest_first
-from .table import Layout, Table, padded, room_for
+from .rooms import padded, room_for
+from .table import Layout, Table
 from .tiles import Tile
 
 NO_PATH = "At one of the draws no path that fits the data was found. The result may belong to another model or table."

@@ -137,11 +137,11 @@ class Roulette:
         typical: np.ndarray,
         most_work: float,
         peak_work: float = 0.0,
+        landmarks: Landmarks | None = None,
     ) -> None:
         """`most_work` bounds one solve. `peak_work` is what sizing the sets at the peak showed a likelihood to cost."""
         self.problem, self.law, self.typical = problem, law, typical
-        self.most_work, self.peak_work = most_work, peak_work
-        self.landmarks: Landmarks | None = None
+        self.most_work, self.peak_work, self.landmarks = most_work, peak_work, landmarks
         self.levels = levels if isinstance(levels, Levels) else Levels(levels)
         self.per_segment = isinstance(levels, PaperLevels)
         self.shape: tuple[int, ...] = (problem.segments,) if self.per_segment else ()

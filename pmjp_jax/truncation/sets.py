@@ -19,8 +19,11 @@ from .equilibrium import narrowed
 from .feasibility import boxed, first_graph
 from .filter import SOLVE_WORK
 from .graph import Graph, connect
+from .layout import lay_out
+from .packing import PACKED_STIFF_STATES
+from .rooms import STIFFNESS_HEADROOM
 from .states import Lattice, States, key_of, union
-from .table import PACKED_STIFF_STATES, STIFFNESS_HEADROOM, Layout, Workload, lay_out
+from .table import Layout, Workload
 
 # Where the pieces of a step depend on the unknowns, it has room for this many times those that were seen.
 PIECES_HEADROOM = 1.3

@@ -92,9 +92,23 @@ class TruncationSurface:
             is_invalid[is_unsettled] |= has_no_law(pair.inner.graph, theta[is_unsettled])
         return np.where(is_invalid, -np.inf, found.values), np.where(is_invalid, INVALID, UNRESOLVED * ~is_sure)
 
+    def _roulette(self, visits: list[Visits], bulk: np.ndarray, landmarks: Landmarks | None = None) -> Roulette:
+        """Level 0 is trimmed by the mean of the `visits`. `bulk` holds parameter sets, the most central first."""
+        sets, limit, base = self.sets, current_limits().work, self.sets.pair.inner
+        if visits and not base.is_small_and_whole:
+            base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
+            # These sets are smaller, so squaring may pay in further steps.
+            base = base.changed(is_stiff=sized(base, exit_rates(base.graph, bulk), np.inf).workload.is_stiff)
+        most_work = min(max(MAX_DRAW_COST_RATIO * sets.costliest, DRAW_SHARE_OF_LIMIT * limit), limit)
+        levels = sets.pair.outer.around(base)
+        return Roulette(self.problem, levels, Geometric(), bulk[0], most_work, sets.peak_work, landmarks)
+
     def estimator(self, sample: Sample) -> Estimator:
-        """Level 0 holds what the bulk of the posterior visits, and level 1 all that the exploration reached."""
-        count, sets, law = int(np.clip(CHECKING_WORK / self.work, *CHECKED_POINTS)), self.sets, Geometric()
+        """Level 0 holds what the bulk of the posterior visits, and level 1 all that the exploration reached.
+
+        Where level 0 loses a share s of the likelihood, an estimate's relative variance is about s^2 / P(level > 0).
+        """
+        count, sets = int(np.clip(CHECKING_WORK / self.work, *CHECKED_POINTS)), self.sets
         rows, weights = thinned(sample.weights, count, np.random.default_rng(0))
         scores, truth = sample.scores[rows], sample.log_likelihood[rows]
         thetas, order = self.problem.scores.theta(scores), np.argsort(-(truth + self.problem.scores.log_prior(scores)))
@@ -103,27 +117,16 @@ class TruncationSurface:
         visits: list[Visits] = []
         for _ in range(MAX_REPAIRS + 1):
             if not (sets.pair.inner.is_small_and_whole and self.is_complete):
-                visits += [
-                    one.visits for one in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if one.visits
-                ]
-            base = sets.pair.inner
-            if visits and not base.is_small_and_whole:
-                base = base.trimmed(pooled(visits, [1 / len(visits)] * len(visits)), BASE_LOSS)
-                # These sets are smaller, so squaring may pay in further steps.
-                resized = sized(base, exit_rates(base.graph, thetas[extremes]), np.inf).workload
-                base = base.changed(is_stiff=resized.is_stiff)
-            limit = current_limits().work
-            most_work = min(max(MAX_DRAW_COST_RATIO * sets.costliest, DRAW_SHARE_OF_LIMIT * limit), limit)
-            levels = sets.pair.outer.around(base)
-            roulette = Roulette(self.problem, levels, law, thetas[order[0]], most_work, sets.peak_work)
+                visits += [x.visits for x in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if x.visits]
+            roulette = self._roulette(visits, thetas[extremes])
             lost = -np.expm1(np.minimum(roulette.at_level(0, thetas)[0] - truth, 0.0))
-            noise = weights * lost**2 / law.chance
-            is_sticky = lost > STICKY_LOSS
+            noise, is_sticky = weights * lost**2 / Geometric().chance, lost > STICKY_LOSS
             if (noise @ ~is_sticky < MAX_NOISE and weights @ is_sticky < MAX_STICKY_MASS) or not visits:
                 break
             worst = np.argsort(-noise)
             worst = worst[: max(np.searchsorted(np.cumsum(noise[worst]), 0.9 * noise.sum()) + 1, growth.LANES)]
             design = worst[spread_out(scores[worst], growth.LANES)]
-        if is_sticky.any():
-            roulette.landmarks = Landmarks.around(self.problem.scores.position(scores), is_sticky)
-        return roulette
+        if not is_sticky.any():
+            return roulette
+        landmarks = Landmarks.around(self.problem.scores.position(scores), is_sticky)
+        return self._roulette(visits, thetas[extremes], landmarks)

@@ -11,7 +11,6 @@ from tight import tight_roulette
 
 import pmjp_jax as pmjp
 from pmjp_jax.problem.problem import Problem
-from pmjp_jax.truncation.roulette import Landmarks
 from pmjp_jax.truncation.stopping import Geometric, Paper
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -91,9 +90,8 @@ def test_an_open_epidemic_is_finite_between_exact_counts():
 
 
 def test_expectation_where_the_sum_starts_one_level_higher():
-    roulette = tight_roulette(Problem(*queue()), np.array([4.0, 1.2]), (2.0, 0.1))
     thetas, levels = np.array([[4.0, 1.2], [15.0, 3.0]]), np.arange(6, dtype=np.int32)
-    roulette.landmarks = Landmarks(roulette.problem.model.position_of(thetas), np.eye(2), np.arange(2, dtype=np.int32))
+    roulette = tight_roulette(Problem(*queue()), thetas[0], (2.0, 0.1), landmarks=thetas)
     rows = np.repeat(thetas, len(levels), axis=0), np.tile(levels, 2)
     estimates = roulette.estimate_ahead(*rows)(slice(None))[0]
     pure = jax.jit(jax.vmap(lambda *row: roulette.log_estimate(*row, len(levels))[0]))(*rows)
