@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from .arithmetic import Arithmetic
 from .chunks import Carry, take
-from .series import Pair, Series
+from .series import Pair, Series, Term
 
 NO_JUMP = -1
 
@@ -75,13 +75,13 @@ def walk_back(
     series: Series,
     start: Array,
     walkers: Walkers,
-    space: tuple[Pair, Array],
+    tape: Pair,
     uniform: Callable[[Array], Array],
     record: Callable[[Array, Walkers, Array, Carry], Carry],
     carry: Carry,
     bursts_into: Callable[[Array], tuple[Array, Array, Array]] | None = None,
-) -> tuple[Walkers, tuple[Pair, Array], Carry]:
-    """From the states at the end of a step to those at its start. `space` is that of `Series.replay`.
+) -> tuple[Walkers, Pair, Carry]:
+    """From the states at the end of a step to those at its start. The `tape` is that of `Series.replay`.
 
     `uniform(n)` gives the n-th random numbers. For each term, `record(j, walkers, jump, carry)` sees the walkers after
     it, and the jump that led there: a reaction, the number of reactions plus a burst, or NO_JUMP.
@@ -90,15 +90,15 @@ def walk_back(
     generator, math, per_jump = series.generator, series.arithmetic, series.per_jump
     reactions = len(generator.rates)
 
-    def one_term(j: Array, tape: Array, row: Array, walkers: Walkers, carry: Carry) -> tuple[Walkers, Carry]:
+    def one_term(j: Array, w: Array, y_at: Callable[[Array], Array], walkers: Walkers, carry: Carry) -> tuple:
         state, sources = walkers.state, [take(source, walkers.state) for source in generator.source]
 
         def arrival(source: Array, chance: Array) -> Array:
-            weight = math.times(math.from_plain(chance), in_lanes(tape, row + source))
+            weight = math.times(math.from_plain(chance), y_at(source))
             return jnp.where(source < generator.size, weight, math.zero)
 
         options = [
-            math.times(series.weights(j)[0], in_lanes(start, state)),
+            math.times(w, in_lanes(start, state)),
             arrival(state, 1 - in_lanes(generator.exits, state) * per_jump),
         ] + [
             arrival(source, in_lanes(rates, source) * scale * per_jump)
@@ -130,9 +130,15 @@ def walk_back(
         jump = jnp.where(chosen < 2, NO_JUMP, chosen - 2 + jnp.where(chosen == reactions + 2, burst, 0))
         return Walkers(before, chosen > 0), record(j, walkers, jump, carry)
 
-    def visit(j: Array, tape: Array, row: Array, stride: Array, state: tuple[Walkers, Carry]) -> tuple[Walkers, Carry]:
-        terms = jnp.where(state[0].is_walking.any(), jnp.int32(2), jnp.int32(0))
-        return lax.fori_loop(jnp.int32(0), terms, lambda k, x: one_term(j + k, tape, row + k * stride, *x), state)
+    def visit(even: Term, odd: Term, state: tuple[Walkers, Carry]) -> tuple[Walkers, Carry]:
+        def either(is_odd: Array, state: tuple[Walkers, Carry]) -> tuple[Walkers, Carry]:
+            def y_at(source: Array) -> Array:
+                return jnp.where(is_odd, *(in_lanes(term.tape, term.row + source) for term in (odd, even)))
 
-    vectors, tape, (walkers, carry) = series.replay(start, *space, visit, (walkers, carry))
-    return walkers, (vectors, tape), carry
+            return one_term(even.j + is_odd, jnp.where(is_odd, odd.weight, even.weight), y_at, *state)
+
+        # As a loop, which is compiled once, and is skipped once every walker has reached the start.
+        return lax.fori_loop(jnp.int32(0), jnp.where(state[0].is_walking.any(), jnp.int32(2), 0), either, state)
+
+    tape, (walkers, carry) = series.replay(start, tape, visit, (walkers, carry))
+    return walkers, tape, carry

@@ -41,9 +41,9 @@ def is_within(first: Array, count: Any) -> Array:
     return (lax.broadcasted_iota(jnp.int32, (chunk_length(), 1), 0) + first) < count
 
 
-def filled(array: Array, count: Any, value: float) -> Array:
+def filled(array: Array, count: Any, value: float, to: Any = 0) -> Array:
     rows = lax.full((chunk_length(), *array.shape[1:]), value, array.dtype)
-    return over_chunks(count, lambda first, array: put(array, rows, first), array)
+    return over_chunks(count, lambda first, array: put(array, rows, to + first), array)
 
 
 def copied(array: Array, source: Array, count: Any, to: Any = 0, start: Any = 0) -> Array:

@@ -18,7 +18,8 @@ from .arithmetic import PLAIN
 from .backward_sampling import NO_JUMP, Walkers, pick, walk_back
 from .chunks import chunk_length
 from .generator import Generator
-from .series import AdjointSpace, Series, fixed_weights, poisson_weights, terms_for
+from .series import Series, blank_tape, fixed_weights, poisson_weights, terms_for
+from .series_adjoint import AdjointSpace, adjoint
 from .squaring import adjoint_by_squaring, end_by_squaring, exponential, paired, squaring_work, with_dense_flows
 
 _DEPTH = 45.0  # the series leaves out less than exp(-45), or 3e-20, of the mass
@@ -103,8 +104,7 @@ def _pulled_back(dense: bool, arguments: tuple[SparseGenerator, Array], future: 
         earlier = end_by_squaring(backwards, future[:, None])
         flows = with_dense_flows(space.flows, generator, integral, jnp.ones(1, bool))
     else:
-        space = space._replace(futures=(sparse.padded(future), space.futures[1]))
-        _, earlier, flows, *_ = series.adjoint(sparse.padded(start), space)
+        _, earlier, flows, *_ = adjoint(series, sparse.padded(start), space._replace(future=sparse.padded(future)))
     slopes: Any = (flows.jumps - flows.dwell)[:, :states, 0], None, None
     return SparseGenerator(*slopes), earlier[:states, 0]
 
@@ -145,9 +145,9 @@ def ffbs(
     def record(j: Array, walkers: Walkers, jump: Array, draw: Draw) -> Draw:
         return Draw(*(lax.dynamic_update_slice(x, new[0], (j,)) for x, new in zip(draw, (walkers.state, jump))))
 
-    tape = jnp.zeros((max(4 * math.isqrt(steps), _TAPE_VECTORS) * len(start), 1))
+    tape = blank_tape(max(4 * math.isqrt(steps), _TAPE_VECTORS) * len(start), 1)
     blank, walkers = jnp.full(steps + 2, NO_JUMP, jnp.int32), Walkers(last[None], jnp.ones((1, 1), bool))
-    draw = walk_back(series, start, walkers, (vectors, tape), lambda n: uniforms[n], record, Draw(blank, blank))[2]
+    draw = walk_back(series, start, walkers, tape, lambda n: uniforms[n], record, Draw(blank, blank))[2]
     return Draw(draw.states[: steps + 1][::-1], draw.reactions[:steps][::-1])
 
 

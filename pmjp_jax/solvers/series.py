@@ -1,4 +1,4 @@
-"""The sparse solver: uniformisation (Jensen, 1953), with its adjoint.
+"""The sparse solver: uniformisation (Jensen, 1953).
 
 With a rate omega that no state's exit rate exceeds, P = I + Q / omega has no negative entry, and
 
@@ -15,20 +15,20 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .arithmetic import Arithmetic
-from .chunks import Carry, after, chunk, chunk_length, copied, filled, is_within, over_chunks, put, take
-from .generator import Flows, Generator
+from .chunks import Carry, chunk, chunk_length, copied, filled, over_chunks, put, take
+from .generator import Generator
 
-Weights = Callable[[Array], Array]  # from j to w(j) and w(j + 1), as [2, lane]
+Weights = Callable[[Array], Array]  # from j [term, 1] to w(j) [term, lane]
 Pair = tuple[Array, Array]  # two vectors [state, lane]: a step reads one and writes the other
 _LOG_FACTORIALS = np.array([math.lgamma(j + 1) for j in range(256)])  # past these, Stirling's series is exact to 1e-15
 
-TERM_WORK = 48.0  # state updates that a term costs whatever its size: its weight, and the rest of its last chunk
+TERM_WORK = 40.0  # state updates that a term costs whatever its size: its loop, and the rest of its last chunk
+_BLOCK_PAIRS = 16  # the weights of so many pairs of terms are computed together
 
 
 def terms_for(mean: Any, depth: Any, xp: ModuleType = np) -> Any:
@@ -41,17 +41,11 @@ def terms_for(mean: Any, depth: Any, xp: ModuleType = np) -> Any:
     return xp.ceil((count - mean + depth) / xp.log1p((count - mean) / mean))
 
 
-def _two_terms(j: Array, like: Array) -> Array:
-    """j and j + 1 in every lane, so that all the arithmetic on them is one pass."""
-    return j + lax.broadcasted_iota(float, (2, len(like)), 0)
-
-
 def poisson_weights(omega: Array, last: Array, arithmetic: Arithmetic) -> Weights:
     """Each lane's series ends at its own `last` term, so that its value does not depend on its neighbours."""
     log_omega = jnp.log(jnp.maximum(omega, 1e-300))
 
     def weights(j: Array) -> Array:
-        j = _two_terms(j, omega)
         log_factorial = jnp.where(
             j < len(_LOG_FACTORIALS),
             take(jnp.asarray(_LOG_FACTORIALS), jnp.minimum(j, len(_LOG_FACTORIALS) - 1).astype(jnp.int32)),
@@ -64,7 +58,14 @@ def poisson_weights(omega: Array, last: Array, arithmetic: Arithmetic) -> Weight
 
 def fixed_weights(steps: Array, arithmetic: Arithmetic) -> Weights:
     """For exactly so many uniformised steps in each lane."""
-    return lambda j: jnp.where(_two_terms(j, steps) == steps, arithmetic.one, arithmetic.zero)
+    return lambda j: jnp.where(j == steps, arithmetic.one, arithmetic.zero)
+
+
+class Term(NamedTuple):
+    j: Array
+    weight: Array  # [lane]: w(j)
+    tape: Array  # holds y(j + 1),
+    row: Array  # from this row on
 
 
 class Series(NamedTuple):
@@ -81,165 +82,131 @@ class Series(NamedTuple):
         """1 / omega, or 0 in a lane where nothing happens."""
         return jnp.where(self.omega > 0, 1 / self.omega, 0.0)
 
-    def _stepper(self, backwards: bool) -> Callable[..., Array]:
-        """A function that writes vector @ P + weight * extra `into` another vector, or `backwards` P @ vector."""
-        generator, ops, per_jump = self.generator, self.arithmetic, self.per_jump
-        shares = generator.scales * per_jump
+    @property
+    def shares(self) -> Array:
+        """[reaction, lane]: from the generator's rates to the chances in P."""
+        return self.generator.scales * self.per_jump
+
+    def _over_pairs(
+        self, low: Any, high: Array, body: Callable[[Array, Array, Carry], Carry], carry: Carry, descending: bool
+    ) -> Carry:
+        """Calls `body(p, [w(2 p), w(2 p + 1)], carry)` for each pair p from `low` to `high` - 1."""
+
+        def block(number: Array, carry: Carry) -> Carry:
+            count = jnp.minimum(high - low - number * _BLOCK_PAIRS, _BLOCK_PAIRS)
+            first = high - number * _BLOCK_PAIRS - count if descending else low + number * _BLOCK_PAIRS
+            weights = self.weights(2 * first + lax.broadcasted_iota(float, (2 * _BLOCK_PAIRS, 1), 0))
+
+            def pair(turn: Array, carry: Carry) -> Carry:
+                place = count - 1 - turn if descending else turn
+                own = lax.dynamic_slice_in_dim(weights, 2 * place, 2, allow_negative_indices=False)
+                return body(first + place, own, carry)
+
+            return lax.fori_loop(jnp.int32(0), count, pair, carry)
+
+        return lax.fori_loop(jnp.int32(0), -(-(high - low) // _BLOCK_PAIRS), block, carry)
+
+    def stepped_rows(self, first: Array, vector: Array, at: Any = None, backwards: bool = False) -> Array:
+        """A chunk of vector @ P, or `backwards` of P @ vector, without the bursts. The vector begins `at` that row."""
+        generator, ops, shares = self.generator, self.arithmetic, self.shares
         neighbours, flows = (generator.target, generator.rates) if backwards else (generator.source, generator.inflows)
+        if generator.rates.shape[2] == 1:  # adding these takes less time than fetching their sum in every lane
+            leaving: Any = sum(rate * share for rate, share in zip(chunk(generator.rates, first, 1), shares))
+        else:
+            leaving = chunk(generator.exits, first) * self.per_jump
+        total = ops.times(ops.from_plain(1 - leaving), chunk(vector, first if at is None else at + first))
+        for rate, share, other in zip(chunk(flows, first, 1), shares, chunk(neighbours, first, 1)):
+            total = ops.add(total, ops.times(ops.from_plain(rate * share), take(vector, self.row_of(other, at))))
+        return total
 
-        def step(
-            vector: Array,
-            into: Array,
-            weight: tuple[Array, int] | None = None,
-            extra: Any = None,
-            waits_for: tuple = (),
-        ) -> Array:
+    def row_of(self, state: Array, at: Any) -> Array:
+        """A vector on a tape has no row for nowhere. Any other serves, since the rate from nowhere is 0."""
+        return state if at is None else at + jnp.where(state < self.generator.size, state, 0)
+
+    def with_bursts(self, vector: Array, into: Array, at: Any = None, to: Any = None, backwards: bool = False) -> Array:
+        """`into`, plus what `stepped_rows` leaves out."""
+        if not (bursts := self.generator.bursts):
+            return into
+
+        def burst(first: Array, into: Array) -> Array:
+            ends, ops = [chunk(bursts.source, first), chunk(bursts.target, first)], self.arithmetic
+            chance = ops.from_plain(chunk(bursts.rates, first) * self.per_jump)
+            terms = ops.times(chance, take(vector, self.row_of(ends[backwards], at)))
+            return ops.add_at(into, self.row_of(ends[not backwards], to), terms)
+
+        return over_chunks(bursts.count, burst, into)
+
+    def _descend(self, start: Array, vectors: Pair, low: Any, high: Array, base: Any = None, stride: Any = 0) -> Pair:
+        """From y(2 high) to y(2 low). On a tape, y(2 p) and y(2 p + 1) begin at the row base + (p - low) * stride."""
+        ops = self.arithmetic
+
+        def term(weight: Array, vector: Array, at: Any, into: Array, to: Any) -> Array:
             def states(first: Array, into: Array) -> Array:
-                if generator.rates.shape[2] == 1:  # adding these takes less time than fetching their sum in every lane
-                    leaving: Any = sum(rate * share for rate, share in zip(chunk(generator.rates, first, 1), shares))
-                else:
-                    leaving = chunk(generator.exits, first) * per_jump
-                total = ops.times(ops.from_plain(1 - leaving), chunk(vector, first))
-                if weight is not None:
-                    total = ops.add(total, ops.times(weight[0][weight[1]], chunk(extra, first)))
-                for rate, share, other in zip(chunk(flows, first, 1), shares, chunk(neighbours, first, 1)):
-                    total = ops.add(total, ops.times(ops.from_plain(rate * share), take(vector, other)))
-                return put(into, total, first)
+                rows = ops.add(self.stepped_rows(first, vector, at), ops.times(weight, chunk(start, first)))
+                return put(into, rows, first if to is None else to + first)
 
-            into = over_chunks(after(generator.size, *waits_for), states, into)
-            if not (bursts := generator.bursts):
-                return into
+            return self.with_bursts(vector, over_chunks(self.generator.size, states, into), at, to)
 
-            def burst(first: Array, into: Array) -> Array:
-                ends = [chunk(bursts.source, first), chunk(bursts.target, first)]
-                chance = ops.from_plain(chunk(bursts.rates, first) * per_jump)
-                return ops.add_at(into, ends[not backwards], ops.times(chance, take(vector, ends[backwards])))
+        def two_terms(pair: Array, weights: Array, vectors: Pair) -> Pair:
+            row, above = (None if base is None else base + (pair + ahead - low) * stride for ahead in (0, 1))
+            odd = term(weights[1], vectors[0], above, vectors[1], row)
+            return term(weights[0], odd, row, vectors[0], row), odd
 
-            return over_chunks(bursts.count, burst, into)
-
-        return step
+        return self._over_pairs(low, high, two_terms, vectors, descending=True)
 
     def end(self, start: Array, vectors: Pair) -> Pair:
         """y(0), as the first of the vectors."""
-        step, size = self._stepper(False), self.generator.size
+        zero = filled(vectors[0], self.generator.size, self.arithmetic.zero)
+        return self._descend(start, (zero, vectors[1]), 0, self.pairs)
 
-        def two_terms(countdown: Array, vectors: Pair) -> Pair:
-            weights = self.weights(2 * (self.pairs - 1 - countdown))
-            odd = step(*vectors, (weights, 1), start)
-            return step(odd, vectors[0], (weights, 0), start), odd
+    def replay(self, start: Array, tape: Pair, visit: Callable[[Term, Term, Carry], Carry], carry: Carry) -> tuple:
+        """Calls `visit(term j, term j + 1, carry)` for j = 0, 2, ..., and returns the tape and the carry.
 
-        vectors = filled(vectors[0], size, self.arithmetic.zero), vectors[1]
-        return lax.fori_loop(jnp.int32(0), self.pairs, two_terms, vectors)
-
-    def replay(
-        self, start: Array, vectors: Pair, tape: Array, visit: Callable[..., Carry], carry: Carry
-    ) -> tuple[Pair, Array, Carry]:
-        """Calls `visit(j, tape, row, stride, carry)` for j = 0, 2, ...: y(j + 1) is at `row`, y(j + 2) a `stride` on.
-
-        The tape holds a *window* of consecutive vectors, and checkpoints from which the later windows are computed
-        again. So memory does not grow with the length of the series.
+        The tape's two halves hold the even and the odd y. They have *slots* for a window of consecutive pairs, and
+        then for checkpoints, from which each window is computed again. So memory does not grow with the series.
         """
-        step, size, pairs = self._stepper(False), self.generator.size, self.pairs
+        size, pairs = self.generator.size, self.pairs
         stride = jnp.maximum(-(-size // chunk_length()), 1) * chunk_length()
-        vectors_held = len(tape) // stride
-        window = jnp.maximum(jnp.where(2 * pairs <= vectors_held, pairs, vectors_held // 4), 1)
+        slots = len(tape[0]) // stride
+        window = jnp.maximum(jnp.where(pairs + 2 <= slots, pairs, slots // 2), 1)
         windows = -(-pairs // window)
-        spacing = window * jnp.maximum(-(-windows // jnp.maximum(vectors_held - 2 * window, 1)), 1)
+        spacing = window * jnp.maximum(-(-windows // jnp.maximum(slots - window - 1, 1)), 1)
+        checkpoints = -(-pairs // spacing)  # number c, from 1, holds y(2 min(c * spacing, pairs)) in slot window + c
 
-        def one_window(number: Array, state: tuple[Pair, Array, Carry]) -> tuple[Pair, Array, Carry]:
-            vectors, tape, carry = state
+        def one_window(number: Array, state: tuple[Pair, Carry]) -> tuple[Pair, Carry]:
             low, high = number * window, jnp.minimum((number + 1) * window, pairs)
-            checkpoint = -(-high // spacing)
-            is_stored = (number > 0) & (checkpoint * spacing < pairs)
-            top = jnp.where(is_stored, checkpoint * spacing, pairs)
-            first = filled(vectors[0], size, self.arithmetic.zero)
-            first = copied(first, tape, size * is_stored, start=(2 * window + checkpoint - 1) * stride)
+            nearest = -(-high // spacing)
 
-            def two_terms(countdown: Array, state: tuple[Pair, Array]) -> tuple[Pair, Array]:
-                (even, odd), tape = state
-                pair, weights = top - 1 - countdown, self.weights(2 * (top - 1 - countdown))
-                is_inside, is_checkpoint = pair < high, (number == 0) & ((pair + 1) % spacing == 0)
-                place = jnp.where(is_inside, 2 * (pair - low) + 1, 2 * window + pair // spacing) * stride
-                tape = copied(tape, even, size * (is_inside | is_checkpoint), to=place)
-                odd = step(even, odd, (weights, 1), start, (tape,))
-                tape = copied(tape, odd, size * is_inside, to=place - stride)
-                return (step(odd, even, (weights, 0), start, (tape,)), odd), tape
+            def one_leg(checkpoint: Array, tape: Pair) -> Pair:
+                """From a checkpoint to the one below, or from the nearest to the window, or else through the window."""
+                is_taped, is_nearest = checkpoint < nearest, checkpoint == nearest
+                top = jnp.where(is_taped, high, jnp.minimum(checkpoint * spacing, pairs))
+                bottom = jnp.where(is_taped, low, jnp.where(is_nearest, high, (checkpoint - 1) * spacing))
+                row = stride * jnp.where(is_taped, 0, jnp.where(is_nearest, high - low, window + checkpoint - 1))
+                # By way of the other half, since XLA would copy all of an array to move a part of it.
+                odd = copied(tape[1], tape[0], size * ~is_taped, to=row, start=(window + checkpoint) * stride)
+                even = copied(tape[0], odd, size * ~is_taped, to=row, start=row)
+                return self._descend(start, (even, odd), bottom, top, row, stride * is_taped)
 
-            vectors, tape = lax.fori_loop(jnp.int32(0), top - low, two_terms, ((first, vectors[1]), tape))
-            carry = lax.fori_loop(
-                low, high, lambda pair, carry: visit(2 * pair, tape, 2 * (pair - low) * stride, stride, carry), carry
+            highest = jnp.where(number == 0, checkpoints, nearest)
+            tape = lax.fori_loop(
+                jnp.int32(0), highest - nearest + 2, lambda done, x: one_leg(highest - done, x), state[0]
             )
-            return vectors, tape, carry
 
-        return lax.fori_loop(jnp.int32(0), windows, one_window, (vectors, tape, carry))
-
-    def adjoint(self, start: Array, space: "AdjointSpace") -> "AdjointSpace":
-        """From beta(0), the future at the end, with beta(j + 1) = P @ beta(j):
-
-        the future at the start is the sum of w(j) beta(j), and the flows are sums of y(j + 1) beta(j) / omega.
-        """
-        generator, ops, per_jump = self.generator, self.arithmetic, self.per_jump
-        step, size, bursts = self._stepper(True), generator.size, generator.bursts
-        burst_count = bursts.count if bursts else 0
-
-        def visit(j: Array, tape: Array, row: Array, stride: Array, carry: tuple) -> tuple:
-            (even, odd), earlier, flows = carry
-            odd, weights = step(even, odd), self.weights(j)
-
-            def both(here: Callable[[Array], Array], there: Callable[[Array], Array]) -> Array:
-                terms = (ops.times(here(at), there(future)) for at, future in ((row, even), (row + stride, odd)))
-                return sum(map(ops.to_plain, terms)) * per_jump
-
-            def states(first: Array, carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-                earlier, jumps, dwell = carry
-                terms = [ops.times(weight, chunk(future, first)) for weight, future in zip(weights, (even, odd))]
-                still = both(lambda at: chunk(tape, at + first), lambda future: chunk(future, first))
-                if jumps is not None:
-                    targets = chunk(generator.target, first, 1)
-                    ahead = both(lambda at: chunk(tape, at + first), lambda future: take(future, targets))
-                    jumps = put(jumps, chunk(jumps, first, 1) + ahead, first, 1)
-                earlier = put(earlier, ops.add(chunk(earlier, first), ops.add(*terms)), first)
-                return earlier, jumps, put(dwell, chunk(dwell, first) + still, first)
-
-            def burst(first: Array, total: Array) -> Array:
-                assert bursts is not None
-                source = jnp.minimum(chunk(bursts.source, first), stride - 1)
-                found = both(
-                    lambda at: take(tape, at + source), lambda future: take(future, chunk(bursts.target, first))
+            def visited(pair: Array, weights: Array, carry: Carry) -> Carry:
+                row = (pair - low) * stride
+                even, odd = (
+                    Term(2 * pair, weights[0], tape[1], row),
+                    Term(2 * pair + 1, weights[1], tape[0], row + stride),
                 )
-                return put(total, chunk(total, first) + jnp.where(is_within(first, bursts.count), found, 0.0), first)
+                return visit(even, odd, carry)
 
-            earlier, jumps, dwell = over_chunks(size, states, (earlier, flows.jumps, flows.dwell))
-            flows = Flows(dwell, jumps, None if flows.bursts is None else over_chunks(burst_count, burst, flows.bursts))
-            return (step(odd, even, waits_for=(earlier, *jax.tree.leaves(flows))), odd), earlier, flows
+            return tape, self._over_pairs(low, high, visited, state[1], descending=False)
 
-        none = jnp.zeros((len(generator.rates), chunk_length(), len(self.omega)))
-        dwell, jumps, by_burst = space.flows
-        flows = Flows(
-            filled(dwell, size, 0.0),
-            None if jumps is None else over_chunks(size, lambda first, jumps: put(jumps, none, first, 1), jumps),
-            None if by_burst is None else filled(by_burst, burst_count, 0.0),
-        )
-        carry = space.futures, filled(space.earlier, size, ops.zero), flows
-        vectors, tape, carry = self.replay(start, space.vectors, space.tape, visit, carry)
-        return AdjointSpace(*carry, vectors, tape)
+        even = filled(tape[0], size * (pairs > 0), self.arithmetic.zero, to=(window + checkpoints) * stride)
+        return lax.fori_loop(jnp.int32(0), windows, one_window, ((even, tape[1]), carry))
 
 
-class AdjointSpace(NamedTuple):
-    """What the adjoint reads and writes. It is passed from one solve to the next, so that nothing is allocated."""
-
-    futures: Pair  # the first holds the future at the end, and both are spent
-    earlier: Array  # the future at the start
-    flows: Flows
-    vectors: Pair
-    tape: Array
-
-    @staticmethod
-    def blank(generator: Generator, tape_rows: int, zero: float, with_jumps: bool = True) -> "AdjointSpace":
-        vector, bursts = jnp.full(generator.exits.shape, zero), generator.bursts
-        flows = Flows(
-            jnp.zeros(vector.shape),
-            jnp.zeros((len(generator.rates), *vector.shape)) if with_jumps else None,
-            jnp.zeros(bursts.rates.shape) if with_jumps and bursts else None,
-        )
-        return AdjointSpace((vector, vector), vector, flows, (vector, vector), jnp.zeros((tape_rows, vector.shape[1])))
+def blank_tape(rows: int, lanes: int) -> Pair:
+    """`rows` is for both halves, and must hold at least 6 vectors."""
+    return jnp.zeros((rows // 2, lanes)), jnp.zeros((rows // 2, lanes))

@@ -26,9 +26,11 @@ TAYLOR_BLOCKS, TAYLOR_PRODUCTS = 4, 5
 MAX_SQUARINGS = 32  # each doubles the rounding error, and this many leave it below 1e-6
 MAX_RATE = 2.0 ** (MAX_SQUARINGS - 2)  # times the duration: what so many reach
 MAX_STATES = 512  # a larger matrix takes too much memory in every lane
-# In state updates, a product of n by n matrices costs n^3 / 10 + n^2 + 400, and one with a vector n^2 / 2.
-_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD, _ENTRIES_PER_UPDATE = 10.0, 400.0, 2.0
+# In state updates, a product of n by n matrices costs n^3 / 12 + n^2 + 400, and one with a vector n^2 / 2.
+_MULTIPLY_ADDS_PER_UPDATE, _PRODUCT_OVERHEAD, _ENTRIES_PER_UPDATE = 12.0, 400.0, 2.0
 _SMALLEST_ROOM = 16
+# Shares of the room for a matrix, each of which is compiled. The coarse ones are for programs that are run less.
+FINE, COARSE = (0.25, 0.375, 0.5, 0.75, 1.0), (0.25, 0.5, 1.0)
 
 
 def squarings_for(states: Any, omega: Any, xp: ModuleType = np) -> Any:
@@ -50,12 +52,20 @@ def if_due(is_due: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry
     return lax.while_loop(lambda x: x[0], lambda x: (jnp.bool_(False), body(x[1])), (is_due, carry))[1]
 
 
+def _rooms(room: int, shares: tuple[float, ...]) -> list[int]:
+    return sorted({max(int(share * room), _SMALLEST_ROOM) for share in shares})
+
+
+def least_room(size: Array, room: int) -> Array:
+    """The rows in which a matrix of this size is squared, and for which it must pay."""
+    return functools.reduce(lambda found, rows: jnp.where(size <= rows, rows, found), _rooms(room, FINE)[::-1], size)
+
+
 def in_least_room(
     size: Array, room: int, shares: tuple[float, ...], body: Callable[[int, Carry], Carry], carry: Carry
 ) -> Carry:
     """`body(rows, carry)`, with the least of these `shares` of the room that holds `size` rows. For 0, nothing."""
-    rooms = sorted({0} | {max(int(share * room), _SMALLEST_ROOM) for share in shares})
-    for fewer, rows in itertools.pairwise(rooms):
+    for fewer, rows in itertools.pairwise([0, *_rooms(room, shares)]):
         carry = if_due((fewer < size) & (size <= rows), functools.partial(body, rows), carry)
     return carry
 

@@ -25,7 +25,16 @@ from ..problem.intervals import Kind
 from ..solvers.chunks import UNCHECKED, after, chunk, copied, filled, is_within, over_chunks, put, rows_at, take
 from ..solvers.generator import Bursts, Generator
 from ..solvers.series import TERM_WORK, Pair, Series, fixed_weights, poisson_weights, terms_for
-from ..solvers.squaring import end_by_squaring, exponential, if_due, in_least_room, squaring_work
+from ..solvers.squaring import (
+    COARSE,
+    FINE,
+    end_by_squaring,
+    exponential,
+    if_due,
+    in_least_room,
+    least_room,
+    squaring_work,
+)
 from .stationary_step import stationary_law, stationary_work
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
@@ -33,8 +42,6 @@ from .tiles import Inputs, Tile, inputs_of
 # What else a solve costs, in state updates: for each state or link, each emission, each update of a burst, and in all.
 STATE_WORK, EMISSION_WORK, BURST_WORK, SOLVE_WORK = 12.0, 30.0, 3.0, 2000.0
 LOG_SLOWDOWN = 40.0
-# Of the room for a matrix. Each is compiled, and the least that fits is used.
-DENSE_SHARES = (0.25, 0.375, 0.5, 0.75, 1.0)
 
 
 class History(NamedTuple):
@@ -148,7 +155,8 @@ class Filter:
         work, by_squaring = last * per_term * (LOG_SLOWDOWN if shape.in_logs else 1), jnp.array(jnp.inf)
         if shape.dense_room:
             fits = row.may_square & (generator.size <= shape.dense_room)
-            by_squaring = jnp.where(fits, squaring_work(generator.size, omega, jnp, row.uses), jnp.inf)
+            rows = least_room(generator.size, shape.dense_room)
+            by_squaring = jnp.where(fits, squaring_work(rows, omega, jnp, row.uses), jnp.inf)
         is_squared, work = by_squaring < work, jnp.minimum(work, by_squaring)
         is_wanted &= work <= budget
         is_summed = is_wanted & ~is_squared
@@ -180,7 +188,8 @@ class Filter:
             return put(end, jnp.where(solver.is_squared, found, end[:rows]), 0), matrix
 
         if room:
-            end, matrix = in_least_room(solver.squared_size, room, DENSE_SHARES, squared, (end, matrix))
+            shares = COARSE if carry.history else FINE
+            end, matrix = in_least_room(solver.squared_size, room, shares, squared, (end, matrix))
         return carry._replace(vectors=(end, spare), matrix=matrix, generator=generator), status | own, solver.work
 
     def _settled(self, tile: Tile, mass: Array, status: Array, budget: Array) -> tuple[Array, Array, Array]:

@@ -29,9 +29,9 @@ from ..simulation.streams import substream, uniform
 from ..solvers.backward_sampling import NO_JUMP, Run, Walkers, in_lanes, pick, walk_back
 from ..solvers.chunks import copied, rows_at, take
 from ..solvers.generator import Generator
-from ..solvers.series import Pair
-from ..solvers.squaring import exponential, in_least_room
-from .filter import DENSE_SHARES, Filter, Filtered, Readings, Solver
+from ..solvers.series import Pair, blank_tape
+from ..solvers.squaring import COARSE, exponential, in_least_room
+from .filter import Filter, Filtered, Readings, Solver
 from .graph import NO_MOVE
 from .programs import LANES, cheapest_first
 from .rooms import padded, room_for
@@ -109,8 +109,7 @@ class _Carry(NamedTuple):
     drawn: Drawn
     start: Array
     mass: Array
-    vectors: Pair
-    tape: Array
+    tape: Pair
     generator: Generator
     readings: Readings
 
@@ -198,14 +197,14 @@ class _Sampler:
             return take(first, tile.first_slot + state), take(count, tile.first_slot + state), rows
 
         walkers = Walkers(take(drawn.first, interval), is_real & (solver.series.omega > 0))
-        walkers, (vectors, tape), (elapsed, count, drawn) = walk_back(
-            solver.series, start, walkers, (carry.vectors, carry.tape), lambda n: uniform(stream, n + 2), record,
+        walkers, tape, (elapsed, count, drawn) = walk_back(
+            solver.series, start, walkers, carry.tape, lambda n: uniform(stream, n + 2), record,
             (jnp.zeros(before.shape), before, drawn), bursts_into if generator.bursts else None,
         )  # fmt: skip
         state = walkers.state
         if dense_room := self.table.shape.dense_room:
             squared = functools.partial(self._by_squaring, solver, start[:dense_room], stream)
-            state = in_least_room(solver.squared_size, dense_room, DENSE_SHARES, squared, state)
+            state = in_least_room(solver.squared_size, dense_room, COARSE, squared, state)
         drawn = drawn._replace(first=drawn.first.at[interval].set(state), jumps=drawn.jumps.at[interval].set(count))
         if room:
             time, number = take(drawn.time, interval), jnp.arange(room)[:, None]
@@ -218,7 +217,7 @@ class _Sampler:
                 ]
             is_new = (number >= before[:, None]) & (number < count[:, None])
             drawn = drawn._replace(time=drawn.time.at[interval].set(jnp.where(is_new, share, time)))
-        return _Carry(drawn, start, mass, vectors, tape, generator, readings)
+        return _Carry(drawn, start, mass, tape, generator, readings)
 
 
 def draw(
@@ -231,8 +230,8 @@ def draw(
         zeros, zeros, zeros > 0, jnp.zeros((shape[0], 2, shape[1]), jnp.int32), zeros, jnp.ones(by_jump),
         jnp.full(by_jump, NO_JUMP, jnp.int32), jnp.zeros(by_jump, jnp.int32),
     )  # fmt: skip
-    tape = jnp.zeros((rooms[0], forward.lanes))
-    carry = _Carry(drawn, vector, vector, (vector, vector), tape, forward.blank_generator(), forward.blank_readings())
+    tape = blank_tape(rooms[0], forward.lanes)
+    carry = _Carry(drawn, vector, vector, tape, forward.blank_generator(), forward.blank_readings())
     step = _Sampler(forward, filtered, walks, streams, gaps)._step
     drawn = lax.fori_loop(jnp.int32(0), forward.table.solves.count, step, carry).drawn
     return Drawn(*(field[:-1] for field in drawn))

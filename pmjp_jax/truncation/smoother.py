@@ -23,14 +23,12 @@ from ..problem.intervals import Kind
 from ..solvers.arithmetic import log_sum_by
 from ..solvers.chunks import chunk, copied, filled, is_within, over_chunks, put, rows_at, take
 from ..solvers.generator import Flows, Generator
-from ..solvers.series import AdjointSpace
-from ..solvers.squaring import adjoint_by_squaring, end_by_squaring, in_least_room, paired, with_dense_flows
+from ..solvers.series_adjoint import AdjointSpace, adjoint
+from ..solvers.squaring import COARSE, adjoint_by_squaring, end_by_squaring, in_least_room, paired, with_dense_flows
 from .filter import Filter, Filtered, Solver
 from .stationary_step import rows_of, stationary_law
 from .table import Table
 from .tiles import Inputs, Tile, inputs_of
-
-DENSE_SHARES = (0.25, 0.5, 1.0)  # fewer than the filter has, since they take longer to compile and are run less
 
 
 class Smoothed(NamedTuple):
@@ -107,7 +105,7 @@ class _Backward:
         later, result = over_chunks(
             tile.onward_count, link, (filled(carry.later, tile.emission_count, math.zero), carry.result)
         )
-        future = copied(filled(carry.space.futures[0], tile.size, math.zero), earlier, tile.size * ~tile.is_last)
+        future = copied(filled(carry.space.future, tile.size, math.zero), earlier, tile.size * ~tile.is_last)
         future, result = over_chunks(tile.emission_count, emission, (future, result))
         if not self.wants_slopes:
             result = result._replace(
@@ -115,9 +113,7 @@ class _Backward:
                     result.future, tile, tile.size * tile.is_last, lambda first, _: chunk(future, first)
                 )
             )
-        return carry._replace(
-            space=carry.space._replace(futures=(future, carry.space.futures[1])), later=later, result=result
-        )
+        return carry._replace(space=carry.space._replace(future=future), later=later, result=result)
 
     @staticmethod
     def _written(by_slot: Array, tile: Tile, count: Array, new_rows: Callable[[Array, Array], Array]) -> Array:
@@ -134,9 +130,9 @@ class _Backward:
     ) -> tuple[AdjointSpace, _SharedMatrix]:
         """The first of the solves that share a matrix is given the flows of them all."""
         generator, room = solver.series.generator, self.table.shape.dense_room
-        future, is_first, is_last = space.futures[0][:room], tile.row.use == 0, tile.row.use == tile.row.uses - 1
-        space = solver.series.adjoint(start, space)
-        space = space._replace(earlier=copied(space.earlier, space.futures[0], tile.size * (solver.series.pairs == 0)))
+        future, is_first, is_last = space.future[:room], tile.row.use == 0, tile.row.use == tile.row.uses - 1
+        space = adjoint(solver.series, start, space)
+        space = space._replace(earlier=copied(space.earlier, space.future, tile.size * (solver.series.pairs == 0)))
 
         def squared(rows: int, carry: tuple[Array, Flows, _SharedMatrix]) -> tuple[Array, Flows, _SharedMatrix]:
             (earlier, flows, shared), block = carry, (slice(None), slice(rows), slice(rows))
@@ -156,7 +152,7 @@ class _Backward:
         if not room:
             return space, shared
         carry = space.earlier, space.flows, shared
-        earlier, flows, shared = in_least_room(solver.squared_size, room, DENSE_SHARES, squared, carry)
+        earlier, flows, shared = in_least_room(solver.squared_size, room, COARSE, squared, carry)
         return space._replace(earlier=earlier, flows=flows), shared
 
     def _through_stationary(
@@ -216,7 +212,7 @@ class _Backward:
             space, shared = self._through_solve(tile, solver, start, space, shared)
             result = self._with_flows(solve, tile, generator, space, result)
         else:
-            space = space._replace(earlier=copied(space.earlier, space.futures[0], tile.size))
+            space = space._replace(earlier=copied(space.earlier, space.future, tile.size))
         if room := self.table.shape.stationary_room:
             earlier, slopes = lax.cond(
                 tile.row.kind == Kind.STATIONARY,

@@ -7,11 +7,11 @@ import numpy as np
 from ..estimator import Sample, Surface
 from . import budgets
 from .mixture import Mixture, around, mixed
-from .modes import NOTHING, Known, find_peaks
+from .modes import NOTHING, Survey, find_peaks
 from .newton import Peak
 from .profiles import walk_profiles
 from .proposal import fit_components
-from .rounds import Exploration, Rounds, Survey
+from .rounds import Exploration, Rounds
 from .starts import first_possible, starting_points
 from .target import Target
 from .tempering import temper
@@ -25,17 +25,16 @@ def explore(
     announce: Callable[[str], None] = lambda _: None,
     hints: tuple[Sample, ...] = (),
     share: float = 1.0,
-    survey: Survey | None = None,
+    survey: Survey = NOTHING,
 ) -> Exploration:
     """`hints` say where other explorations found mass, and `share` scales the rounds.
 
     Another's `survey` is not made again, unless tempering leads to a peak that it lacks.
     """
     target, generator = Target(surface, effort), np.random.default_rng(seed)
-    known = survey.known if survey else NOTHING
     announce("warm-up: exploring from the prior")
-    if survey:
-        target.restart_at(known.peaks[0].point)
+    if survey.peaks:
+        target.restart_at(survey.peaks[0].point)
         first, scattered = np.zeros((2, 0, target.size))
     elif hints:
         best = [hint.scores[(hint.log_likelihood + target.log_prior(hint.scores)).argmax()] for hint in hints]
@@ -52,10 +51,10 @@ def explore(
         announce("warm-up: finding the modes")
         bests = [points[heights.argmax()] for points, heights in populations]
         starts = np.vstack([*bests, first, scattered])
-        peaks, climbed = find_peaks(target, starts, at_least=len(starts) if hints else len(bests) + 1, known=known)
+        peaks, climbed = find_peaks(target, starts, at_least=len(starts) if hints else len(bests) + 1, known=survey)
         if not populations and (populations := temper(target, generator)):  # the first guess was the costly part
             bests = [points[heights.argmax()] for points, heights in populations]
-            peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=Known(peaks))
+            peaks, climbed = find_peaks(target, np.array(bests), at_least=len(bests), known=Survey(peaks))
         ends = [np.vstack([points, end.point]) for (points, _), end in zip(populations, climbed)]
 
     announce("warm-up: fitting a proposal")
@@ -63,18 +62,17 @@ def explore(
     if populations:
         points, heights = map(np.concatenate, zip(*populations))
         clouds.append(points[heights > peaks[0].height - budgets.NEGLIGIBLE_NATS - target.size])
-    if survey and not any(map(known.lacks, peaks)):
-        if (ridges := survey.ridges) and len(ridges.resolved):
-            target.resolve(ridges.resolved, budgets.POSTERIOR_ALLOWANCE)
-    else:
-        ridges = walk_profiles(target, peaks) if peaks else None
+    if any(map(survey.lacks, peaks)):
+        ridges = walk_profiles(target, peaks)
+    elif (ridges := survey.ridges) and len(ridges.resolved):
+        target.resolve(ridges.resolved, budgets.POSTERIOR_ALLOWANCE)
     rounds = Rounds(target, generator, share, max(len(peaks), 1))
     rounds.run(first_pilot(peaks, ridges and ridges.mixture, [np.unique(cloud, axis=0) for cloud in clouds]))
     found = rounds.result(ends)
     if ridges:  # few points lie at a ridge's ends, so the fit is thin there
         guarded = mixed([found.mixture, ridges.mixture], [1 - budgets.RIDGE_GUARD, budgets.RIDGE_GUARD])
         found = found._replace(mixture=guarded)
-    return found._replace(survey=Survey(Known(peaks, _bulk_of(found)), ridges)) if peaks else found
+    return found._replace(survey=Survey(peaks, ridges, _bulk_of(found))) if peaks else found
 
 
 def _bulk_of(found: Exploration) -> Callable[[np.ndarray], bool]:

@@ -1,6 +1,5 @@
 """Find the peaks of the posterior, fitting the surface to each place that the search reaches."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,28 +7,29 @@ import numpy as np
 
 from . import budgets
 from .newton import Peak, climb, distance
+from .profiles import Ridges
 from .target import Target
 
 _SAME_PEAK, _OTHER_PEAK = 1.5, 6.0  # sds within which two peaks are one, and past which a start may lead elsewhere
 _AGREEMENT = 0.3  # nats between fixed sets and the truth, for a climb on them to count
-_PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to find a plateau
 
 
-class Known(NamedTuple):
-    """What an earlier search found. The rivals of its peaks have been looked for already."""
+class Survey(NamedTuple):
+    """What an earlier search found, and so need not be found again. The rivals of its peaks have been looked for."""
 
     peaks: list[Peak]
+    ridges: Ridges | None = None
     is_mapped: Callable[[np.ndarray], bool] = lambda _: False  # whether a point lies in the posterior that it led to
 
     def lacks(self, peak: Peak) -> bool:
         return _is_new(peak, self.peaks) and not self.is_mapped(peak.point)
 
 
-NOTHING = Known([])
+NOTHING = Survey([])
 
 
 def find_peaks(
-    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1, known: Known = NOTHING
+    target: Target, starts: np.ndarray, widest: float = 1.0, at_least: int = 1, known: Survey = NOTHING
 ) -> tuple[list[Peak], list[Peak]]:
     """The peaks that may have mass, best first, and where each of the `starts` that could be afforded first led.
 
@@ -113,9 +113,7 @@ class _Search:
         target = self.target
         least_prior = target.log_prior(peaks[0].point) - budgets.NEGLIGIBLE_NATS
         points = [point for peak in _worthwhile(peaks) for point in self._traded(peak.point)]
-        for axis, score in itertools.product(range(target.size), _PRIOR_SCORES):
-            points.append(np.where(np.arange(target.size) == axis, score, peaks[0].point))
-        candidates, fresh = np.array(points), []
+        candidates, fresh = np.reshape(points, (-1, target.size)), []
         is_far = np.all([distance(candidates, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks], axis=0)
         for point in candidates[is_far & (target.log_prior(candidates) > least_prior)]:
             if not tried or distance(np.array(tried), point, peaks[0].covariance).min() >= _SAME_PEAK:

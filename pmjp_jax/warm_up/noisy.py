@@ -13,8 +13,9 @@ from ..estimator import NoisySurface, Sample
 from . import budgets
 from .exploration import explore, first_pilot
 from .mixture import Mixture, mixed
+from .modes import NOTHING, Survey
 from .proposal import efficiency_of, fit_mixture
-from .rounds import Exploration, Rounds, Survey
+from .rounds import Exploration, Rounds
 from .starts import starting_points
 from .target import Target
 from .tempering import temper_within
@@ -28,7 +29,7 @@ def explore_noisy(
     announce: Callable[[str], None] = lambda _: None,
     hints: tuple[Sample, ...] = (),
     share: float = 1.0,
-    survey: Survey | None = None,
+    survey: Survey = NOTHING,
 ) -> Exploration:
     """As `explore`, for a `NoisySurface`."""
     target, generator = Target(surface, effort), np.random.default_rng([seed, 1])
@@ -61,7 +62,7 @@ def explore_noisy(
         if found := [points[heights > floor] for points, heights in populations if heights.max() > floor]:
             rounds.draw(first_pilot([], None, [np.unique(np.vstack(found), axis=0)]))
             ends = ends or found
-    return rounds.finish(ends, is_trusted)._replace(survey=rough and rough.survey)
+    return rounds.finish(ends, is_trusted)._replace(survey=rough.survey if rough else NOTHING)
 
 
 class _NoisyRounds(Rounds):

@@ -14,20 +14,12 @@ from ..model.special import log_sum
 from ..problem.design import spread_out, thinned
 from . import budgets
 from .mixture import FREEDOM, Mixture, around, mixed
-from .modes import Known
-from .profiles import Ridges
+from .modes import NOTHING, Survey
 from .proposal import FEW_COMPONENTS, efficiency_of, fit_mixture, overall
 from .target import Target
 from .weights import effective_size, normalised, resampled
 
 _RING_CLOUD = 1000  # points among which the extremes are chosen
-
-
-class Survey(NamedTuple):
-    """What follows from the peaks alone, and so would come out the same in another exploration."""
-
-    known: Known
-    ridges: Ridges | None
 
 
 class Exploration(NamedTuple):
@@ -39,7 +31,7 @@ class Exploration(NamedTuple):
     is_doubted: bool  # whether the surface was left in doubt somewhere within the posterior
     ends: list[np.ndarray]  # for each independent search that reached the posterior: its points there
     is_noisy: bool = False  # its log-likelihoods are those of unbiased estimates
-    survey: Survey | None = None
+    survey: Survey = NOTHING
 
 
 class Rounds:
