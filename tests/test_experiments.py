@@ -60,7 +60,7 @@ def test_calibration(capfd):
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(5001, 5004), *(pytest.param(x, marks=pytest.mark.slow) for x in (5000, *range(5004, 5014)))],
+    [5001, *(pytest.param(x, marks=pytest.mark.slow) for x in (5000, *range(5002, 5014)))],
 )
 def test_a_slice_of_the_sweep(seed):
     trial = trials.run_trial(seed)

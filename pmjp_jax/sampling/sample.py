@@ -1,5 +1,6 @@
 """`sample`: from a model and a table to draws from the exact posterior."""
 
+import contextlib
 import inspect
 import json
 import math
@@ -198,7 +199,7 @@ class _Job(NamedTuple):
                 [*tuning.proposal.mixture.centres.ravel().tolist(), tuning.estimator.work] if tuning else [],
             )
         try:
-            with meanwhile(tuning.reference if tuning else lambda: None):
+            with meanwhile(tuning.reference) if tuning else contextlib.nullcontext():
                 try:
                     after_chunk = saved.save_if_due if saved else lambda _: None
                     driver.advance(model, kernel, run, self.draws, self.shown, after_chunk)

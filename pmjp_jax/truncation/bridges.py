@@ -29,15 +29,17 @@ class Bridges:
     """With `times`, the paths need only be right at those. They have their jumps if that is wanted, or is quicker."""
 
     def __init__(self, problem: Problem, thetas: np.ndarray, times: np.ndarray | None, wants_jumps: bool) -> None:
-        self.problem, self.thetas, self.is_timed = problem.without_spectators, thetas, times is None
-        self.lattice, network, self.has_jumps = Lattice(self.problem.steps), problem.network, wants_jumps
-        if not (wants_jumps or network.needs_substeps):
-            sets = first_sets(self.problem, np.median(thetas, axis=0), self.lattice)
+        self.thetas, self.is_timed, self.has_jumps = thetas, times is None, wants_jumps
+        is_smooth = problem.network.needs_substeps
+        if not (wants_jumps or is_smooth):
+            sets = first_sets(problem.without_spectators, np.median(thetas, axis=0))
             self.has_jumps = bool(exit_rates(sets.graph, thetas).max() < MAX_WALKED_STEPS)
-        if not self.has_jumps:  # only its jumps would give a spectator's counts
-            self.problem, self.lattice = problem, Lattice(problem.steps)
-        if times is not None and (network.needs_substeps or not self.has_jumps):
-            self.lattice = Lattice(Steps(network, cut(network, problem.intervals, *_within(problem.intervals, times))))
+        # Only its jumps would give a spectator's counts.
+        self.problem = problem = problem.without_spectators if self.has_jumps else problem
+        steps = problem.steps
+        if times is not None and (is_smooth or not self.has_jumps):
+            steps = Steps(problem.network, cut(problem.network, problem.intervals, *_within(problem.intervals, times)))
+        self.lattice = Lattice(steps)
 
     @property
     def intervals(self) -> Intervals:

@@ -58,7 +58,9 @@ LOST_BOUNDING_WORK = 1e8  # for a leak whose paths are too long to follow
 MAX_LOOKS = 12  # each multiplies the sets, so more would not be affordable anyway
 # Plain floats hold a mass down to exp(-708), so its loss can matter once a future is past exp(600).
 UNDERFLOW_SURPRISE = 600.0
-CRAMPED_LEAK = 0.99  # a set that loses this share makes the readings unlikely itself, so it grows before logs are tried
+# A set that loses this share may itself be why the readings are so unlikely. So before logarithms are tried it grows,
+# if paths press on its edge, or if it has so few states that more cost nothing.
+CRAMPED_LEAK, TINY_SET = 0.99, 32
 # Away from where the sets began, a longer series for an unlikely point would slow down all the likely ones.
 MAX_FURTHER_SURPRISE = 15.0
 # A further point is left as it is once it would stay this far below the best after so many more passes like the last.
@@ -159,7 +161,7 @@ class _Growth:
             return ~(self.best - values > HOPELESS_NATS + HOPELESS_PASSES * (values - before))
 
     def lengthened(self, found: Signs, is_hopeful: np.ndarray) -> bool:
-        """Whether the series had to be made longer, or be summed in logarithms.
+        """Whether the pass must be made again: with a longer series, in logarithms, or on sets that do not underflow.
 
         What a series leaves out is at most its Poisson tail times the largest future of a state that matters.
         """
@@ -174,10 +176,14 @@ class _Growth:
             self.is_lengthened = True
             return True
         may_underflow = is_zero.any() or not (found.log_future < UNDERFLOW_SURPRISE).all()
-        is_cramped = found.pressed.any() and not is_zero.any() and found.leak.max() > CRAMPED_LEAK
-        if self.is_first and may_underflow and not (workload.in_logs or is_cramped):
-            self.sets, self.is_lengthened = self.sets.changed(in_logs=True), False
-            return True
+        if self.is_first and may_underflow and not workload.in_logs:
+            is_cramped = found.leak > CRAMPED_LEAK
+            if (is_tiny := is_cramped & (workload.size < TINY_SET)[:, None]).any():
+                self.sets = self.sets.on(self.dilated(found, is_tiny & False, is_tiny))
+                return True
+            if is_zero.any() or not (is_cramped & found.pressed).any():
+                self.sets, self.is_lengthened = self.sets.changed(in_logs=True), False
+                return True
         if self.is_travelling and found.pressed.any():
             return True
         is_near = is_hopeful & (self.values[self.lanes] > self.best - HOPELESS_NATS)

@@ -78,7 +78,8 @@ class TruncationSurface:
         pair, floor = self.sets.pair, -np.inf if self.problem.network.has_densities else floor
         if check and not self.is_complete:
             inner, found, leaks_anew = pair.checked(theta, floor=floor)
-            self._count(inner)
+            if inner is not found:
+                self._count(inner)
             with np.errstate(invalid="ignore"):
                 is_sure = (np.abs(found.values - inner.values) < RESOLVED_NATS) & ~leaks_anew.any(axis=1)
             found = found._replace(values=np.where(found.values > -np.inf, found.values, inner.values))

@@ -21,7 +21,7 @@ class Target:
         self.resolving_work = 0.0  # counted, since the surface last forgot
         self.first_work = 0.0
         self.best = -np.inf  # the log posterior density where it last restarted
-        self.floor = -np.inf  # a log-likelihood below this is of no interest
+        self.floor = -np.inf  # a log-likelihood below this is of no interest. There is none until the peaks are known
         self._least_prior = np.inf
 
     @property

@@ -14,7 +14,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(10, 150))
+@pytest.mark.parametrize("seed", seeds(6, 150))
 def test_log_likelihood(seed):
     case = Case(seed)
     model, data = case.build()

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from brute_force import PARAMS, Case
-from problems import assert_mean, problem
+from problems import assert_mean, problem, queue
 from scipy import stats
 
 import pmjp_jax as pmjp
@@ -88,3 +88,11 @@ def test_the_random_numbers():
         assert_mean((uniforms * np.roll(uniforms, 1, axis)).ravel()[::3], 0.25)
     x = np.append(np.geomspace(1e-300, 1e300, 5001), 1 - np.geomspace(1e-16, 0.5, 500))
     np.testing.assert_allclose(streams.vector_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
+
+
+def test_an_estimate_does_not_depend_on_the_batch_that_its_cost_sorts_it_into():
+    filters, generator = Filters(Problem(*queue())), np.random.default_rng(0)
+    thetas, keys = generator.gamma(6, [0.7, 0.2], (300, 2)), new_keys(generator, 300)
+    effort = calibrate(filters, thetas[:8], generator).effort
+    together = filters.estimate(effort, thetas, keys)[0]
+    np.testing.assert_allclose(together[100:200], filters.estimate(effort, thetas[100:200], keys[100:200])[0])

@@ -12,6 +12,7 @@ from pmjp_jax.problem.monotone_sums import monotone_sums
 from pmjp_jax.solvers import dense_generator, ffbs, path_statistics, propagate, sparse_generator
 from pmjp_jax.solvers.arithmetic import LOGS, PLAIN
 from pmjp_jax.solvers.series import Series, poisson_weights, terms_for
+from pmjp_jax.solvers.series_adjoint import AdjointSpace, adjoint
 from pmjp_jax.truncation.states import States, key_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -115,6 +116,27 @@ def test_a_short_series_is_a_lower_bound_and_lanes_do_not_interact(math):
     lost = np.array([linalg.expm(matrix(12, **PARAMS) * time)[0] for time in (1.0, 9.0)]).T - bound
     assert (lost > 0).all() and (lost.sum(axis=0) > 1e-4).all() and (lost.sum(axis=0) < np.exp(-depth)).all()
     np.testing.assert_array_equal(solve(jnp.array([1.0, 0.1]))[:, 0], bound[:, 0])
+
+
+def test_the_adjoint_is_the_same_on_a_tape_of_any_length():
+    """Shorter tapes need more windows, and then checkpoints that lie several windows apart."""
+    size, time = 70, 0.2
+    sparse, (start, future) = (
+        sparse_generator(MODEL, np.arange(size), PARAMS),
+        np.random.default_rng(0).random((2, size)),
+    )
+    generator = sparse._replace(rates=sparse.rates * time).for_solvers()
+    omega = 1.001 * generator.exits.max(axis=0)
+    last = terms_for(omega, 40.0, jnp)
+    series = Series(generator, omega, poisson_weights(omega, last, PLAIN), last[0].astype(jnp.int32) // 2 + 1, PLAIN)
+    exact, slope = linalg.expm_frechet(matrix(size, **PARAMS).T * time, np.outer(start, future))
+    assert series.pairs > 40
+    for vectors in (6, 14, 2 * int(series.pairs) + 4):
+        space = AdjointSpace.blank(generator, vectors * 128, 0.0)._replace(future=sparse.padded(future))
+        found = jax.jit(lambda space: adjoint(series, sparse.padded(start), space))(space)
+        np.testing.assert_allclose(found.earlier[:size, 0], future @ exact, rtol=1e-9, atol=1e-14)
+        np.testing.assert_allclose(found.flows.dwell[:size, 0], slope.diagonal(), rtol=1e-8, atol=1e-14)
+        np.testing.assert_allclose(found.flows.jumps[0, : size - 1, 0], slope.diagonal(1), rtol=1e-8, atol=1e-14)
 
 
 def test_ffbs_against_all_paths():

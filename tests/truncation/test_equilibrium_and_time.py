@@ -108,9 +108,9 @@ def arrivals(rate, **parts):
     ("rate", "total"),
     [
         ("1 + sin(time) + 300 * exp(-((time - 6.1) / 1e-4)^2)", 11 - np.cos(10) + 0.03 * np.sqrt(np.pi)),
-        ("0.1 * sqrt(time)", 10**1.5 / 15),
+        pytest.param("0.1 * sqrt(time)", 10**1.5 / 15, marks=pytest.mark.slow),
         ("2 * (sin(pi * time) > 0.5)", 20 / 3),
-        ("logistic(1e4 * (time - 7))", 3),
+        pytest.param("logistic(1e4 * (time - 7))", 3, marks=pytest.mark.slow),
     ],
 )
 def test_no_feature_in_time_is_stepped_over(rate, total):

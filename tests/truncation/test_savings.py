@@ -39,6 +39,23 @@ def test_a_tally_is_left_out_of_the_sets_but_not_out_of_the_paths():
     assert_mean(paths["Gone"].values.ravel(), 2 + 3 + 4.0 * ((ahead - behind) / 0.02 + 3) - 2)
 
 
+@pytest.mark.slow
+def test_a_tally_is_counted_once_under_rates_that_vary_smoothly():
+    pair = queue_with_a_tally(arrive="0 -> X @ k * (1 + sin(time) / 2)")
+    paths = pmjp.sample_paths(*pair, fixed_result(pair[0], k=4.0, mu=1.2), [0.5, 2.0, 3.0], firings=True)
+    np.testing.assert_array_equal(paths["Gone"], 2 + paths["firings_die"])
+    np.testing.assert_array_equal(paths["X"] + paths["Gone"], 5 + paths["firings_arrive"])
+
+
+def test_a_wild_proposal_is_squared_in_a_step_that_is_not_stiff_where_the_sets_were_grown():
+    parts = {"species": {"X": 3}, "parameters": queue()[0].tables["parameters"], "reactions": QUEUE_REACTIONS}
+    pair, thetas = problem({"time": [0, 1, 5e3], "X": [3, 4, 2]}, **parts), np.array([[4.0, 1.2], [6e3, 1.8e3]])
+    layout = layout_for(pair, thetas[:1])
+    found = evaluate(layout, thetas, 0)
+    assert found.values[1] == pytest.approx(stats.poisson.logpmf([4, 2], 4 / 1.2).sum(), abs=1e-4)
+    assert found.work[1] < 3 * found.work[0] and not layout.table.shape.in_logs
+
+
 @pytest.mark.parametrize(
     "change", [{"arrive": "0 -> X @ k / Gone"}, {"back": "Gone -> X @ 1"}, {"arrive": "0 -> 0 @ k"}]
 )
@@ -53,7 +70,7 @@ def bursty_cells(burst):
 
 def layout_for(pair, thetas):
     sets = growth.grow(first_sets(Problem(*pair), thetas[0]), thetas, growth.EXACT).required().sets
-    return nested_layout([sets], (25.0, 0.0), np.inf, stationary_error=1e-7)
+    return nested_layout([sets], (25.0, 0.0), 1e10, stationary_error=1e-7)
 
 
 def test_a_long_stationary_set_is_tried_shorter_first():
