@@ -1,5 +1,6 @@
 """Find the peaks of the posterior, fitting the surface to each place that the search reaches."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from .target import Target
 
 _SAME_PEAK, _OTHER_PEAK = 1.5, 6.0  # sds within which two peaks are one, and past which a start may lead elsewhere
 _AGREEMENT = 0.3  # nats between fixed sets and the truth, for a climb on them to count
+_PRIOR_SCORES = (-1.5, 0.0, 1.5)  # where each parameter is moved in turn, to find a plateau or a slight side peak
 
 
 class Survey(NamedTuple):
@@ -113,7 +115,9 @@ class _Search:
         target = self.target
         least_prior = target.log_prior(peaks[0].point) - budgets.NEGLIGIBLE_NATS
         points = [point for peak in _worthwhile(peaks) for point in self._traded(peak.point)]
-        candidates, fresh = np.reshape(points, (-1, target.size)), []
+        for axis, score in itertools.product(range(target.size), _PRIOR_SCORES):
+            points.append(np.where(np.arange(target.size) == axis, score, peaks[0].point))
+        candidates, fresh = np.array(points), []
         is_far = np.all([distance(candidates, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks], axis=0)
         for point in candidates[is_far & (target.log_prior(candidates) > least_prior)]:
             if not tried or distance(np.array(tried), point, peaks[0].covariance).min() >= _SAME_PEAK:
