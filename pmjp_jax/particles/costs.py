@@ -12,7 +12,7 @@ from ..simulation.jump_loop import BLOCK
 from .stages import Effort
 
 LANES = 128  # filters in a batch: the jump loop's overhead is then a third of its time
-SORTED_BATCHES = 4  # that a run fills at once, so that the few costly proposals share one and do not hold up them all
+SORTED_BATCHES = 8  # that a run fills at once, so that the few costly proposals share one and do not hold up them all
 CAPACITIES = (512, 4096, 32768, 262144)  # particles in a stage; each takes a compilation
 MEAN_FILLING = 0.5  # of a capacity, over all the stages
 
