@@ -35,6 +35,7 @@ CLIMBING_WORK, MOST_CLIMBERS, STEPS_PER_CLIMB = 1.5e8, 24, 8
 CLIMBING_ROUNDS = 12  # of climbing on fixed sets, and then fitting the sets to where that led
 STEPS_ON_FIXED_SETS, STEPS_ON_COMPLETE_SETS = 15, 60
 PEAK_WORK, RIVAL_WORK = 4e9, 1.5e8  # for sets at the lesser peaks, and at starts that may lead to more
+TWIN_WORK = 1e9  # more than for other starts: a twin holds as much mass as its peak
 MOST_PEAKS = 24  # all the orders of four interchangeable parameters
 PROFILE_WORK, LONE_PROFILE = 3e8, 50  # the widest parameter's profile is walked at up to so many times the budget
 

@@ -111,42 +111,48 @@ class _Search:
         return bool(self.target.height(peak.point + np.vstack([steps, -steps])).max() < peak.height + _AGREEMENT)
 
     def rivals(self, peaks: list[Peak], tried: list[np.ndarray]) -> np.ndarray:
-        """Starts from which a climb may reach another peak, the most promising first. They are added to `tried`."""
+        """Starts from which a climb may reach another peak. They are added to `tried`."""
         target = self.target
         least_prior = target.log_prior(peaks[0].point) - budgets.NEGLIGIBLE_NATS
-        points = [point for peak in _worthwhile(peaks) for point in self._traded(peak.point)]
+        starts = [trade for peak in _worthwhile(peaks) for trade in self._traded(peak.point)]
         for axis, score in itertools.product(range(target.size), _PRIOR_SCORES):
-            points.append(np.where(np.arange(target.size) == axis, score, peaks[0].point))
-        candidates, fresh = np.array(points), []
+            starts.append((np.where(np.arange(target.size) == axis, score, peaks[0].point), False))
+        (candidates, may_be_twin), fresh = map(np.array, zip(*starts)), []
         is_far = np.all([distance(candidates, peak.point, peak.covariance) > _OTHER_PEAK for peak in peaks], axis=0)
-        for point in candidates[is_far & (target.log_prior(candidates) > least_prior)]:
-            if not tried or distance(np.array(tried), point, peaks[0].covariance).min() >= _SAME_PEAK:
-                fresh.append(point)
-                tried.append(point)
+        for row in np.flatnonzero(is_far & (target.log_prior(candidates) > least_prior)):
+            if not tried or distance(np.array(tried), candidates[row], peaks[0].covariance).min() >= _SAME_PEAK:
+                fresh.append(row)
+                tried.append(candidates[row])
         if not fresh:
             return np.zeros((0, target.size))
-        heights = target.height(np.array(fresh))
+        points, heights = candidates[fresh], target.height(candidates[fresh])
+        # A twin needs other state sets than its peak, so its height on these says nothing of its promise.
+        most_twins = min(self._affordable_resolvings(budgets.TWIN_WORK), budgets.MOST_PEAKS)
+        twins = np.flatnonzero(may_be_twin[fresh])[:most_twins]
         order = np.argsort(-heights, kind="stable")[: self.affordable()]
         # The best is looked at whenever it could rival the peak, however expensive that is.
         is_rival = heights[order[0]] > peaks[0].height - 4 * budgets.NEGLIGIBLE_NATS
-        due = order[: max(self._affordable_resolvings(budgets.RIVAL_WORK), int(is_rival))]
-        if (
-            len(due)
-            and not target.surface.is_complete
-            and len(due := due[target.evaluate(np.array(fresh)[due])[1] != 0])
-        ):
-            heights[due], self.is_cluttered = self._true_heights(np.array(fresh)[due]), True
+        due = np.union1d(order[: max(self._affordable_resolvings(budgets.RIVAL_WORK), int(is_rival))], twins)
+        if len(due) and not target.surface.is_complete and len(due := due[target.evaluate(points[due])[1] != 0]):
+            heights[due], self.is_cluttered = self._true_heights(points[due]), True
+        least = peaks[0].height - budgets.NEGLIGIBLE_NATS
         # A lone climb is expensive, and must look promising.
-        floor = peaks[0].height - budgets.NEGLIGIBLE_NATS if self.affordable() == 1 else -np.inf
-        return np.array(fresh)[order[heights[order] > floor]]
+        order = order[heights[order] > (least if self.affordable() == 1 else -np.inf)]
+        return points[np.union1d(order, twins[heights[twins] > least])]
 
-    def _traded(self, point: np.ndarray) -> list[np.ndarray]:
-        """Hidden steps or states can often trade their parameters, which makes a twin that no climb would find."""
+    def _traded(self, point: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        """Hidden steps or states can often trade their parameters, which makes a twin that no climb would find.
+
+        Each trade comes with whether the two have the same prior, as interchangeable parameters mostly do.
+        """
         scores, (first, second) = self.target.scores, np.triu_indices(len(point), 1)
         theta, rows = scores.theta(point), np.arange(len(first))
         traded = np.tile(theta, (len(rows), 1))
         traded[rows, first], traded[rows, second] = theta[second], theta[first]
-        return list(scores.of_theta(traded[(scores.inside(traded) == traded).all(axis=1)]))
+        quantiles = scores.theta(np.outer(_PRIOR_SCORES, np.ones(len(point))))
+        is_alike = (quantiles[:, first] == quantiles[:, second]).all(axis=0)
+        is_allowed = (scores.inside(traded) == traded).all(axis=1)
+        return list(zip(scores.of_theta(traded[is_allowed]), is_alike[is_allowed].tolist()))
 
 
 def _is_new(peak: Peak, others: list[Peak]) -> bool:

@@ -72,3 +72,18 @@ def test_chains_start_from_different_searches():
     ends = [tuning.problem.scores.theta(end) for end in tuning.exploration.ends]
     found_in = [[start in end for end in ends] for start in tuning.starts(0, 4)]
     np.testing.assert_array_equal(found_in, np.eye(4, dtype=bool))
+
+
+@pytest.mark.slow
+def test_every_order_of_three_interchangeable_rates_is_found():
+    """Each order needs other states than the rest, so on the sets of one the others look hopeless."""
+    model, data = problem(
+        {"time": np.geomspace(0.01, 300, 12), "y": [16, 14, 12, 12, 10, 8, 6, 6, 5, 4, 1, 0]},
+        start=0,
+        species=dict.fromkeys("ABC", 6),
+        parameters=dict.fromkeys("abc", "lognormal(0, 3)"),
+        reactions={f"lose_{name}": f"{name} -> 0 @ {name.lower()} * {name}" for name in "ABC"},
+        observations={"y": "exact(A + B + C)"},
+    )
+    peaks = tune(model, data).exploration.survey.peaks
+    assert len({tuple(np.argsort(peak.point)) for peak in peaks}) == 6
