@@ -133,7 +133,7 @@ def walk_back(
     def visit(even: Term, odd: Term, state: tuple[Walkers, Carry]) -> tuple[Walkers, Carry]:
         def either(is_odd: Array, state: tuple[Walkers, Carry]) -> tuple[Walkers, Carry]:
             def y_at(source: Array) -> Array:
-                return jnp.where(is_odd, *(in_lanes(term.tape, term.row + source) for term in (odd, even)))
+                return jnp.where(is_odd, in_lanes(odd.tape, odd.row + source), in_lanes(even.tape, even.row + source))
 
             return one_term(even.j + is_odd, jnp.where(is_odd, odd.weight, even.weight), y_at, *state)
 
