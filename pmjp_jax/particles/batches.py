@@ -11,7 +11,6 @@ from ..errors import LimitError, ModelError
 from ..estimator import INVALID, Estimates
 from ..limits import current_limits, refusal
 from ..model.laws import FUNCTION
-from ..problem.probes import rough_history
 from ..problem.problem import Problem
 from ..simulation.plans import plan_like
 from ..simulation.tables import simulate_tables
@@ -43,7 +42,7 @@ class Filters:
             )
         self.problem, self.network = problem, problem.network
         self.stages, self.places = lay_out(problem)
-        self.probes = rough_history(self.network, problem.intervals)[0]
+        self.probes = problem.rough_history[0]
         self.count = int(self.stages.count)
         self.durations = self.stages.duration[: self.count]
         least, most, short = costs.STEP_ROOM

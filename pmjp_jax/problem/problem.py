@@ -12,6 +12,7 @@ from ..model import Model
 from ..model.scores import NormalScores
 from .intervals import Kind, intervals_of
 from .network import Network
+from .probes import Probes, rough_history
 from .steps import Steps
 
 
@@ -38,6 +39,10 @@ class Problem:
     @cached_property
     def steps(self) -> Steps:
         return Steps(self.network, self.intervals)
+
+    @cached_property
+    def rough_history(self) -> tuple[Probes, np.ndarray]:
+        return rough_history(self.network, self.intervals)
 
     @cached_property
     def scores(self) -> NormalScores:

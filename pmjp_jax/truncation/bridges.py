@@ -30,16 +30,16 @@ class Bridges:
 
     def __init__(self, problem: Problem, thetas: np.ndarray, times: np.ndarray | None, wants_jumps: bool) -> None:
         self.thetas, self.is_timed, self.has_jumps = thetas, times is None, wants_jumps
-        is_smooth = problem.network.needs_substeps
+        is_smooth, lattice = problem.network.needs_substeps, None
         if not (wants_jumps or is_smooth):
             sets = first_sets(problem.without_spectators, np.median(thetas, axis=0))
-            self.has_jumps = bool(exit_rates(sets.graph, thetas).max() < MAX_WALKED_STEPS)
+            self.has_jumps, lattice = bool(exit_rates(sets.graph, thetas).max() < MAX_WALKED_STEPS), sets.graph.lattice
         # Only its jumps would give a spectator's counts.
         self.problem = problem = problem.without_spectators if self.has_jumps else problem
         steps = problem.steps
         if times is not None and (is_smooth or not self.has_jumps):
             steps = Steps(problem.network, cut(problem.network, problem.intervals, *_within(problem.intervals, times)))
-        self.lattice = Lattice(steps)
+        self.lattice = lattice if lattice and lattice.steps is steps else Lattice(steps)
 
     @property
     def intervals(self) -> Intervals:

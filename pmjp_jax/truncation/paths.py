@@ -211,7 +211,7 @@ class _Sampler:
             share = 1 - time / elapsed[:, None]
             if tile.model.varies_in_time:
                 step = take(self.walks.step, interval)
-                (begin, length), origin = tile.span(step), take(forward.inputs.edges[:, 0], step)
+                (begin, length), origin = tile.span(step), tile.edge(step, 0)
                 share = ((begin - origin)[:, None] + share * length[:, None]) / take(self.table.steps.duration, step)[
                     :, None, None
                 ]

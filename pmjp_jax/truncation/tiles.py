@@ -27,7 +27,7 @@ class Inputs(NamedTuple):
     """All that differs between lanes."""
 
     theta: Array  # [unknown, lane]
-    edges: Any  # [step, edge, lane or 1]: of the pieces of each step, where rates vary in time
+    edges: Any  # [step, edge, lane]: of the pieces of each step, or None if they do not depend on the unknowns
 
 
 def parameters_of(table: Table, theta: Array, series: Array) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def parameters_of(table: Table, theta: Array, series: Array) -> dict[str, Any]:
 def inputs_of(table: Table, theta: Array) -> Inputs:
     network, steps = table.shape.formulas.network, table.steps
     if not (network.model.varies_in_time and network.clock.follows_unknowns):
-        return Inputs(theta, steps.edges[..., None])
+        return Inputs(theta, None)
     values = parameters_of(table, theta, steps.series) | dict(zip(network.context, steps.context.T[..., None]))
     edges = network.clock.traced_edges(values, steps.duration[:, None], steps.edges.shape[1] - 1)
     return Inputs(theta, edges.swapaxes(0, 1))
@@ -106,11 +106,16 @@ class Tile:
     def _holds(self, slot: Array) -> Any:
         return take(self.table.slots.level, self.first_slot + slot)[:, None] <= self.level if self.is_masked else True
 
+    def edge(self, step: Array, number: Any) -> Array:
+        """[..., lane or 1]: the time at which that piece of each of these steps begins."""
+        edges = self.table.steps.edges[..., None] if self.inputs.edges is None else self.inputs.edges
+        return take(edges.reshape(-1, edges.shape[2]), step * edges.shape[1] + number)
+
     def span(self, step: Array) -> tuple[Array, Array]:
         """When this solve begins in each of these steps, and how long it lasts, where rates vary in time."""
         halves = 1 + self.network.clock.needs_substeps
         piece, part = jnp.divmod(self.number, halves * self.row.substeps)
-        begin, end = (take(rows_at(self.inputs.edges.swapaxes(0, 1), piece + side), step) for side in (0, 1))
+        begin, end = self.edge(step, piece), self.edge(step, piece + 1)
         length = (end - begin) / (halves * self.row.substeps)
         return begin + part * length, length
 
@@ -188,8 +193,8 @@ class Tile:
             )
             if self.model.varies_in_time and self.network.clock.follows_unknowns:
                 step = chunk(self.table.slots.step, self.first_slot + first)
-                used, last = (take(rows_at(self.inputs.edges.swapaxes(0, 1), x), step) for x in (self.row.pieces, 0))
-                is_short = used < last + take(self.table.steps.duration, step)[:, None]
+                end = self.edge(step, 0) + take(self.table.steps.duration, step)[:, None]
+                is_short = self.edge(step, self.row.pieces) < end
                 status |= UNSETTLED * (is_short & is_within(first, size)).any(axis=0).astype(jnp.int32)
             return generator, jnp.maximum(omega, exits.max(axis=0)), status
 

@@ -51,8 +51,9 @@ def explore_noisy(
     if clouds:
         parts.append(first_pilot([], None, [np.unique(cloud, axis=0) for cloud in clouds]))
     rounds.draw(mixed(parts, [1.0] * len(parts)))
-    # Noise of variance v alone multiplies the efficiency by exp(-v), which is no fault of the approximation.
-    least = budgets.TRUSTED_EFFICIENCY * np.exp(-min(surface.noise(), budgets.EXCUSED_NOISE))
+    # Further noise of variance v alone multiplies the efficiency by exp(-v), which is no fault of the approximation.
+    usual, most = budgets.EXCUSED_NOISE
+    least = budgets.TRUSTED_EFFICIENCY * np.exp(usual - np.clip(surface.noise(), usual, most))
     is_trusted = rough is not None and rounds.efficiency_of(rough.mixture) > least
     ends = rough.ends if rough and is_trusted else []
     most_work = budgets.NOISY_TEMPERING_WORK[not is_trusted and not hints] * effort

@@ -8,7 +8,6 @@ from ..cache import CACHE
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
 from ..model import Model
 from ..model.scores import NormalScores
-from ..problem.probes import rough_history
 from ..problem.problem import Problem
 from . import budgets
 from .newton import climb
@@ -41,7 +40,7 @@ def starting_points(problem: Problem) -> np.ndarray:
 def _guessed(problem: Problem) -> np.ndarray:
     model = problem.model
     middle, spread = prior_shape(model)
-    probes, changes = rough_history(problem.network, problem.intervals)
+    probes, changes = problem.rough_history
     values, durations = problem.network.named(probes.counts, probes.context), probes.duration
     is_linear = np.array([prior.is_linear for prior in model.priors.values()])
 
