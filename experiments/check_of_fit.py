@@ -36,7 +36,7 @@ Table = dict[str, Any]
 
 def _simulated(model: pmjp.Model, column: str, seed: int, times: Any, series: int = 1) -> Table:
     generator = np.random.default_rng(seed)
-    truth = dict(zip(model.unknowns, model.prior_quantiles(generator.random(len(model.unknowns))).tolist()))
+    truth = dict(zip(model.unknowns, model.prior.quantiles(generator.random(len(model.unknowns))).tolist()))
     values = pmjp.simulate(model, truth, times, n=series, seed=seed)[column].to_numpy().ravel()
     return {column: values} if times is None else {"time": times, column: values}
 

@@ -15,6 +15,7 @@ class Limits(NamedTuple):
     jumps: float = 1e7  # in one simulated or sampled path
     file_size: float = 1e8  # bytes
     expression_depth: float = 150
+    unknowns: float = 500  # in a model with parameters by column. Warm-up's cost grows with their square
 
 
 _current: ContextVar[Limits | None] = ContextVar("limits", default=None)
@@ -29,8 +30,8 @@ def resource_limits(**limits: float) -> Iterator[None]:
     """Change the `limits` on resources, for the calls inside a `with` block.
 
     `states` is for the state set of one interval, `work` for the state updates in one likelihood, `memory` for the
-    bytes in one array of paths, `jumps` for one path, `file_size` for the bytes in an input file, and
-    `expression_depth` for the nesting of an expression.
+    bytes in one array of paths, `jumps` for one path, `file_size` for the bytes in an input file,
+    `expression_depth` for the nesting of an expression, and `unknowns` for those that [parameters_by] may come to.
     """
     for name, value in limits.items():
         if name not in Limits._fields:

@@ -14,9 +14,9 @@ from ..likelihood.exact import log_likelihood
 from ..model import Model
 from ..model.special import log_sum
 from ..precision import in_float64
-from ..problem.problem import check_pair
+from ..problem.problem import paired
 from ..progress import show, shows
-from ..results import check_same_data, group_of, posterior_draws
+from ..results import checked_draws, group_of
 from ..warm_up.audit import Audit, audit, audited
 from ..warm_up.budgets import RESTARTS
 from ..warm_up.tuning import Tuning
@@ -42,11 +42,9 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     The difference between two models is their log Bayes factor. It is audited like a run, and the draws in the result
     `idata`, if given, are a further check. `seed` fixes the random numbers.
     """
-    check_pair(model, data)
+    model = paired(model, data)
     generator = np.random.default_rng(require_count("seed", seed, 0))
-    draws = None if idata is None else posterior_draws(model, idata)[..., : len(model.unknowns)]
-    if idata is not None:
-        check_same_data(data, idata)
+    draws = None if idata is None else checked_draws(model, data, idata)[1][..., : len(model.unknowns)]
     if not model.unknowns and model.series_unknowns:
         return Evidence(*pooled_alone(model, data).mean_estimate(np.zeros(0), generator))
     if not model.unknowns:

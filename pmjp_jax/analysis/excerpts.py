@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data import Data, Series
 from ..model import Model
-from ..results import EFFORT_ATTRIBUTE, check_same_data, group_of, posterior_draws
+from ..results import EFFORT_ATTRIBUTE, checked_draws, group_of
 from ..results.adapter import InferenceData, from_groups
 
 
@@ -23,8 +23,7 @@ def excerpt(
     model: Model, data: Data, idata: InferenceData, most_rows: int, chosen: list[Series] | None = None
 ) -> tuple[Data, InferenceData]:
     """Whole series at random, or the `chosen` ones, each cut to `most_rows`. The parameters stay those of all rows."""
-    posterior_draws(model, idata)
-    check_same_data(data, idata)
+    checked_draws(model, data, idata)
     if count_rows(data) <= most_rows:
         return data, idata
     if chosen is None:

@@ -77,20 +77,23 @@ def fit(model: Model, data: Data, prior: bool = False) -> Fit:
     """Find the values of the unknowns of `model` that make `data` most likely, within the priors' supports.
 
     With `prior`, it finds the mode of the posterior instead. Returns `params` and `standard_errors`, as dicts; the
-    `log_likelihood` there; and whether the search `converged`.
+    `log_likelihood` there; and whether the search `converged`. A parameter by column has a key for each label, as
+    `bias[obs3]`.
 
     A problem that is too large for state sets is fitted by particles, and series parameters are integrated out. The
     result's attributes `monte_carlo_error` and `params_monte_carlo_error` then give the noise from that.
     """
     problem = Problem(model, data)
+    model = problem.model
+    model.require_fixed_effects()
     if model.series_unknowns and not model.unknowns:
         raise ModelError("fit integrates series parameters out, and this model has no other unknown. Use sample.")
     require_unknowns(problem)
 
     def log_prior(position: Any, xp: Any = np) -> Any:
         # No Jacobian: the mode is that of the parameters as written.
-        terms = model.log_priors(model.theta_at(position, xp), xp)
-        return sum(terms) if prior else xp.where(xp.isfinite(sum(terms)), 0.0, -xp.inf)
+        total = model.prior.log_densities(model.theta_at(position, xp), xp).sum(axis=-1)
+        return total if prior else xp.where(xp.isfinite(total), 0.0, -xp.inf)
 
     def search(choice: Choice) -> _Top:
         surface = choice.surface

@@ -13,7 +13,7 @@ from ..errors import PmjpError, require_count
 from ..model import Model
 from ..model.laws import FUNCTION, within
 from ..precision import in_float64
-from ..problem.problem import check_pair
+from ..problem.problem import paired
 from ..progress import shows
 from ..results.adapter import InferenceData
 from .excerpts import count_rows, excerpt
@@ -136,7 +136,7 @@ def check_fit(model: Model, data: Data, idata: InferenceData, seed: int = 0) -> 
     prediction and normal `score`; `worst`, its few rows that fit least; and `notes` on what was not judged. A true
     model draws a complaint less than once in twenty.
     """
-    check_pair(model, data)
+    model = paired(model, data)
     generator, whole = np.random.default_rng(require_count("seed", seed, 0)), count_rows(data)
     data, idata = excerpt(model, data, idata, MOST_ROWS)
     notes = [f"It judged {count_rows(data):,} of the {whole:,} rows."] * (count_rows(data) < whole)

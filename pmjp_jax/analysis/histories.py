@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data import Data
-from ..errors import PmjpError, require_count, suggest
+from ..errors import PmjpError, require_count, suggest, warn
 from ..likelihood.choice import PARTICLES, engine_after
 from ..model import Model
+from ..model.expressions import TIME
 from ..particles.replay import Counts, Firings
 from ..problem.intervals import Kind
 from ..problem.problem import Problem
 from ..progress import show
-from ..results import check_same_data, group_of, posterior_draws
+from ..results import checked_draws, group_of
 from ..simulation import stream_jumps
 from ..simulation.plans import plan_like, schedule_of
 from ..simulation.tables import first_counts
@@ -49,8 +50,7 @@ class Histories:
     def __init__(
         self, model: Model, data: Data, idata: Any, seed: int, draws: int | None, series: Sequence[Any] | None
     ) -> None:
-        posterior = posterior_draws(model, idata)
-        check_same_data(data, idata)
+        model, posterior = checked_draws(model, data, idata)
         self.chains, length = posterior.shape[:2]
         kept = length if draws is None else min(length, -(-require_count("draws", draws) // self.chains))
         self.draws = np.arange(kept) * length // kept
@@ -147,6 +147,11 @@ class Histories:
         ahead, repeats = np.flatnonzero(self.ends < until), len(self.thetas)
         if not len(ahead):
             return
+        if TIME in self.model.labels_by and any(self.data.series[index].times[-1] < until for index in ahead):
+            warn(
+                "Past a series' last row, the parameters under [parameters_by.time] keep their last values, so this "
+                "forecast is too sure. To let them vary, add rows with the later times and no readings, and sample again."
+            )
         schedules = [
             schedule_of(self.model, self.data.series[index], np.array([until]), self.ends[index]) for index in ahead
         ]

@@ -17,7 +17,7 @@ from ..precision import in_float64
 from ..problem.intervals import Kind
 from ..problem.problem import Problem
 from ..progress import show, shows
-from ..results import add_group, check_same_data, group_of, posterior_draws
+from ..results import add_group, checked_draws, group_of
 from ..truncation.checked import checked_sets
 
 _TOLERANCE = 1e-6
@@ -34,8 +34,7 @@ def add_log_likelihood(model: Model, data: Data, idata: Any) -> Any:
     particles, and the coordinate `standard_error` says how well. Series parameters are integrated out, with such an
     error too.
     """
-    draws = posterior_draws(model, idata)
-    check_same_data(data, idata)
+    model, draws = checked_draws(model, data, idata)
     by_row = len(data.series) == 1 and not model.series_unknowns
     problem = Problem(model, data)
     thetas, which = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)

@@ -10,9 +10,9 @@ from ..errors import ModelError, require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model
 from ..pooling.members import Members
-from ..problem.problem import check_pair
+from ..problem.problem import paired
 from ..progress import show, shows
-from ..results import add_group, build_result, check_same_data, group_of, posterior_draws
+from ..results import add_group, build_result, checked_draws, group_of
 from ..results.adapter import InferenceData
 from ..results.contents import as_counts, parameters_dataset, row_coordinates, variable_names
 from ..simulation.plans import plan_like
@@ -45,8 +45,7 @@ def add_predictive(
     faulty rate, is left blank altogether: a warning and the group's attribute `blank_draws` count those.
     """
     seed, prior_draws = require_count("seed", seed, minimum=0), require_count("prior_draws", prior_draws)
-    theta = posterior_draws(model, idata)
-    check_same_data(data, idata)
+    model, theta = checked_draws(model, data, idata)
     for_prior, for_posterior = np.random.default_rng(seed).spawn(2)
     if prior:
         drawn = draw_from_prior(model, data, prior_draws, for_prior)[None]
@@ -66,14 +65,14 @@ def sample_prior(model: Model, data: Data, draws: int = 500, seed: int = 0) -> I
     Each of the `draws` is a set of parameters and a table simulated from it, with the times, first counts, covariates
     and blanks of `data`. The same `seed` gives the same draws.
     """
-    check_pair(model, data)
+    model = paired(model, data)
     draws, seed = require_count("draws", draws), require_count("seed", seed, minimum=0)
     if not model.own_unknowns:
         raise ModelError("The model has no unknown parameter, so it has no prior. Use simulate.")
     generator, shared = np.random.default_rng(seed), len(model.unknowns)
     theta = draw_from_prior(model, data, draws, generator)[None]
     own = theta[..., shared:].reshape(1, draws, len(model.series_unknowns), len(data.series))
-    by_name = dict(zip(model.own_unknowns, [*np.moveaxis(theta[..., :shared], 2, 0), *np.moveaxis(own, 2, 0)]))
+    by_name = model.by_name(theta) | dict(zip(model.series_unknowns, np.moveaxis(own, 2, 0)))
     idata = build_result(model, data, by_name, {}, {"seed": seed}, group="prior")
     add_group(idata, "prior_predictive", replicate_data(model, data, theta, generator, "prior"))
     return idata
@@ -82,7 +81,7 @@ def sample_prior(model: Model, data: Data, draws: int = 500, seed: int = 0) -> I
 def draw_from_prior(model: Model, data: Data, draws: int, generator: np.random.Generator) -> np.ndarray:
     """[draw, unknown], with those of every series. A draw whose priors are undefined is NaN."""
     return Members(model, data.series).drawn(
-        model.prior_quantiles(generator.random((draws, len(model.unknowns)))), generator
+        model.prior.quantiles(generator.random((draws, len(model.unknowns)))), generator
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data import Data, Series
+from ..data.checks import first_values
 from ..limits import current_limits, resource_limits
 from ..model import Model
 from ..model.laws import CENSORING
@@ -30,7 +31,7 @@ def settle(
     plans: Sequence[Plan],
 ) -> np.ndarray:
     """A `simulation.tables.Settle`, given its first three arguments."""
-    used = np.array([any(name in move.names for move in model.reactions) for name in model.inputs], bool)
+    used = np.isin(model.inputs, [*model.with_columns({name for move in model.reactions for name in move.names})])
     own = {id(plan): plan.series for plan in plans}  # every table repeats the same plans
     numbers = {key: number for number, key in enumerate(own)}
     settings = np.array([[series.start, *series.covariates[0] * used] for series in own.values()])
@@ -50,19 +51,22 @@ def settle(
 def _unread_cells(model: Model, counts: np.ndarray, series: Series, cells: int) -> Problem:
     """Each has one reading, that a count is at least 0, which says nothing."""
     tables: dict[str, Any] = {"species": dict(zip(model.species, counts.astype(int).tolist())), "observations": {}}
-    # The series' own parameters are known here, like the others.
-    tables["parameters"] = model.tables["parameters"] | dict.fromkeys(model.series_unknowns, "normal(0, 1)")
-    tables["series_parameters"] = {}
+    # The series' own parameters, and those at its labels, are known here like the others.
+    varying = dict.fromkeys([*model.column_of, *model.series_unknowns], "normal(0, 1)")
+    tables |= {"parameters": model.tables["parameters"] | varying, "series_parameters": {}, "parameters_by": {}}
     bare = Model(**model.tables | tables)
+    inputs = series.covariates[:1, np.isin(model.inputs, bare.inputs)]
     cell = replace(
-        series, times=np.full(1, series.start), readings=np.zeros((1, 1)), covariates=series.covariates[:1],
+        series, times=np.full(1, series.start), readings=np.zeros((1, 1)), covariates=inputs,
         censoring=np.full((1, 1), CENSORING[">="]),
     )  # fmt: skip
-    return Problem(bare, Data(model.species[:1], model.inputs, (cell,) * cells, labels=bare.labels))
+    return Problem(bare, Data(model.species[:1], bare.inputs, (cell,) * cells, labels=bare.labels))
 
 
 def _draws(model: Model, counts: np.ndarray, series: Series, theta: np.ndarray, seed: int, lenient: bool) -> np.ndarray:
     """Runs with the same parameters are cells of one table, and share its solve."""
+    values = model.values(theta, first_values(model, series))
+    theta = np.column_stack([theta[:, :0], *(values[name] for name in model.own_unknowns)])
     first, which = distinct(theta)
     order, cell = np.argsort(which, kind="stable"), np.empty(len(theta), int)
     cell[order] = ragged(np.bincount(which))[1]

@@ -12,10 +12,13 @@ from ..data import Data, Series, initial_counts
 from ..errors import DataError, ModelError, PmjpError, require_count, warn
 from ..limits import current_limits, how_to_raise
 from ..model import Model, require_model
-from ..model.expressions import label_code
+from ..model.blocks import Labels
+from ..model.expressions import TIME, label_code
+from ..model.given import given_values, label_text
 from ..model.laws import FUNCTION
-from ..model.model import series_values
+from ..model.model import ROW_TIME
 from ..pooling.members import Members
+from ..problem.problem import is_read_for
 from ..progress import shows
 from ..simulation.forward import Jumps, effects_of_jumps
 from ..simulation.plans import Plan, covariates_at, plan_like, schedule_of
@@ -44,31 +47,35 @@ def simulate(
     and the blanks of the columns under `[observations]`. A series is NaN at times at which it has no row.
 
     A timed reaction adds a row at each of its firings. A series parameter takes a dict by label; where it is left
-    out it is drawn for each replicate, and the result holds it as a coordinate.
+    out it is drawn for each replicate, and the result holds it as a coordinate. A parameter by column that is left
+    out is drawn once for all replicates, and the result's `attrs` hold it, as `bias[obs3]`.
     """
     n, seed = require_count("n", n), require_count("seed", seed, minimum=0)
     require_model(model)
-    model, theta = model.bind(params)
-    if data is not None and (not isinstance(data, Data) or data.covariates != model.inputs):
+    if data is not None and not (isinstance(data, Data) and is_read_for(model, data)):
         raise DataError("data must be a table read for this model: use pmjp.load_data(table, model).")
     if data is not None and times is not None:
         times = data.to_times(times)
     if times is None and data is None and model.stationary:
         times = [model.start if isinstance(model.start, float) else 0.0]
     plans = _plans(model, data, None if times is None else _checked_times(times))
+    own_times = np.unique(plans[0].times).tolist()
+    by_time = {TIME: Labels(tuple(map(label_text, own_times)), tuple(own_times), False)}
+    model, theta = model.with_labels(by_time if data is None else data.labels_by).bind(params, may_draw=True)
     columns, generator, labels = (
         drawable_columns(model, list(model.observations)),
         np.random.default_rng(seed),
         _labels(plans, n),
     )
-    given = {
-        name: series_values(name, value, [plan.series.label for plan in plans])
-        for name, value in (params or {}).items()
-        if name in model.series_unknowns
-    }
+    given, is_left_out = given_values(model, params, [plan.series.label for plan in plans])[1], np.isnan(theta)
+    if is_left_out.any():
+        theta = model.prior.quantiles(generator.random(len(theta)), theta)
+    drawn = {name: float(value) for name, value, is_drawn in zip(model.unknowns, theta, is_left_out) if is_drawn}
     thetas = Members(model, [plan.series for plan in plans]).drawn(np.tile(theta, (n, 1)), generator, given)
     if np.isnan(thetas).any():
-        raise ModelError("At these values the prior of a series parameter has an argument that is out of range.")
+        raise ModelError(
+            "At these values the prior of a parameter that was left out has an argument that is out of range."
+        )
     first = first_counts(
         model, plans, thetas, generator, functools.partial(settle, model, generator, False), False
     ).astype(np.int64)
@@ -89,7 +96,7 @@ def simulate(
     by_row = {_true_name(model, name): counts[..., index] for index, name in enumerate(model.species)}
     by_row |= draw_readings(model, plans, thetas, counts, firings, columns, generator, False)[0]
     covariates = np.concatenate([plan.covariates for plan in plans])
-    by_row |= {name: np.tile(values, (n, 1)) for name, values in zip(model.inputs, covariates.T)}
+    by_row |= {name: np.tile(values, (n, 1)) for name, values in zip(model.inputs, covariates.T) if name != ROW_TIME}
 
     axis, places = _shared_time_axis(plans)
     owner = np.repeat(np.arange(len(plans)), [len(plan.times) for plan in plans])
@@ -102,7 +109,7 @@ def simulate(
             grid = np.vectorize({label_code(label): label for label in data.labels[name]}.get, otypes=[object])(grid)
         variables[name] = (("series", "time"), grid.reshape(-1, len(axis)))
     by_series = {name: ("series", values) for name, values in zip(model.series_unknowns, own)}
-    return xr.Dataset(variables, {"series": labels, "time": axis, **by_series})
+    return xr.Dataset(variables, {"series": labels, "time": axis, **by_series}, drawn)
 
 
 def _with_timed_rows(
@@ -190,16 +197,15 @@ def _plans(model: Model, data: Data | None, times: np.ndarray | None) -> list[Pl
 
 def _plan_without_data(model: Model, times: np.ndarray) -> Plan:
     remedy = "Give a table with data= or --data."
-    if model.inputs:
-        kind = "pulse" if len(model.inputs) == len(model.pulses) else "covariate"
-        raise ModelError(f"The model needs values of the {kind} '{model.inputs[0]}'. {remedy}")
+    if model.given_columns:
+        kind = "pulse" if len(model.given_columns) == len(model.pulses) else "covariate"
+        raise ModelError(f"The model needs values of the {kind} '{model.given_columns[0]}'. {remedy}")
     if missing := [name for name, entry in model.initial.items() if isinstance(entry, str)]:
         raise ModelError(f"The initial count of '{missing[0]}' is \"data\". {remedy}")
     # A start that is a date is day 0.
     start = times[0] if model.start is None else model.start if isinstance(model.start, float) else 0.0
-    series = Series(
-        "1", float(start), times, np.zeros((len(times), 0)), np.zeros((len(times), 0)), np.arange(len(times))
-    )
+    inputs = np.tile(times[:, None], (1, len(model.inputs)))  # at most the time of each row
+    series = Series("1", float(start), times, np.zeros((len(times), 0)), inputs, np.arange(len(times)))
     initial = initial_counts(model, Data((), (), (series,)), series)
     return Plan(series, initial, schedule_of(model, series, times, series.start), series.covariates, {})
 

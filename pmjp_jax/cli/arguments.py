@@ -18,6 +18,7 @@ _LIMITS = {
     "file_size": "bytes in an input file",
     "memory": "bytes in one array of paths",
     "expression_depth": "levels of nesting in an expression",
+    "unknowns": "unknowns in a model with parameters by column",
 }
 _MODEL = "a model file: TOML or SBML"
 _DATA = "a data table: CSV, TSV, xlsx or Parquet; - for standard input"

@@ -56,9 +56,11 @@ def _show_model(model: Model, path: str) -> None:
     described = model.description
     rows = [["species", name, f"starts at {entry}"] for name, entry in described["species"].items()]
     rows += [
-        ["unknown", name, f"~ {entry}"] if name in model.priors else ["fixed", name, f"= {model.constants[name]:.12g}"]
+        ["unknown", name, f"~ {entry}"] if name in model.blocks else ["fixed", name, f"= {model.constants[name]:.12g}"]
         for name, entry in described["parameters"].items()
     ]
+    for column, table in described.get("parameters_by", {}).items():
+        rows += [[f"by {column}", name, f"~ {entry}"] for name, entry in table.items()]
     rows += [["reaction", name, entry] for name, entry in described["reactions"].items()]
     for part, kind, sign in (
         ("series_parameters", "per series", "~ "),
@@ -87,6 +89,8 @@ def _show_data(model: Model, data: Data) -> None:
             )
         rows.append([column, model.description["observations"].get(column, "exact count"), extent + blanks])
     for name, values in zip(data.covariates, covariates.T):
+        if name not in model.given_columns:
+            continue
         kind = (
             "covariate"
             if name in model.covariates
@@ -96,6 +100,8 @@ def _show_data(model: Model, data: Data) -> None:
         )
         extent = f"after {counted(int(np.count_nonzero(values)), 'row')}" if kind == "pulse" else _span(values)
         rows.append([name, kind, ", ".join(data.labels[name][:12]) if name in data.labels else extent])
+    for column, labels in data.labels_by.items():
+        rows.append([column, counted(len(labels.names), "label"), f"from {labels.names[0]} to {labels.names[-1]}"])
     _section(how_read(data), rows)
 
 

@@ -56,12 +56,12 @@ def parse_assignments(flag: str, entries: Sequence[str]) -> dict[str, float]:
 
 
 def parse_parameters(entries: Sequence[str]) -> dict[str, Any]:
-    """Those of `--at`, where `rate[s03]=2` is the value for one series."""
+    """Those of `--at`, where `rate[s03]=2` is the value for one series or label."""
     params: dict[str, Any] = {}
     for key, value in parse_assignments("--at", entries).items():
         name, bracket, label = key.removesuffix("]").partition("[")
         if name in params and isinstance(params[name], dict) != bool(bracket):
-            raise PmjpError(f"--at gives '{name}' both for all series and for one. Give it one way.")
+            raise PmjpError(f"--at gives '{name}' both for all labels and for one. Give it one way.")
         params[name] = params.get(name, {}) | {label: value} if bracket else value
     return params
 

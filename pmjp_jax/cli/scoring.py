@@ -84,7 +84,7 @@ def _log_evidence(model: Model, data: Data, options: Namespace) -> tuple[float, 
     from ..results import group_of
     from ..sampling.sample import sample
 
-    if not model.unknowns:
+    if not model.written_priors:
         return evidence(model, data, seed=options.seed)
     try:
         idata = sample(

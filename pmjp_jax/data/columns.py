@@ -82,7 +82,7 @@ class Vocabulary:
     def __init__(self, model: Model, named: Named) -> None:
         self.times = {fold(part) for name in named.time or TIME_NAMES for part in (name, *name.split(","))}
         others = [part for name in (*named.series, *named.long) for part in (name, *name.split(","))]
-        self.others = {fold(name) for name in [*observable(model), *model.inputs, SERIES, *others]}
+        self.others = {fold(name) for name in [*observable(model), *model.given_columns, SERIES, *others]}
 
     def score(self, row: Sequence[Any]) -> tuple[bool, int]:
         """Whether the row names a time column, and how many other known columns."""
@@ -133,13 +133,15 @@ def find_columns(table: Table, model: Model, named: Named, require_observations:
     keys = find_keys(table, model, named)
     if keys.time is None:
         _warn_of_unused_times(table, model, keys)
-    found = _match(table, [*observable(model), *model.inputs], keys.time, [*model.constants, *model.own_unknowns])
+    found = _match(
+        table, [*observable(model), *model.given_columns], keys.time, [*model.constants, *model.own_unknowns]
+    )
     columns = keys._replace(
         observed={name: found[name] for name in observable(model) if name in found},
-        covariates={name: found[name] for name in model.inputs if name in found},
+        covariates={name: found[name] for name in model.given_columns if name in found},
     )
     ignored = ignored_names(table, columns)
-    required = dict.fromkeys(model.inputs, "a covariate")
+    required = dict.fromkeys(model.given_columns, "a covariate")
     required |= {
         pulse.name: "a pulse. Add it, with a number in each row after which the pulse happens" for pulse in model.pulses
     }
@@ -185,7 +187,7 @@ def _listing(table: Table) -> str:
 
 def _warn_of_unused_times(table: Table, model: Model, keys: Columns) -> None:
     for name in ignored_names(table, keys):
-        if _TIME_LIKE.search(fold(name)) and name not in (*observable(model), *model.inputs):
+        if _TIME_LIKE.search(fold(name)) and name not in (*observable(model), *model.given_columns):
             warn(
                 f"{table.source}: the column {quoted(name)} is ignored, and every row is read as a cell in the "
                 "stationary state. If it holds times, name it with time_column= (--time-column)."
@@ -199,7 +201,9 @@ def _find_time(table: Table, model: Model, named: Named) -> int | None:
     hits = [index for index, name in names.items() if name == "time"]
     hits = hits or [index for index, name in names.items() if name in TIME_NAMES]
     # A column that can serve the model otherwise, as `t` can the species `T`, is the time only if no other is.
-    spoken_for = {fold(name) for name in taken if name not in table.header} | {fold(name) for name in model.inputs}
+    spoken_for = {fold(name) for name in taken if name not in table.header} | {
+        fold(name) for name in model.given_columns
+    }
     hits = [index for index in hits if names[index] not in spoken_for] or hits
     if not hits and model.stationary:
         return None

@@ -27,11 +27,23 @@ def filled_covariates(
     first_row = np.repeat(bounds[:-1], np.diff(bounds))
     driving = {name for law in model.initial.values() if isinstance(law, Law) for name in law.names}
     driving |= {name for move in model.moves for name in move.names}
+    driving = model.with_columns(driving)
     for (name, column), own in zip(columns.covariates.items(), values.T):
-        readers = [index for index, observed in enumerate(columns.observed) if name in model.law_of(observed).names]
-        is_in_a_law, is_blank = any(name in law.names for law in model.observations.values()), np.isnan(own)
+        readers = [i for i, x in enumerate(columns.observed) if name in model.with_columns(model.law_of(x).names)]
+        is_in_a_law = any(name in model.with_columns(law.names) for law in model.observations.values())
+        is_blank = np.isnan(own)
         meets_reading = np.full(len(own), is_in_a_law) if is_read is None else is_read[:, readers].any(axis=1)
         drives = name in driving
+        if entries := [entry for entry, by in model.column_of.items() if by == name]:
+            covers_time = (
+                ~np.isin(rows + 1, bounds) | (rows == first_row) if name in model.covariates else is_after_start
+            )
+            for row in np.flatnonzero(is_blank & (meets_reading | (covers_time & drives) | is_blank.all()))[:1]:
+                problem = (
+                    f"the label is blank or NA, but '{entries[0]}' under [parameters_by.{name}] needs one here. Fill "
+                    "it in. If it is not known, give such rows a label of their own, such as unknown."
+                )
+                raise table.error(row, column, problem)
         if name in model.covariates:
             last_given = np.maximum.accumulate(np.where(is_blank, -1, rows))
             has_earlier = last_given >= first_row

@@ -12,8 +12,10 @@ import numpy as np
 from ..decoding import quoted
 from ..errors import DataError
 from ..model import Model
+from ..model.blocks import Labels
 from ..model.expressions import label_code
 from ..model.laws import CENSORING
+from ..model.model import ROW_TIME
 from .dates import compact_date, read_dates, time_since, unit_length
 from .numbers import to_number
 
@@ -41,7 +43,7 @@ class Series:
         rows, last, ordinary = np.asarray(rows), len(self.times) - 1, len(model.covariates)
         values = self.covariates[np.minimum(rows, last)].copy()
         values[..., :ordinary] = self.covariates[np.clip(rows - 1, 0, last), :ordinary]
-        values[..., ordinary + len(model.interval_covariates) :] = 0.0
+        values[..., len(model.inputs) - len(model.pulses) :] = 0.0
         return values
 
 
@@ -66,6 +68,7 @@ class Data:
     time_unit: str | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # in each text covariate
     since_report: tuple[str, ...] = ()  # running totals with blanks, whose count(...) reaches back to the last report
+    labels_by: Mapping[str, Labels] = field(default_factory=dict)  # of each column under [parameters_by]
 
     @property
     def unit(self) -> datetime.timedelta:
@@ -104,6 +107,7 @@ class Data:
         labels = np.repeat(self.series_labels, [len(series.times) for series in self.series])
         frame = {"series": labels, "time": joined("times")}
         frame |= dict(zip(self.columns, joined("readings").T)) | dict(zip(self.covariates, joined("covariates").T))
+        frame.pop(ROW_TIME, None)
         signs = {code: sign for sign, code in CENSORING.items()}
         for index in self.censored:
             cells = zip(frame[self.columns[index]].tolist(), joined("censoring")[:, index])
@@ -119,10 +123,14 @@ class Data:
         """Where a row is, in words that open a message."""
         label = f", series '{series.label}'" if len(self.series) > 1 else ""
         time = float(series.times[row])
-        when = (
-            f"time {time:g}" if self.origin is None else str(self.origin + time * self.unit).removesuffix(" 00:00:00")
-        )
+        when = f"time {time:g}" if self.origin is None else self.date_of(time)
         return f"{self.source}{label}, row {series.rows[row]} ({when})"
+
+    def date_of(self, time: float) -> str:
+        assert self.origin is not None
+        return str(self.origin + datetime.timedelta(seconds=round(time * self.unit.total_seconds(), 3))).removesuffix(
+            " 00:00:00"
+        )
 
     def to_times(self, values: Any) -> np.ndarray:
         """Numbers, which stay as they are, or dates, as times of this table. The result has one axis."""
@@ -148,6 +156,8 @@ class Data:
     def fingerprint(self) -> str:
         """Equal for tables with the same content, however they were saved."""
         digest = hashlib.sha256(repr((self.columns, self.covariates, *self.since_report)).encode())
+        for labels in self.labels_by.values():
+            digest.update(repr(labels.names).encode())
         for series in self.series:
             digest.update(repr((series.label, float(series.start), len(series.times))).encode())
             codes = [] if series.censoring is None else [series.censoring]

@@ -149,7 +149,7 @@ def warn_of_cells(table: Table, columns: Columns, model: Model, counts: list[int
         texts = [cell for cell in set(table.columns[index]) if isinstance(cell, str)]
         where, is_text = (
             f"{table.source}: in '{table.header[index]}',",
-            index in map(columns.covariates.get, model.labels),
+            index in map(columns.covariates.get, [*model.labels, *model.column_of.values()]),
         )
         if not is_text and any(text.casefold() == "none" for text in texts):
             meaning = (
@@ -224,7 +224,7 @@ def warn_of_covariates_out_of_step(
 ) -> None:
     """A count of firings looks back from its row, and a covariate forward. So a last value that is new is suspect."""
     for name, values in zip(model.covariates, written.T):
-        if not any(name in reaction.names for reaction in model.reactions):
+        if not any(name in model.with_columns(reaction.names) for reaction in model.reactions):
             continue
         for own, is_counted in zip(np.split(values, bounds[1:-1]), np.split(has_firings, bounds[1:-1])):
             changes = np.diff(own[~np.isnan(own)]) != 0

@@ -41,7 +41,7 @@ def widened(table: Table, model: Model, named: Named) -> Table:
     check_extent(table.source, len(places) * (len(others) + len(variables)))
     cells = np.full((len(others) + len(variables), len(places)), "", object)
     rows = np.zeros(cells.shape, int)
-    needed = {fold(name) for name in (*model.inputs, *observable(model))}
+    needed = {fold(name) for name in (*model.given_columns, *observable(model))}
     for row, name, place in entries:
         if not rows[0, place]:
             rows[:, place] = table.rows[row]

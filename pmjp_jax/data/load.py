@@ -1,18 +1,21 @@
 """From a user's table to `Data`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import DataError, ModelError, warn
 from ..model import Model
+from ..model.model import ROW_TIME
 from . import doubts, totals
 from .cells import as_numbers, warn_of_labels
 from .checks import check_data, counts_firings, holds_counts
 from .columns import Columns, Named, Vocabulary, find_columns, ignored_names, positions
 from .covariates import filled_covariates
 from .data import Data, Series
+from .labels import find_labels
 from .layouts import reshaping_advice, widened
 from .numbers import find_decimal, read_numbers, with_plain_numbers
 from .rows import cell_labels, data_rows, series_labels
@@ -91,9 +94,10 @@ def load_data(
         zone=times.zone,
         date_format=date_format,
         time_unit=model.time_unit,
-        labels=labels,
+        labels={name: tuple(sorted(labels[name])) for name in [*model.labels, *labels]},
         since_report=since_report,
     )
+    data = replace(data, labels_by=find_labels(model, data, labels))
     if require_observations and not model.timed and all(np.isnan(series.readings).all() for series in data.series):
         raise DataError(f"{data.source} observes nothing: every cell under {', '.join(data.columns)} is blank.")
     doubts.warn_of_series(table, data)
@@ -153,6 +157,8 @@ def _arrange(
     covariates = filled_covariates(
         table, columns, model, written, is_read if has_readings else None, bounds, is_after_start
     )
+    if ROW_TIME in model.inputs:
+        covariates = np.insert(covariates, model.inputs.index(ROW_TIME), clock, axis=1)
     censoring = np.array([codes.columns[column][order] for column in columns.observed.values()]).T
     arrays = (clock, readings, covariates, table.rows, *([censoring] if censoring.any() else []))
     series = tuple(

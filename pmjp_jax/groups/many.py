@@ -66,14 +66,20 @@ def fit_many(
     `fit`.
     """
     require_model(model)
-    if not model.unknowns:
+    if not model.written_priors:
         raise ModelError("The model has no unknown parameter. Give at least one a prior, such as gamma(1, 1).")
+    model.require_fixed_effects()
     outcomes = run_all(lambda _: functools.partial(_fit, model, prior), groups, workers, progress, "fitting")
-    columns = [*(part for name in model.unknowns for part in (name, f"{name}_se")), "log_likelihood"]
-    is_noisy = any(not one.has_failed and one.value[-2] for one in outcomes.values())
-    rows = [[*[np.nan] * (len(columns) + 1), False] if one.has_failed else one.value for one in outcomes.values()]
-    table = pd.DataFrame(rows, columns=[*columns, "monte_carlo_error", "converged"])
-    table = with_remarks(table if is_noisy else table.iloc[:, [*range(len(columns)), -1]], list(outcomes.values()))
+    fits = [one.value for one in outcomes.values() if not one.has_failed]
+    names = dict.fromkeys([*model.unknowns, *(name for fit in fits for name in fit[0])])  # labels differ between groups
+    is_noisy, rows = any(fit[-2] for fit in fits), []
+    for one in outcomes.values():
+        params, errors, value, noise, converged = ({}, {}, np.nan, np.nan, False) if one.has_failed else one.value
+        estimates = [part.get(name, np.nan) for name in names for part in (params, errors)]
+        rows.append([*estimates, value, *[noise] * is_noisy, converged])
+    columns = [*(part for name in names for part in (name, f"{name}_se")), "log_likelihood"]
+    table = pd.DataFrame(rows, columns=[*columns, *["monte_carlo_error"] * is_noisy, "converged"])
+    table = with_remarks(table, list(outcomes.values()))
     return table.set_axis(pd.Index(list(outcomes), name="label", tupleize_cols=False))
 
 
@@ -81,8 +87,7 @@ def _fit(model: Model, prior: bool, data: Data) -> list[Any]:
     from ..analysis.fit import fit
 
     found = fit(model, data, prior)
-    values = [part[name] for name in model.unknowns for part in (found.params, found.standard_errors)]
-    return [*values, found.log_likelihood, found.monte_carlo_error, found.converged]
+    return [found.params, found.standard_errors, found.log_likelihood, found.monte_carlo_error, found.converged]
 
 
 def with_remarks(table: pd.DataFrame, outcomes: list[Outcome]) -> pd.DataFrame:

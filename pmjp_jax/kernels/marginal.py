@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..estimator import Estimator
-from ..likelihood.arguments import as_params, as_vector
+from ..likelihood.arguments import as_vector
 from ..precision import require_float64
 from ..results import KEY_STATS
 from ..warm_up.tuning import Tuning
@@ -48,7 +48,7 @@ class MarginalKernel(Kernel):
     def state_at(
         self, position: Any, levels: Any, log_density: Any, scales: Any, xp: ModuleType = jnp
     ) -> MarginalState:
-        params = as_params(self.model, self.model.theta_at(position, xp))
+        params = self.model.by_name(self.model.theta_at(position, xp))
         return MarginalState(params, position, levels, log_density, scales)
 
     def position_of(self, theta: Any, xp: ModuleType = jnp) -> Any:

@@ -22,11 +22,10 @@ from jax import Array, lax
 from ..data import Data
 from ..devices import lanes_for
 from ..errors import ModelError, PmjpError, require_count
-from ..likelihood.arguments import as_params, as_vector
+from ..likelihood.arguments import as_vector
 from ..likelihood.engine import tune
 from ..limits import current_limits, refusal, require_memory
 from ..model import Model
-from ..model.dependent_priors import DependentDistribution
 from ..precision import require_float64
 from ..problem.problem import Problem
 from ..solvers.backward_sampling import NO_JUMP
@@ -139,7 +138,7 @@ class RaoTeh(Kernel):
         unset = Update(theta, empty, jnp.zeros(self.space.segments, bool), jnp.int32(0), jnp.int32(0))
         found = lax.while_loop(is_short, lengthen, (jnp.int32(4), unset))[1]
         return PathState(
-            as_params(self.model, theta), found.path, found.moved.all() & (found.overflow == 0), found.overflow
+            self.model.by_name(theta), found.path, found.moved.all() & (found.overflow == 0), found.overflow
         )
 
     def _proposals(self, key: Array, theta: Array) -> Proposals:
@@ -163,7 +162,7 @@ class RaoTeh(Kernel):
         theta, undefined = self.conditionals.update(parameter_key, update.theta, update.path)
         is_past_levels = (drawn.max() >= self.levels) & (not self.roulette.levels.is_last(self.levels - 1))
         overflow = update.overflow | LEVEL_OVERFLOW * is_past_levels
-        moved = state._replace(params=as_params(self.model, theta), path=update.path)
+        moved = state._replace(params=self.model.by_name(theta), path=update.path)
         lp = self.conditionals.log_joint(theta, update.path) + self._log_prior(theta)
         at_limit = self.space.along(self.is_at_limit, update.path.states)
         info = Info.of(
@@ -190,7 +189,8 @@ def require_plain(model: Model) -> None:
         "a random number of products": model.has_bursts,
         "[pulses]": model.pulses,
         "[series_parameters]": model.series_unknowns,
-        "a prior that uses another parameter": any(isinstance(x, DependentDistribution) for x in model.priors.values()),
+        "[parameters_by]": model.column_of,
+        "a prior that uses another parameter": any(block.used for block in model.blocks.values()),
     }
     if used := [name for name, is_used in features.items() if is_used]:
         raise ModelError(

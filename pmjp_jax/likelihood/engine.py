@@ -14,7 +14,7 @@ from ..particles.batches import new_keys
 from ..pooling.estimator import PooledEstimator
 from ..pooling.surface import PooledSurface
 from ..precision import in_float64
-from ..problem.problem import Problem, check_pair
+from ..problem.problem import Problem, paired
 from ..warm_up.starts import require_unknowns
 from ..warm_up.tuning import Announce, Tuning, warm_up
 from ..warm_up.weights import resampled
@@ -29,7 +29,7 @@ def engine_of(tuning: Tuning) -> str:
 
 
 def _key(model: Model, data: Data) -> tuple:
-    check_pair(model, data)
+    paired(model, data)
     return model.fingerprint, data.fingerprint, current_limits()
 
 
@@ -104,7 +104,7 @@ def pooled_alone(model: Model, data: Data, engine: str | None = None) -> PooledE
 
 def fitted_series(model: Model, data: Data) -> tuple[PooledEstimator, np.ndarray]:
     """On state sets, with draws of the shared parameters from near their posterior."""
-    if not model.unknowns:
+    if not model.written_priors:
         return pooled_alone(model, data, TRUNCATION), np.zeros((1, 0))
     tuning = tune(model, data)
     assert isinstance(tuning.estimator, PooledEstimator)

@@ -14,7 +14,7 @@ from ..particles import costs
 from ..particles.batches import Filters, new_keys
 from ..particles.calibration import calibrate
 from ..precision import in_float64
-from ..problem.problem import Problem, check_pair
+from ..problem.problem import Problem, paired
 from ..progress import shows
 
 _SEGMENT_VARIANCE = 0.6  # of each filter: the mean of a hundred such has an error that can be trusted
@@ -40,8 +40,7 @@ def estimate_log_likelihood(
     generator = np.random.default_rng(require_count("seed", seed, 0))
     if isinstance(error, bool) or not (isinstance(error, int | float | np.number) and 0 < error < np.inf):
         raise PmjpError(f"error must be a positive number, such as 0.05, not {error!r}.")
-    check_pair(model, data)
-    model, theta = model.bind(params, data.series_labels)
+    model, theta = paired(model, data).bind(params, data.series_labels)
     problem = Problem(model, data)
     if not problem.segments:
         return Estimate(0.0, 0.0)

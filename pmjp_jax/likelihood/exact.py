@@ -9,15 +9,14 @@ from ..data import Data
 from ..errors import ImpossibleDataError, LimitError, warn
 from ..model import Model
 from ..precision import in_float64
-from ..problem.problem import Problem, check_pair
+from ..problem.problem import Problem, paired
 from ..progress import shows
 from ..truncation.growth import EXACT, Solution, grow
 from ..truncation.sets import first_sets
 
 
 def _solved(model: Model, data: Data, params: Mapping[str, Any] | None) -> tuple[Problem, Solution]:
-    check_pair(model, data)
-    model, theta = model.bind(params, data.series_labels)
+    model, theta = paired(model, data).bind(params, data.series_labels)
     # With every parameter known, zeros that hold only at these values prune states too.
     known = {name: float(x) for name, x in model.values(theta[: len(model.unknowns)]).items()}
     problem = Problem(model, data, known).without_spectators

@@ -12,7 +12,7 @@ from ..errors import PmjpError
 from ..model import Model
 from ..precision import in_float64
 from ..problem.design import spread_out
-from ..problem.problem import Problem
+from ..problem.problem import Problem, paired
 from ..progress import shows
 from ..solvers.batching import differentiable
 from ..truncation.checked import NestedPair, accuracy_for, pair_for
@@ -75,6 +75,7 @@ def build_likelihood(
     It is accurate near the parameter sets in `at`, a list of dicts, or by default all over the posterior. Where its
     estimated error exceeds 1e-6 it returns NaN. A series parameter takes an array in the order of the series.
     """
+    model = paired(model, data)
     problem, is_given = Problem(model, data).without_spectators, at is not None or not model.own_unknowns
     if is_given:
         listed = [at] if isinstance(at, Mapping) else [{}] if at is None else at

@@ -13,9 +13,9 @@ from ..errors import ModelError
 from .expressions import Expression, evaluate, names_in
 from .priors import FAMILIES, Distribution
 
-_BETWEEN_ARGUMENTS = ("uniform", "loguniform")
+BETWEEN_ARGUMENTS = ("uniform", "loguniform")
 _STAND_INS = (1.0, 2.0)  # arguments that every family accepts
-_DRAWS, _AVERAGED = 4096, 512  # from which a marginal prior is sketched
+SKETCH_DRAWS, _AVERAGED = 4096, 512  # from which a marginal prior is sketched
 _TRUSTED_SCORE = 2.75  # so many draws show no quantile further out
 
 
@@ -31,7 +31,7 @@ class Conditional(Distribution):
 
     @property
     def _open_ends(self) -> tuple[bool, bool]:
-        return (False, False) if self.family in _BETWEEN_ARGUMENTS else super()._open_ends
+        return (False, False) if self.family in BETWEEN_ARGUMENTS else super()._open_ends
 
     @property
     def _unit(self) -> float:
@@ -69,14 +69,18 @@ class Conditional(Distribution):
 class DependentDistribution(Distribution):
     """All that is exact goes through `given`. Its own methods sketch the marginal prior, for searches and plots."""
 
-    def __init__(
-        self, family: str, expressions: tuple[Expression, ...], earlier: Mapping[str, Any], where: str
-    ) -> None:
-        """`earlier` holds the fixed value or the prior of each parameter before it."""
-        self.family, self.expressions, self.earlier, self.where = family, expressions, dict(earlier), where
+    def __init__(self, family: str, expressions: tuple[Expression, ...], where: str) -> None:
+        self.family, self.expressions, self.where = family, expressions, where
         self.names = frozenset().union(*map(names_in, expressions))
         self.arguments = _STAND_INS
-        self.low, self.high = (-math.inf, math.inf) if family in _BETWEEN_ARGUMENTS else FAMILIES[family].support(0, 1)
+        self.low, self.high = (-math.inf, math.inf) if family in BETWEEN_ARGUMENTS else FAMILIES[family].support(0, 1)
+        self._draws: dict[str, Any] = {}
+
+    def sketched(self, draws: dict[str, Any]) -> "DependentDistribution":
+        """With `SKETCH_DRAWS` draws from the prior of all that it uses."""
+        found = DependentDistribution(self.family, self.expressions, self.where)
+        found._draws = draws
+        return found
 
     def given(self, values: Mapping[str, Any], xp: ModuleType = np) -> Conditional:
         return Conditional(self.family, [xp.asarray(evaluate(x, values, xp), float) for x in self.expressions], xp)
@@ -88,13 +92,11 @@ class DependentDistribution(Distribution):
     @cached_property
     def _sketch(self) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
         """Draws of the earlier parameters, and of its own value and position in order."""
-        generator, values = np.random.default_rng(0), dict[str, Any]()
-        for name, prior in self.earlier.items():
-            values[name] = prior if isinstance(prior, float) else prior.given(values).quantile(generator.random(_DRAWS))
-        own, scores = self.given(values), generator.standard_normal(_DRAWS)
+        values = self._draws
+        own, scores = self.given(values), np.random.default_rng(1).standard_normal(SKETCH_DRAWS)
         positions = own.position_at_score(scores)
         is_usable = np.isfinite(positions) & own.is_valid
-        if is_usable.sum() < _DRAWS / 100:
+        if is_usable.sum() < SKETCH_DRAWS / 100:
             requirement = FAMILIES[self.family].requirement
             raise ModelError(
                 f"{self.where}: in {self.family}, {requirement}, but the earlier priors seldom allow that."
@@ -115,4 +117,4 @@ class DependentDistribution(Distribution):
         return special.logsumexp(terms, axis=-1) - math.log(terms.shape[-1])
 
     def position_of(self, x: Any, xp: ModuleType = np) -> Any:
-        return x if self.family in _BETWEEN_ARGUMENTS or self.is_linear else super().position_of(x, xp)
+        return x if self.family in BETWEEN_ARGUMENTS or self.is_linear else super().position_of(x, xp)

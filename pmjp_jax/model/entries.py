@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 from ..errors import ModelError, suggest
 from . import laws, priors
-from .dependent_priors import DependentDistribution
-from .expressions import Expression, Name, Number, evaluate, names_in, replaced
+from .dependent_priors import BETWEEN_ARGUMENTS, DependentDistribution
+from .expressions import Expression, Name, Number, evaluate, names_in, previous_of, replaced
 from .functions import ARGUMENT
 from .laws import Law
 from .parser import FUNCTIONS, NESTED, Call, Scope, parse_call, parse_expression
@@ -37,6 +37,25 @@ def check_table(name: str, table: Any, required: bool = False) -> dict[str, Any]
     if required and not table:
         raise ModelError(f"The model needs at least one entry under [{name}].")
     return dict(table or {})
+
+
+def check_labelled_tables(tables: Any, columns: Collection[str]) -> dict[str, dict[str, Any]]:
+    """[parameters_by], as a table of entries for each column."""
+    found = {}
+    for column, table in check_table("parameters_by", tables).items():
+        if not isinstance(table, Mapping):
+            raise ModelError(
+                f"'{column}' stands directly under [parameters_by]. Name a column in the heading, as in "
+                "[parameters_by.year], and put the entries under that."
+            )
+        if column not in (*columns, "time"):
+            remedy = f'List it at the top, as covariates = ["{column}"].{suggest(column, [*columns, "time"])}'
+            raise ModelError(
+                f"[parameters_by.{column}] names a column that is no covariate. "
+                + ("For a value in each series, use [series_parameters]." if column == "series" else remedy)
+            )
+        found[column] = check_table(f"parameters_by.{column}", table, required=True)
+    return found
 
 
 def check_columns(key: str, names: Any) -> tuple[str, ...]:
@@ -90,11 +109,16 @@ def parse_derived(table: Mapping[str, Any], scope: Scope) -> dict[str, Expressio
 
 
 def parse_parameter(
-    name: str, entry: Any, scope: Scope | None = None, earlier: Mapping[str, Any] | None = None, by_series: bool = False
+    name: str,
+    entry: Any,
+    scope: Scope | None = None,
+    earlier: Mapping[str, Any] | None = None,
+    by_series: bool = False,
+    where: str = "",
 ) -> float | Distribution:
     """`earlier` holds the value or the prior of each parameter above it."""
     where, scope, earlier = (
-        f"{'Series parameter' if by_series else 'Parameter'} '{name}'",
+        where or f"{'Series parameter' if by_series else 'Parameter'} '{name}'",
         scope or Scope(),
         earlier or {},
     )
@@ -125,7 +149,23 @@ def parse_parameter(
         plain = Distribution(family, tuple(float(evaluate(argument, {})) for argument in arguments), where)
         if not by_series:
             return plain
-    return DependentDistribution(family, arguments, earlier, where)
+    return DependentDistribution(family, arguments, where)
+
+
+def parse_labelled(name: str, entry: Any, column: str, scope: Scope, earlier: Mapping[str, Any]) -> Distribution:
+    """An entry of [parameters_by]. The `scope` says which names `previous` may take."""
+    where = f"Parameter '{name}' under [parameters_by.{column}]"
+    if is_number(entry) or (isinstance(entry, str) and not _opens_with_a_law(entry, [*scope.names, *scope.derived])):
+        raise ModelError(f'{where} needs a prior such as "normal(0, spread)". Known values are a covariate.')
+    prior = parse_parameter(name, entry, scope, earlier, where=where)
+    assert isinstance(prior, Distribution)
+    if (
+        isinstance(prior, DependentDistribution)
+        and prior.family in BETWEEN_ARGUMENTS
+        and previous_of(name) in prior.names
+    ):
+        raise ModelError(f"{where}: a random walk cannot have {prior.family} steps. Use normal or lognormal ones.")
+    return prior
 
 
 def _law_of(call: Call, where: str) -> Law:

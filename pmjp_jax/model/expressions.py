@@ -17,6 +17,7 @@ from .special import special_of
 Values = Mapping[str, Any]
 TIME = "time"
 NO_SLOPES = "(no slopes)"  # a key of values that will not be differentiated, and so need not be `shielded`
+IS_FIRST_LABEL = "(is the first label)"  # where `previous` has no label before
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -146,6 +147,11 @@ def replaced(expression: Expression, meanings: Mapping[Expression, Expression]) 
     if isinstance(expression, Operation):
         return Operation(expression.operator, tuple(replaced(operand, meanings) for operand in expression.operands))
     return expression
+
+
+def previous_of(name: str) -> str:
+    """The name of its value at the label before."""
+    return f"previous({name})"
 
 
 def label_code(label: str) -> float:

@@ -120,6 +120,7 @@ def _check_keys(tables: dict[str, Any]) -> None:
         if key not in TABLES + _SETTINGS:
             raise ModelError(f"{quoted(key)} is not a part of a model file.{suggest(key, TABLES + _SETTINGS)}")
     contents = {name: check_table(name, tables.get(name)) for name in TABLES}
+    contents |= {f"parameters_by.{key}": x for key, x in contents.pop("parameters_by").items() if isinstance(x, dict)}
     texts = " ".join(entry for table in contents.values() for entry in table.values() if isinstance(entry, str))
     for name, table in contents.items():
         for key in _SETTINGS:

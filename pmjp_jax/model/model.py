@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
 import hashlib
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
@@ -15,22 +16,34 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import ModelError, suggest
+from ..errors import ModelError
 from . import entries
+from .blocks import Block, JointPrior, Labels
 from .dependent_priors import DependentDistribution
 from .entries import check_table
 from .expressions import TIME, Expression, Name, Values, evaluate, names_in
 from .functions import UserFunction
+from .given import given_values
 from .imported import Imported
 from .laws import Law
 from .parser import Scope
 from .priors import Distribution, FunctionDistribution
 from .reactions import Reaction, no_reaction, parse_pulse, parse_reaction
 
-TABLES = ("species", "parameters", "reactions", "observations", "series_parameters", "derived", "pulses")
+TABLES = (
+    "species",
+    "parameters",
+    "reactions",
+    "observations",
+    "series_parameters",
+    "derived",
+    "pulses",
+    "parameters_by",
+)
 SETTINGS = ("start", "covariates", "interval_covariates", "time_unit", "stationary")
 # Described only where they are used, so that the fingerprint of any other model stays what results have stored.
 _OPTIONAL = (*TABLES[4:], *SETTINGS[2:])
+ROW_TIME = "time of row"  # the interval covariate behind [parameters_by.time]. No name of a user's has a space
 
 
 class Model:
@@ -44,7 +57,8 @@ class Model:
     `covariates` lists the columns that expressions may use, from their row until the next, and `interval_covariates`
     those that hold since the row before. `series_parameters` holds the priors of parameters that differ between series,
     `derived` names expressions, and `pulses` holds reactions that fire many times at once. `time_unit` is the unit of
-    rates, such as "week". With `stationary`, each series starts in equilibrium.
+    rates, such as "week". With `stationary`, each series starts in equilibrium. `parameters_by` maps a covariate, or
+    "time", to the priors of parameters that have a value for each of its labels.
 
     Here a reaction may also be a pair `("X -> 0", rate)`, a prior a `Prior(log_prior, support)`, and an observation law
     a function `log_density(y, values)`, all written with JAX.
@@ -67,6 +81,7 @@ class Model:
         interval_covariates: Sequence[str] = (),
         time_unit: str | None = None,
         stationary: bool = False,
+        parameters_by: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.covariates = entries.check_columns("covariates", covariates)
         self.interval_covariates = entries.check_columns("interval_covariates", interval_covariates)
@@ -78,8 +93,12 @@ class Model:
         given = (species, parameters, reactions, observations, series_parameters, derived, pulses)
         tables = self._tables = {name: check_table(name, x, name == "species") for name, x in zip(TABLES, given)}
         self.species, columns = tuple(tables["species"]), (*self.covariates, *self.interval_covariates)
-        self.inputs = (*columns, *tables["pulses"])  # the columns of a table that are given, and not observed
-        names = [*self.species, *tables["parameters"], *columns, *tables["series_parameters"]]
+        by_column = tables["parameters_by"] = entries.check_labelled_tables(parameters_by, columns)
+        self.column_of = {name: column for column, table in by_column.items() for name in table}
+        self.given_columns = (*columns, *tables["pulses"])  # of a table: they are given, and not observed
+        self.inputs = (*columns, *[ROW_TIME] * (TIME in by_column), *tables["pulses"])
+        labelled = [name for table in by_column.values() for name in table]
+        names = [*self.species, *tables["parameters"], *columns, *tables["series_parameters"], *labelled]
         entries.check_names([*names, *tables["derived"], *tables["pulses"]])
 
         scope = Scope([*names, TIME], covariates=columns)
@@ -92,19 +111,73 @@ class Model:
         self.labels = {name: tuple(sorted(labels)) for name, labels in scope.labels.items()}  # of text covariates
         for name in sorted(self.labels.keys() & scope.numeric):
             raise ModelError(f"The covariate '{name}' is compared with a label, so it cannot also be used as a number.")
+        self.numeric = scope.numeric & set(columns)
 
     def _read_parameters(self, scope: Scope) -> None:
         parsed: dict[str, Any] = {}
-        for table in ("parameters", "series_parameters"):
-            for name, entry in self._tables[table].items():
-                parsed[name] = entries.parse_parameter(name, entry, scope, parsed, by_series=table != "parameters")
+        for name, entry in self._tables["parameters"].items():
+            parsed[name] = entries.parse_parameter(name, entry, scope, parsed)
+        for column, table in self._tables["parameters_by"].items():
+            for count, (name, entry) in enumerate(table.items(), 1):
+                own = replace(scope, walkers=list(table)[:count])
+                parsed[name] = entries.parse_labelled(name, entry, column, own, parsed)
+        for name, entry in self._tables["series_parameters"].items():
+            parsed[name] = entries.parse_parameter(name, entry, scope, parsed, by_series=True)
         self.constants = {name: value for name, value in parsed.items() if isinstance(value, float)}
         self.series_priors: dict[str, DependentDistribution] = {
             name: parsed.pop(name) for name in self._tables["series_parameters"]
         }
-        self.priors = {name: value for name, value in parsed.items() if isinstance(value, Distribution)}
-        self.unknowns, self.series_unknowns = tuple(self.priors), tuple(self.series_priors)
-        self.own_unknowns = self.unknowns + self.series_unknowns  # all that one series depends on
+        self.written_priors = {name: value for name, value in parsed.items() if isinstance(value, Distribution)}
+        self.series_unknowns = tuple(self.series_priors)
+        self.own_unknowns = (*self.written_priors, *self.series_unknowns)  # as expressions name them
+        self._lay_out({})
+
+    def _lay_out(self, labels: Mapping[str, Labels]) -> None:
+        """Until a table gives the labels, theta has no place for the parameters by column."""
+        self.labels_by, self.blocks, size = dict(labels), dict[str, Block](), 0
+        for name, prior in self.written_priors.items():
+            if (column := self.column_of.get(name)) is None or column in labels:
+                self.blocks[name] = Block(name, prior, size, column, labels.get(column or ""))
+                size += self.blocks[name].size
+        self.unknowns = tuple(name for block in self.blocks.values() for name in block.unknowns)
+        self.own_size = size + len(self.series_unknowns)  # of all that one series depends on
+        self.prior = JointPrior(list(self.blocks.values()), self.constants)
+
+    def with_labels(self, labels: Mapping[str, Labels]) -> Model:
+        """The same model, with an unknown for each label of each entry under [parameters_by]."""
+        labels = {column: labels[column] for column in self._tables["parameters_by"]}
+        if labels == self.labels_by:
+            return self
+        model = copy.copy(self)
+        vars(model).pop("priors", None)
+        model._lay_out(labels)
+        return model
+
+    @cached_property
+    def priors(self) -> dict[str, Distribution]:
+        """Of each unknown by itself."""
+        return dict(zip(self.unknowns, self.prior.marginals()))
+
+    @property
+    def identity(self) -> tuple:
+        """Models that have the same one can share compiled programs."""
+        return self.fingerprint, *self.labels_by.values()
+
+    def require_fixed_effects(self) -> None:
+        for name, column in self.column_of.items():
+            if isinstance(self.written_priors[name], DependentDistribution):
+                raise ModelError(
+                    f"fit cannot take '{name}' under [parameters_by.{column}], since its prior uses other unknowns: a "
+                    "maximum over random effects would collapse their spread. Use sample, or give it a prior with "
+                    "fixed arguments."
+                )
+
+    def input_of(self, column: str) -> str:
+        return ROW_TIME if column == TIME else column
+
+    def with_columns(self, names: Collection[str]) -> set[str]:
+        """The names, and the inputs that say which label is in force for those that are by column."""
+        return {*names, *(self.input_of(column) for name, column in self.column_of.items() if name in names)}
 
     def _read_species(self, scope: Scope) -> None:
         self.initial: dict[str, int | Literal["data"] | Law] = {}
@@ -164,17 +237,23 @@ class Model:
             raise ModelError(f"{where}: {fault}.")
 
     def __repr__(self) -> str:
-        return f"<Model: species {', '.join(self.species)}; unknowns {', '.join(self.unknowns) or 'none'}>"
+        return f"<Model: species {', '.join(self.species)}; unknowns {', '.join(self.written_priors) or 'none'}>"
 
     @property
     def reported(self) -> dict[str, Expression]:
-        """The derived names that are functions of the unknowns alone, and so join the posterior."""
+        """The derived names that are functions of the unknowns alone, along at most one axis. They join the posterior."""
         unknowns = set(self.own_unknowns)
         return {
             name: expression
             for name, expression in self.derived.items()
             if names_in(expression) & unknowns and names_in(expression) <= unknowns | self.constants.keys()
+            if len(self.axes_of(names_in(expression))) <= 1
         }
+
+    def axes_of(self, names: Collection[str]) -> set[str]:
+        """The columns by which some of these vary, and "series" if that is one."""
+        axes = self.column_of | dict.fromkeys(self.series_unknowns, "series")
+        return {axes[name] for name in names if name in axes}
 
     @cached_property
     def effects(self) -> np.ndarray:
@@ -197,6 +276,7 @@ class Model:
         """The arguments that build this model again."""
         settings = self.start, list(self.covariates), list(self.interval_covariates), self.time_unit, self.stationary
         parts = {name: dict(table) for name, table in self._tables.items()} | dict(zip(SETTINGS, settings))
+        parts["parameters_by"] = {column: dict(table) for column, table in self._tables["parameters_by"].items()}
         return {name: part for name, part in parts.items() if part or name not in _OPTIONAL}
 
     @cached_property
@@ -221,9 +301,10 @@ class Model:
         } | {name: part for name, part in self.tables.items() if name in _OPTIONAL}
         if self.derived:
             text["derived"] = {name: str(entry) for name, entry in self._tables["derived"].items()}
-        for name, prior in self.priors.items():
+        for name, prior in self.written_priors.items():
             if isinstance(prior, FunctionDistribution):
-                text["parameters"][name] = f"<function {digest(prior.function)}> on ({prior.low}, {prior.high})"
+                table = text["parameters_by"][self.column_of[name]] if name in self.column_of else text["parameters"]
+                table[name] = f"<function {digest(prior.function)}> on ({prior.low}, {prior.high})"
         for reaction in self.reactions:
             if isinstance(reaction.rate, UserFunction):
                 equation = text["reactions"][reaction.name][0]
@@ -254,26 +335,17 @@ class Model:
         """For results and checkpoints, which may be from a release that did not look inside jitted helpers."""
         return stored in (self.fingerprint, _digest_of(self._described(lambda function: function.format_1_fingerprint)))
 
-    def bind(self, params: Mapping[str, Any] | None, series: Sequence[str] | None = None) -> tuple[Model, np.ndarray]:
+    def bind(
+        self, params: Mapping[str, Any] | None, series: Sequence[str] | None = None, may_draw: bool = False
+    ) -> tuple[Model, np.ndarray]:
         """Check a user's values. Returns the model with any fixed parameter overridden, and the unknowns in order.
 
-        With the labels of the `series`, the values of each series parameter follow, in their order.
+        With the labels of the `series`, the values of each series parameter follow, in their order. If the caller
+        `may_draw` them, parameters by column may be left out, and are then NaN.
         """
-        if params is not None and (not hasattr(params, "items") or hasattr(params, "groups")):
-            raise ModelError(f"Give the parameters as a dict such as {{'k': 0.5}}, not as {type(params).__name__}.")
-        given, by_series = {}, {}
-        for name, value in ({} if params is None else params).items():
-            if name in self.series_unknowns:
-                by_series[name] = series_values(name, value, series) if series else []
-            elif name in self._tables["parameters"]:
-                given[name] = _one_number(name, value)
-            else:
-                hint = " It is derived, so give what it is made of." if name in self.derived else ""
-                known = [*self._tables["parameters"], *self.series_unknowns]
-                raise ModelError(f"'{name}' is not a parameter.{hint or suggest(str(name), known)}")
-        if missing := [
-            name for name in (self.own_unknowns if series else self.unknowns) if name not in given | by_series
-        ]:
+        given, listed = given_values(self, params, series)
+        listed = {name: [math.nan] * self.blocks[name].size for name in self.column_of if may_draw} | listed
+        if missing := [name for name in (self.own_unknowns if series else self.blocks) if name not in given | listed]:
             raise ModelError(f"No value was given for {', '.join(missing)}. Every unknown parameter needs one.")
         changed = {name: value for name, value in given.items() if value != self.constants.get(name, value)}
         tables: dict[str, Any] = self.tables | {"parameters": self._tables["parameters"] | changed}
@@ -282,13 +354,37 @@ class Model:
                 f"'{name}' gives {self.imported.built_in[name]}. Set it under [parameters] in a TOML file."
             )
         following = {name: f"({text})" for name, (text, used) in self.imported.formulas.items() if used & {*changed}}
-        model = Model(**tables | {"species": tables["species"] | following}) if changed else self
-        own = [value for name in self.series_unknowns for value in by_series.get(name, ())]
-        return model, np.array([*(given[name] for name in self.unknowns), *own], float)
+        model = self
+        if changed:
+            model = Model(**tables | {"species": tables["species"] | following}).with_labels(self.labels_by)
+        listed |= {name: [value] for name, value in given.items()}
+        return model, np.array([x for name in self.own_unknowns for x in listed.get(name, ())], float)
 
-    def values(self, theta: Any) -> dict[str, Any]:
-        """Every parameter by name, given the unknowns along the last axis of `theta`, and then one series' own."""
-        return self.constants | {name: theta[..., i] for i, name in enumerate(self.own_unknowns[: theta.shape[-1]])}
+    def by_name(self, theta: Any) -> dict[str, Any]:
+        """The shared unknowns. Those by column end in an axis of labels."""
+        return {name: theta[..., x.places if x.labels else x.first] for name, x in self.blocks.items()}
+
+    def joined(self, by_name: Mapping[str, Any], xp: ModuleType = np) -> Any:
+        """The inverse of `by_name`."""
+        parts = [xp.asarray(by_name[name], float)[..., *[None] * (not x.labels)] for name, x in self.blocks.items()]
+        return xp.concatenate(parts, axis=-1) if parts else xp.zeros(0)
+
+    def values(self, theta: Any, row: Values | None = None, xp: ModuleType = np) -> dict[str, Any]:
+        """Every parameter by name, given the unknowns along the last axis of `theta`, and then one series' own.
+
+        A `row` holds the inputs and perhaps more, and is added. Only with one are the parameters by column there.
+        """
+        values = {name: theta[..., x.first] for name, x in self.blocks.items() if not x.labels}
+        shared = len(self.unknowns)
+        values |= {name: theta[..., i] for i, name in zip(range(shared, theta.shape[-1]), self.series_unknowns)}
+        return self.constants | values | ({} if row is None else {**row, **self.labelled_values(theta, row, xp)})
+
+    def labelled_values(self, theta: Any, row: Values, xp: ModuleType = np) -> dict[str, Any]:
+        """Each parameter by column, at the labels in the `row`."""
+        return {
+            name: self.blocks[name].at_labels(theta, row[self.input_of(column)], xp)
+            for name, column in self.column_of.items()
+        }
 
     def of_series(self, theta: Any, series: Any, xp: ModuleType = np) -> Any:
         """The unknowns that one series depends on, from a `theta` that holds those of every series."""
@@ -298,37 +394,16 @@ class Model:
         own = theta[..., shared:].reshape(*theta.shape[:-1], len(self.series_unknowns), -1)
         return xp.concatenate([theta[..., :shared], own[..., series]], axis=-1)
 
-    def _in_turn(self, columns: Any, xp: ModuleType, are_positions: bool) -> Iterator[tuple[Distribution, Any, Any]]:
-        """Each unknown's prior given those before it, its column, and its value."""
-        values = dict(self.constants)
-        for index, (name, marginal) in enumerate(self.priors.items()):
-            prior, column = marginal.given(values, xp), columns[..., index]
-            values[name] = prior.value_at(column, xp) if are_positions else column
-            yield prior, column, values[name]
-
     def theta_at(self, position: Any, xp: ModuleType = np) -> Any:
         """The unknowns at a position in unconstrained space, both along the last axis."""
-        columns = [value for *_, value in self._in_turn(position, xp, True)]
-        return xp.stack(columns, axis=-1) if columns else position
+        return self.prior.theta_at(position, xp)
 
     def position_of(self, theta: Any, xp: ModuleType = np) -> Any:
-        columns = [prior.position_of(value, xp) for prior, value, _ in self._in_turn(theta, xp, False)]
-        return xp.stack(columns, axis=-1) if columns else theta
+        return self.prior.position_of(theta, xp)
 
     def log_prior_at(self, position: Any, xp: ModuleType = np) -> Any:
         """The log prior density of a position, Jacobian included."""
-        return sum(prior.log_density_at(column, xp) for prior, column, _ in self._in_turn(position, xp, True))
-
-    def log_priors(self, theta: Any, xp: ModuleType = np) -> list[Any]:
-        """Of each unknown, given those before it."""
-        return [prior.log_density(value, xp) for prior, value, _ in self._in_turn(theta, xp, False)]
-
-    def prior_quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        """Each unknown's, given those before it. Uniform `probabilities` give draws from the prior."""
-        values, theta = dict(self.constants), np.empty(probabilities.shape)
-        for index, (name, prior) in enumerate(self.priors.items()):
-            theta[..., index] = values[name] = prior.given(values).quantile(probabilities[..., index])
-        return theta
+        return self.prior.log_density_at(position, xp)
 
     def rates(self, values: Values, xp: ModuleType = np) -> Any:
         """The propensities, reactions first: 0 where reactants are missing, and otherwise unchecked."""
@@ -362,30 +437,3 @@ def _digest_of(description: dict[str, Any]) -> str:
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a model from pmjp.load_model, not {type(model).__name__}.")
-
-
-def _one_number(name: str, value: Any) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise ModelError(f"The value of '{name}' must be one number, not {value!r}.") from None
-    if not math.isfinite(number):
-        raise ModelError(f"The value of '{name}' must be finite, not {value}.")
-    return number
-
-
-def series_values(name: str, given: Any, labels: Sequence[str]) -> list[float]:
-    """From a dict by label, a list in the order of the series, or one number for all."""
-    if hasattr(given, "to_series"):
-        given = given.to_series()
-    if not hasattr(given, "items"):
-        listed = list(given) if np.ndim(given) else [given] * len(labels)
-        if len(listed) != len(labels):
-            raise ModelError(f"'{name}' needs a value for each of the {len(labels)} series. Give a dict by label.")
-        return [_one_number(name, value) for value in listed]
-    by_label = {str(label): value for label, value in given.items()}
-    for label in sorted(by_label.keys() - set(labels))[:1]:
-        raise ModelError(f"'{name}' has a value for '{label}', which is not a series.{suggest(label, labels)}")
-    for label in (label for label in labels if label not in by_label):
-        raise ModelError(f"No value of '{name}' was given for the series '{label}'. Every series needs one.")
-    return [_one_number(f"{name}[{label}]", by_label[label]) for label in labels]

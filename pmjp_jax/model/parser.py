@@ -8,7 +8,19 @@ from typing import Any
 
 from ..errors import ModelError, suggest
 from ..limits import current_limits, refusal
-from .expressions import COMPARISONS, TIME, Expression, Name, Number, Operation, evaluate, label_code, names_in
+from .expressions import (
+    COMPARISONS,
+    IS_FIRST_LABEL,
+    TIME,
+    Expression,
+    Name,
+    Number,
+    Operation,
+    evaluate,
+    label_code,
+    names_in,
+    previous_of,
+)
 
 COUNTS = ("count", "count_since_report")
 _ARITY = dict.fromkeys(("exp", "log", "sqrt", "abs", "sin", "cos", "tan", "tanh", "logistic", "floor", "ceil"), 1)
@@ -41,6 +53,7 @@ class Scope:
     barred: Mapping[str, str] = field(default_factory=dict)  # names of the model that may not stand here, and why
     labels: dict[str, set[str]] = field(default_factory=dict)
     numeric: set[str] = field(default_factory=set)
+    walkers: Collection[str] = ()  # whose value at the label before may be used
 
     def only(self, names: Collection[str], reason: str) -> "Scope":
         return replace(self, names=names, barred={**dict.fromkeys(set(self.names) - set(names), reason), **self.barred})
@@ -205,6 +218,8 @@ class _Parser:
     def call(self, function: str, depth: int) -> Expression:
         if function in COUNTS:
             return self.firings(function)
+        if function == "previous":
+            return self.value_before(depth)
         if function not in FUNCTIONS:
             hint = " Write a product with '*'." if function in self.names else suggest(function, FUNCTIONS)
             raise self.error(f"'{function}' is not a function.{hint}")
@@ -219,6 +234,21 @@ class _Parser:
         for other in others:
             first = self.operation(function, first, other)
         return first
+
+    def value_before(self, depth: int) -> Expression:
+        if not self.scope.walkers:
+            raise self.error("previous(...) can stand only in a prior under [parameters_by.COLUMN]. Move it there.")
+        self.expect("(")
+        if (name := self.take()[1]) not in self.scope.walkers:
+            raise self.error(
+                f"previous takes this entry or one above it in the same table ({', '.join(self.scope.walkers)}), and "
+                f"not '{name}'. Correct the name, or move its entry."
+            )
+        if self.take()[1] != ",":
+            raise self.error(f"The form is previous({name}, first), where first stands in at the first label.")
+        first = self.expression(1, depth + 1)
+        self.expect(")")
+        return self.operation("ifelse", Name(IS_FIRST_LABEL), first, Name(previous_of(name)))
 
     def firings(self, function: str) -> Expression:
         if (reactions := self.scope.reactions) is None:

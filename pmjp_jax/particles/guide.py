@@ -123,7 +123,7 @@ def values_in(network: Network, theta: Array, stage: Stages, at_reading: bool = 
     """`theta` is [unknown, lane]."""
     model, covariates = network.model, stage.reading_covariates if at_reading else stage.covariates
     own = model.of_series(theta.T, stage.series, jnp).T if model.series_unknowns else theta
-    return model.constants | dict(zip(model.own_unknowns, own)) | dict(zip(network.context, covariates))
+    return model.values(own.T, dict(zip(network.context, covariates)), jnp)
 
 
 def values_after(

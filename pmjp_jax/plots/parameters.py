@@ -11,6 +11,7 @@ from ..model import Model
 from ..model.expressions import evaluate, names_in
 from ..results import posterior_draws
 from ..results.adapter import InferenceData, groups_of
+from ..results.contents import stored_labels
 from ..results.diagnostics import scalar_draws
 from .style import BLUE, ORANGE, add_legend, chosen, new_figure, panels, plain, thinned, tidy
 
@@ -20,22 +21,20 @@ _MOST_POINTS = 2000
 
 
 def _draws_by_name(model: Model, idata: InferenceData, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
-    """By default the unknowns that all series share, and what is derived from them; otherwise also `rate[label]`."""
+    """By default the plain unknowns and what is derived from them. `parameters` may also name `rate[label]`."""
     group = "posterior" if "posterior" in groups_of(idata) else "prior"
-    draws = posterior_draws(model, idata, group)
-    values = model.values(draws[..., : len(model.unknowns)])
-    found = {name: values[name] for name in model.unknowns}
+    values = model.values(posterior_draws(model, idata, group))
+    plain_values = {name: x for name, x in values.items() if not model.axes_of([name])}
+    found = {name: x for name, x in plain_values.items() if name not in model.constants}
     for name, expression in model.reported.items():
         if (
-            names_in(expression) <= values.keys()
+            names_in(expression) <= plain_values.keys()
             and np.isfinite(own := evaluate(expression, values)).all()
             and np.ptp(own)
         ):
             found[name] = own
     shown = list(found)
-    found |= {
-        name: x for name, x in scalar_draws(idata, group).items() if name.partition("[")[0] in model.series_unknowns
-    }
+    found |= {name: x for name, x in scalar_draws(idata, group).items() if "[" in name}
     names = (
         chosen(parameters, list(found), "unknown parameter")
         if parameters is not None
@@ -56,6 +55,9 @@ def plot_posterior(model: Model, idata: InferenceData, parameters: Sequence[str]
     """
     kind = "posterior" if "posterior" in groups_of(idata) else "draws from the prior"
     by_name = _draws_by_name(model, idata, parameters)
+    model = (
+        model.with_labels(stored_labels(idata)) if model.column_of and "constant_data" in groups_of(idata) else model
+    )
     figure, all_axes = panels(len(by_name), height=2.1)
     for axes, (name, draws) in zip(all_axes, by_name.items()):
         draws = draws[np.isfinite(draws)]

@@ -14,7 +14,7 @@ from ..analysis.paths import sample_paths
 from ..data import Data, Series
 from ..errors import PmjpError
 from ..model import Model
-from ..model.expressions import Name
+from ..model.expressions import TIME, Name
 from ..results.adapter import InferenceData
 from .style import (
     GREY,
@@ -64,6 +64,8 @@ def plot_paths(
     if until is not None and not until < math.inf:
         raise PmjpError(f"until must be a finite time, not {until}.")
 
+    if until is None and TIME in model.column_of.values():  # no later time has values of its own
+        until = -math.inf
     whole, rows = data, max(len(each.times) for each in shown)
     data, idata = (
         excerpt(model, data, idata, _MOST_ROWS, shown)

@@ -10,7 +10,7 @@ from ..analysis.predictive import draw_from_prior, replicate_data
 from ..data import Data
 from ..errors import PmjpError, require_count
 from ..model import Model
-from ..results import check_same_data, posterior_draws
+from ..results import checked_draws
 from ..results.adapter import InferenceData, groups_of
 from ..results.contents import row_coordinates, variable_names
 from .style import GREY, add_legend, draw_bands, draw_readings, panels, plain, thinned
@@ -84,8 +84,7 @@ def _present(values: np.ndarray) -> np.ndarray:
 def _replicated(model: Model, data: Data, idata: InferenceData, prior: bool, seed: int) -> dict[str, np.ndarray]:
     """[draw, row] by column, without the blank draws."""
     kind = "prior" if prior else "posterior"
-    posterior = posterior_draws(model, idata, "posterior" if "posterior" in groups_of(idata) else "prior")
-    check_same_data(data, idata)
+    model, posterior = checked_draws(model, data, idata, "posterior" if "posterior" in groups_of(idata) else "prior")
     group = groups_of(idata).get(f"{kind}_predictive")
     if group is None:
         generator = np.random.default_rng(seed)

@@ -21,7 +21,7 @@ class Members:
 
     def _in_turn(self, theta: Any, xp: ModuleType) -> Iterator[tuple[str, Conditional, dict[str, Any]]]:
         """Each prior, given the values that the caller has put under the names before it."""
-        values = self.model.values(theta[..., None, :]) | self._covariates
+        values = self.model.values(theta[..., None, :], self._covariates, xp)
         for name, marginal in self.model.series_priors.items():
             prior = marginal.given(values, xp)
             if prior.family in ("normal", "lognormal"):

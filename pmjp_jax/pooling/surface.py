@@ -33,7 +33,7 @@ class LaplaceSurface(ResolvesInTurn):
         self.given, self.problem, model = given, given.problem, given.problem.model
         self.members, self.is_complete = Members(model, self.problem.data.series), isinstance(given, ByParticles)
         self.relevance = np.array(
-            [1.0 if name in self.problem.network.used_names else _IRRELEVANT for name in model.unknowns]
+            [1.0 if x.partition("[")[0] in self.problem.network.used_names else _IRRELEVANT for x in model.unknowns]
         )
         self.nodes = Nodes(self.members, self.problem.scores, self.relevance, None, _COUNTS[0])
 

@@ -77,7 +77,7 @@ class Network:
         self.full_change = self.change((True,) * len(self.counters))
 
     def _identity(self) -> tuple:
-        return self.model.fingerprint, self.columns, self.censored, self.since_report, self.held
+        return self.model.identity, self.columns, self.censored, self.since_report, self.held
 
     def __eq__(self, other: object) -> bool:
         """Equal networks share compiled programs."""
@@ -116,7 +116,8 @@ class Network:
         return self.model.varies_in_time and self.clock.needs_substeps
 
     def marks(self, names: Collection[str]) -> np.ndarray:
-        """Which of the `context` are among the names."""
+        """Which of the `context` are among the names, or give the label for one of them."""
+        names = self.model.with_columns(names)
         return np.array([name in names for name in self.context], bool)
 
     def is_plain(self, column: int, reading: np.ndarray, context: np.ndarray) -> np.ndarray:
@@ -134,22 +135,27 @@ class Network:
     def named(self, counts: Any, context: Any) -> dict[str, Any]:
         """By name, from `counts` [..., coordinate] and `context` [..., name]: what a rate or an initial law may use."""
         species = {name: 1.0 * counts[..., axis] for axis, name in enumerate(self.model.species)}
-        return species | {name: context[..., index] for index, name in enumerate(self.context)}
+        return species | self.row_of(context)
 
     def named_for(self, column: int, counts: Any, context: Any) -> dict[str, Any]:
         """What a column's law may use, which includes its counters."""
         own = {name: 1.0 * counts[..., axis] for name, axis in self.coordinates_of[column].items()}
         return self.named(counts, context) | own
 
-    def parameters_at(self, thetas: np.ndarray, series: np.ndarray) -> dict[str, Any]:
-        """From `thetas` [lane, unknown]. Those that each series has for itself are [row of `series`, lane]."""
+    def row_of(self, context: Any) -> dict[str, Any]:
+        """By name, from `context` [..., name]."""
+        return {name: context[..., index] for index, name in enumerate(self.context)}
+
+    def parameters_at(self, thetas: np.ndarray, series: np.ndarray, context: np.ndarray) -> dict[str, Any]:
+        """From `thetas` [lane, unknown], with the `context` [row, name]. What differs between rows is [row, lane]."""
         model, shared = self.model, len(self.model.unknowns)
         own = np.split(thetas.T[shared:], len(model.series_unknowns)) if model.series_unknowns else []
-        return model.values(thetas[:, :shared]) | {name: rows[series] for name, rows in zip(model.series_unknowns, own)}
+        values = model.values(thetas[:, :shared], self.row_of(context[:, None]))
+        return values | {name: rows[series] for name, rows in zip(model.series_unknowns, own)}
 
     def values_at(self, thetas: np.ndarray, series: np.ndarray, counts: Any, context: Any) -> dict[str, Any]:
         """All that a rate may use, on the host. It broadcasts to [row of the other arguments, row of `thetas`]."""
-        return self.parameters_at(thetas, series) | self.named(counts[:, None], context[:, None])
+        return self.parameters_at(thetas, series, context) | self.named(counts[:, None], context[:, None])
 
     def mean_rates(self, values: Values) -> np.ndarray:
         """[effect, ...] on the host: the rate of each reaction, and then the mean rate of the units of each burst."""

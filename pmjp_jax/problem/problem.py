@@ -22,7 +22,7 @@ class Problem:
     def __init__(
         self, model: Model, data: Data, known: Mapping[str, float] | None = None, held: Sequence[str] = ()
     ) -> None:
-        check_pair(model, data)
+        model = paired(model, data)
         self.model, self.data = model, data
         self.network = Network(
             model, data.columns, model.constants if known is None else known, data.censored, data.since_report, held
@@ -76,11 +76,21 @@ class Problem:
         return self.data.locate(self.data.series[series], row)
 
 
-def check_pair(model: Model, data: Data) -> None:
+def is_read_for(model: Model, data: Data) -> bool:
+    """Whether the table's times, covariates and labels are as the model would read them."""
+    return (
+        data.covariates == model.inputs
+        and data.labels_by.keys() == {*model.column_of.values()}
+        and model.labels.keys() <= data.labels.keys() <= {*model.labels, *data.labels_by} - model.numeric
+        and (data.origin is None or data.unit == unit_length(model.time_unit))
+    )
+
+
+def paired(model: Model, data: Data) -> Model:
+    """The model with an unknown for each label in the table, which must have been read for it."""
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise PmjpError("Give a Model and then a Data: pmjp.load_model(path) and pmjp.load_data(path, model).")
     readable = {*model.species, *model.observations}
-    is_alike = data.covariates == model.inputs and data.labels.keys() == model.labels.keys()
-    is_alike &= data.origin is None or data.unit == unit_length(model.time_unit)
-    if not set(model.observations) <= set(data.columns) <= readable or not is_alike:
+    if not (set(model.observations) <= set(data.columns) <= readable and is_read_for(model, data)):
         raise PmjpError("This table was loaded for another model. Load it again with pmjp.load_data(path, model).")
+    return model.with_labels(data.labels_by)

@@ -37,6 +37,11 @@ def element(tag: str, text: object, kind: str = "") -> str:
     return f"<{tag}{attribute}>{html.escape(printable(text))}</{tag}>"
 
 
+def folded(title: str, content: str) -> str:
+    """`content` is markup already."""
+    return f"<details>{element('summary', title)}{content}</details>"
+
+
 def bullets(texts: Iterable[str]) -> str:
     items = "".join(element("li", text) for text in texts)
     return f"<ul>{items}</ul>" if items else ""

@@ -1,5 +1,6 @@
 """What the report says, and in what order."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -14,14 +15,15 @@ from ..data import Data
 from ..display import counted, summary_cells
 from ..errors import LimitError, ModelError, PmjpError, PmjpWarning, require_count, warn
 from ..model import Model
+from ..plots.by_label import names_by_label
 from ..progress import show, shows
-from ..results import check_same_data, check_writable, convergence_problems, group_of, posterior_draws, summary
+from ..results import check_writable, checked_draws, convergence_problems, group_of, posterior_draws, summary
 from ..results.adapter import InferenceData, groups_of
 from ..results.diagnostics import HIGHEST_R_HAT, LOWEST_ESS
 from ..results.files import replacing
 from ..warm_up.budgets import MOST_MISSED
 from .identifiability import identifiability_notes
-from .markup import box, bullets, document, element, picture, table
+from .markup import box, bullets, document, element, folded, picture, table
 from .prior import column_table, parameter_table
 
 _PATHS = "The counts given all the data, and after the last row a forecast. Both carry the parameters' uncertainty."
@@ -45,6 +47,7 @@ _PRIOR_PREDICTIVE = (
 )
 _MISFIT = "The model does not fit these data, so its intervals may mislead."
 _TRACES = "Healthy chains overlap, with no drift and no flat stretch."
+_OPEN_ROWS = 12
 
 
 @shows("writing the report")
@@ -66,8 +69,7 @@ def write_report(
     seed = require_count("seed", seed, minimum=0)
     check_writable(path)
     group = "prior" if set(groups_of(idata)) & {"posterior", "prior"} == {"prior"} else "posterior"
-    posterior_draws(model, idata, group)
-    check_same_data(data, idata)
+    model = checked_draws(model, data, idata, group)[0]
     parts = _prior(model, data, idata) if group == "prior" else _posterior(model, data, idata, until, seed)
     parts += [
         element("h2", "Model"),
@@ -87,8 +89,9 @@ def _prior(model: Model, data: Data, idata: InferenceData) -> list[str]:
         element("p", f"{counted(group_of(idata, 'prior').sizes['draw'], 'draw')}. Nothing has been fitted.", "aside"),
         box("bad", "Look at the priors again.", cautions) if cautions else box("good", "The priors allow these data."),
         element("h2", "Parameters"),
-        table(heading, parameters, "numbers"),
+        *_tables_by_name(heading, parameters),
         _plot(lambda: plots.plot_posterior(model, idata), "The priors, and the quantities that are derived from them."),
+        *_by_label(model, data, idata),
         element("h2", "Tables that the priors expect"),
         table(columns_heading, columns, "numbers"),
         _plot(lambda: plots.plot_predictive(model, data, idata), _PRIOR_PREDICTIVE),
@@ -107,17 +110,17 @@ def _posterior(model: Model, data: Data, idata: InferenceData, until: float | No
         element("p", _description(data, idata), "aside"),
         _verdict(idata, check, fit_notes),
         element("h2", "Posterior"),
-        table(
+        *_tables_by_name(
             ["parameter", *posterior.columns],
-            ([name, *summary_cells(row)] for name, row in posterior.to_dict("index").items()),
-            "numbers",
+            [[str(name), *summary_cells(row)] for name, row in posterior.to_dict("index").items()],
         ),
         bullets(notes) or element("p", "The data inform every unknown, and no two trade off strongly."),
         element("h2", "Counts and forecast"),
         _plot(lambda: _paths(model, data, idata, until, seed), _PATHS),
         element("h2", "Parameters"),
         _plot(lambda: plots.plot_posterior(model, idata), _POSTERIOR),
-        _plot(lambda: plots.plot_pairs(model, idata), _PAIRS) if len(model.unknowns) > 1 else "",
+        *_by_label(model, data, idata),
+        _plot(lambda: plots.plot_pairs(model, idata), _PAIRS) if len(model.blocks) - len(model.column_of) > 1 else "",
         element("h2", "Check of fit"),
         _plot(lambda: plots.plot_fit(data, check), _RESIDUALS) if check else bullets(fit_notes),
         element("h2", "Predictive check"),
@@ -129,13 +132,35 @@ def _posterior(model: Model, data: Data, idata: InferenceData, until: float | No
     ]
 
 
+def _tables_by_name(heading: list[str], rows: list[list[str]]) -> list[str]:
+    """A parameter with many labels gets a table of its own, which opens on a click."""
+    by_name: dict[str, list[list[str]]] = {}
+    for row in rows:
+        by_name.setdefault(row[0].partition("[")[0], []).append(row)
+    open_rows = [row for own in by_name.values() if len(own) <= _OPEN_ROWS for row in own]
+    return [table(heading, open_rows, "numbers")] * bool(open_rows) + [
+        folded(f"{name}: {len(own)} values", table(heading, own, "numbers"))
+        for name, own in by_name.items()
+        if len(own) > _OPEN_ROWS
+    ]
+
+
+def _by_label(model: Model, data: Data, idata: InferenceData) -> list[str]:
+    return [
+        _plot(functools.partial(plots.plot_by_label, model, data, idata, name), f"{name}, at each label of {column}.")
+        for name, column in names_by_label(model).items()
+    ]
+
+
 def _description(data: Data, idata: InferenceData) -> str:
     posterior = group_of(idata, "posterior")
     rows = counted(sum(len(series.times) for series in data.series), "row")
     series = f" in {len(data.series):,} series" if len(data.series) > 1 else ""
     ignored = f" Ignored columns: {', '.join(data.ignored)}." if data.ignored else ""
     settings = "".join(
-        f", {name} {posterior.attrs[name]}" for name in ("method", "engine", "seed") if name in posterior.attrs
+        f", {name} {posterior.attrs[name]}"
+        for name in ("method", "kernel", "engine", "seed")
+        if name in posterior.attrs
     )
     run = f"{counted(posterior.sizes['chain'], 'chain')} of {counted(posterior.sizes['draw'], 'draw')}{settings}"
     return f"{rows}{series}, observing {', '.join(data.columns)}.{ignored} {run}."
@@ -213,6 +238,8 @@ def _model_tables(model: Model, data: Data) -> list[str]:
     tables += [
         table(heading, described[part].items(), "code") for part, heading in headings.items() if part in described
     ]
+    for column, priors in described.get("parameters_by", {}).items():
+        tables.append(table([f"parameter by {column}", "prior"], priors.items(), "code"))
     notes = {
         f"Covariates: {', '.join(model.covariates)}.": model.covariates,
         f"Interval covariates: {', '.join(model.interval_covariates)}.": model.interval_covariates,

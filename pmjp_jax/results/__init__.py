@@ -4,7 +4,7 @@ May import `problem` and what lies below it.
 """
 
 from .adapter import add_group, group_of
-from .contents import EFFORT_ATTRIBUTE, KEY_STATS, build_result, check_same_data, load_inputs, posterior_draws
+from .contents import EFFORT_ATTRIBUTE, KEY_STATS, build_result, checked_draws, load_inputs, posterior_draws
 from .diagnostics import convergence_problems, summary
 from .files import check_writable, load_result, save_result
 
@@ -13,8 +13,8 @@ __all__ = [
     "KEY_STATS",
     "add_group",
     "build_result",
-    "check_same_data",
     "check_writable",
+    "checked_draws",
     "convergence_problems",
     "group_of",
     "load_inputs",

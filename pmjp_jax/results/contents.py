@@ -13,12 +13,16 @@ from .. import __version__
 from ..data import Data, Series
 from ..errors import PmjpError
 from ..model import Model, require_model
+from ..model.blocks import Labels
 from ..model.expressions import Name, evaluate, names_in
+from ..model.given import label_text
+from ..problem.problem import paired
 from .adapter import InferenceData, from_groups, group_of, groups_of
 
 # Format 2 adds censoring, labels, running totals, a unit of time, further parts of a model, and a prior by itself.
-FORMAT = 2
-_PARTS_OF_FORMAT_1 = 6  # in a model's description. What needs no more is stamped 1, and opens in the first release
+# Format 3 adds parameters by column. A result is stamped with the lowest format that holds it.
+FORMAT = 3
+_PARTS_OF_FORMAT_1 = 6  # in a model's description.
 FORMAT_ATTRIBUTE = "pmjp_format"
 # What runs a draw's particle filter again: its key, in `sample_stats`, and an attribute of the posterior.
 KEY_STATS, EFFORT_ATTRIBUTE = ("filter_key_0", "filter_key_1"), "particle_effort"
@@ -59,17 +63,23 @@ def parameters_dataset(model: Model, data: Data, theta: np.ndarray) -> xr.Datase
     """From [chain, draw, unknown], with those of every series. The derived quantities follow the unknowns."""
     shared = len(model.unknowns)
     own = theta[..., shared:].reshape(*theta.shape[:2], len(model.series_unknowns), len(data.series))
-    values = model.values(theta[..., None, :shared]) | {
-        name: own[:, :, i] for i, name in enumerate(model.series_unknowns)
-    }
+    values = model.constants | {name: theta[..., block.places] for name, block in model.blocks.items()}
+    values |= dict(zip(model.series_unknowns, np.moveaxis(own, 2, 0)))
     variables = {}
     for name, expression in ({name: Name(name) for name in model.own_unknowns} | model.reported).items():
-        draws, is_by_series = np.array(evaluate(expression, values)), names_in(expression) & set(model.series_unknowns)
-        variables[name] = (("chain", "draw", "series"), draws) if is_by_series else (("chain", "draw"), draws[..., 0])
-    coordinates = {"chain": np.arange(theta.shape[0]), "draw": np.arange(theta.shape[1])}
+        draws, axes = np.array(evaluate(expression, values)), model.axes_of(names_in(expression))
+        variables[name] = ("chain", "draw", *axes), draws if axes else draws[..., 0]
+    coordinates: dict[str, Any] = {"chain": np.arange(theta.shape[0]), "draw": np.arange(theta.shape[1])}
+    coordinates |= {column: _coordinate(labels) for column, labels in model.labels_by.items()}
     return xr.Dataset(
         variables, coordinates | ({"series": np.array(data.series_labels, object)} if model.series_unknowns else {})
     )
+
+
+def _coordinate(labels: Labels) -> np.ndarray:
+    if labels.is_text:
+        return np.array(labels.names, object)
+    return np.array(labels.codes, int if all(x.is_integer() and abs(x) < 2**53 for x in labels.codes) else float)
 
 
 def _by_row(data: Data, names: Sequence[str], blocks: Sequence[np.ndarray]) -> xr.Dataset:
@@ -107,7 +117,7 @@ def build_result(
         data.censored or data.labels or data.since_report or group != "posterior"
     )
     shared = {name: int(value) if isinstance(value, bool | np.bool_) else value for name, value in attrs.items()} | {
-        FORMAT_ATTRIBUTE: 1 if is_format_1 else FORMAT,
+        FORMAT_ATTRIBUTE: 1 if is_format_1 else 3 if model.column_of else 2,
         "inference_library": "pmjp_jax",
         "inference_library_version": __version__,
         **{f"{library}_version": metadata.version(library) for library in ("jax", "numpy", "arviz")},
@@ -128,7 +138,7 @@ def build_result(
         "time_unit": data.time_unit,
         "labels": dict(data.labels),
         "since_report": data.since_report,
-    }
+    } | ({"labels_by": data.labels_by} if data.labels_by else {})
     constant = _by_row(data, data.covariates, [series.covariates for series in data.series])
     constant[_FILE_ROW] = ("row", np.concatenate([series.rows for series in data.series]))
     constant[_START] = ("row", np.concatenate([np.full(len(series.times), series.start) for series in data.series]))
@@ -138,7 +148,7 @@ def build_result(
             np.concatenate([series.censoring for series in data.series])[:, column],
         )  # type: ignore[arg-type]
     draws = draws_dataset(posterior)
-    if model.series_unknowns or model.reported:
+    if model.series_unknowns or model.reported or model.column_of:
         draws = parameters_dataset(model, data, np.dstack([posterior[name] for name in model.own_unknowns]))
     groups = {
         group: draws.assign_attrs({"derived": " ".join(model.reported)} if model.reported else {}).assign_attrs(
@@ -166,24 +176,31 @@ def posterior_draws(model: Model, idata: InferenceData, group: str = "posterior"
             f"This result is from another model{_difference(model, posterior.attrs.get('model'))}. "
             "Use the model that it was sampled from, or sample this one."
         )
-    for name in model.unknowns:
-        if name not in posterior or set(posterior[name].dims) != {"chain", "draw"}:
-            raise PmjpError(f"This result is from another model: it has no (chain, draw) variable '{name}'.")
-    draws = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(model.unknowns)))
-    for index, name in enumerate(model.unknowns):
-        draws[..., index] = posterior[name].transpose("chain", "draw").to_numpy()
-    for name in model.series_unknowns:
-        if name not in posterior or posterior[name].ndim != 3:
-            raise PmjpError(f"This result is from another model: it has no (chain, draw, series) variable '{name}'.")
-        draws = np.dstack([draws, posterior[name].transpose("chain", "draw", ...).to_numpy()])
-    return draws
+    parts = [np.zeros((posterior.sizes["chain"], posterior.sizes["draw"], 0))]
+    for name in model.own_unknowns:
+        dimensions = ("chain", "draw", *model.axes_of([name]))
+        if name not in posterior or posterior[name].ndim != len(dimensions) or "draw" not in posterior[name].dims:
+            raise PmjpError(
+                f"This result is from another model: it has no ({', '.join(dimensions)}) variable '{name}'."
+            )
+        draws = posterior[name].transpose("chain", "draw", ...)
+        if labels := model.labels_by.get(column := model.column_of.get(name, "")):
+            stored = tuple(map(label_text, draws[column].values)) if column in draws.coords else labels.names
+            if stored != labels.names or draws.shape[2] != len(stored):
+                raise PmjpError(f"In this result '{name}' does not have the table's labels of '{column}', in order.")
+        parts.append(draws.to_numpy())
+    return np.dstack(parts)
 
 
-def check_same_data(data: Data, idata: InferenceData) -> None:
+def checked_draws(model: Model, data: Data, idata: InferenceData, group: str = "posterior") -> tuple[Model, np.ndarray]:
+    """The model with the table's labels, and `posterior_draws`, of a result that must be from both."""
+    posterior_draws(model, idata, group)
     if not isinstance(data, Data):
         raise PmjpError(f"Give the table from pmjp.load_data after the model, not {type(data).__name__}.")
     if described(idata).attrs.get("data_fingerprint", data.fingerprint) != data.fingerprint:
         raise PmjpError(f"This result was sampled from other data than {data.source}. Use the same table.")
+    model = paired(model, data)
+    return model, posterior_draws(model, idata, group)
 
 
 def _difference(model: Model, stored_text: str | None) -> str:
@@ -211,6 +228,14 @@ def load_inputs(idata: InferenceData) -> tuple[Model, Data]:
         return Model(**json.loads(text)), _stored_data(idata)
     except (KeyError, TypeError, json.JSONDecodeError):
         raise PmjpError("The model or the data in this result have been damaged. Sample again.") from None
+
+
+def stored_labels(idata: InferenceData) -> dict[str, Labels]:
+    stored = json.loads(group_of(idata, "constant_data").attrs["table"]).get("labels_by", {})
+    return {
+        column: Labels(tuple(names), tuple(codes), is_text, tuple((other, tuple(own)) for other, own in within))
+        for column, (names, codes, is_text, within) in stored.items()
+    }
 
 
 def _stored_data(idata: InferenceData) -> Data:
@@ -245,4 +270,5 @@ def _stored_data(idata: InferenceData) -> Data:
         since_report=tuple(layout.get("since_report", ())),
         time_unit=layout.get("time_unit"),
         labels={name: tuple(own) for name, own in layout.get("labels", {}).items()},
+        labels_by=stored_labels(idata),
     )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from ..model.given import label_text
 from .adapter import InferenceData, group_of, groups_of, mixing_of
 
 COLUMNS = ["mean", "sd", "2.5%", "50%", "97.5%", "ess_bulk", "ess_tail", "r_hat"]
@@ -18,13 +19,11 @@ def scalar_draws(idata: InferenceData, group: str = "posterior") -> dict[str, np
     """[chain, draw] values by name, with an entry for each element of a variable that has further dimensions."""
     draws = {}
     for name, variable in group_of(idata, group).items():
-        values = variable.transpose("chain", "draw", ...).to_numpy().astype(float)
+        variable = variable.transpose("chain", "draw", ...)
+        values, last = variable.to_numpy().astype(float), str(variable.dims[-1])
         for index in np.ndindex(values.shape[2:]):
-            place = (
-                f"[{variable['series'].to_numpy()[index[0]]}]"
-                if index and "series" in variable.coords
-                else list(index) or ""
-            )
+            is_labelled = len(index) == 1 and last in variable.coords and "_dim_" not in last
+            place = f"[{label_text(variable[last].values[index])}]" if is_labelled else list(index) or ""
             draws[f"{name}{place}"] = values[:, :, *index]
     return draws
 

@@ -109,7 +109,7 @@ class Checkpoint:
             header["sampling_seconds"],
         )
         if run.draws:
-            params = {name: arrays[f"draws.{index}"] for index, name in enumerate(self.model.unknowns)}
+            params = {name: arrays[f"draws.{index}"] for index, name in enumerate(self.model.blocks)}
             run.traces = [Trace(params, {key[6:]: x for key, x in arrays.items() if key.startswith("stats.")})]
         leaves = [arrays[f"state.{index}"] for index in range(sum(key.startswith("state.") for key in arrays))]
         if len(tuning) == len(header["tuning"]) and np.allclose(tuning, header["tuning"], rtol=1e-6, atol=1e-9):
@@ -139,9 +139,9 @@ class Checkpoint:
             "attempt": self.attempt, "engine": self.engine,
         }  # fmt: skip
         arrays: dict[str, Any] = {f"state.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(run.state))}
-        arrays["last"] = np.stack(list(params_of(self.model, run.state).values()), axis=-1)
+        arrays["last"] = self.model.joined(params_of(self.model, run.state))
         if run.draws:
-            arrays |= {f"draws.{index}": run.trace().params[name] for index, name in enumerate(self.model.unknowns)}
+            arrays |= {f"draws.{index}": run.trace().params[name] for index, name in enumerate(self.model.blocks)}
             arrays |= {f"stats.{name}": values for name, values in run.trace().stats.items()}
         partial = self.path.with_suffix(".partial")
         try:

@@ -13,7 +13,6 @@ from jax import Array, lax
 from ..devices import Spread, lanes_for, worker_count
 from ..errors import PmjpError
 from ..kernels.base import Kernel
-from ..likelihood.arguments import as_params
 from ..model import Model
 
 _STEPS = 256  # the most in one compiled chunk
@@ -39,9 +38,9 @@ class Span(NamedTuple):
 
 def params_of(model: Model, state: Any) -> dict[str, Any]:
     params = getattr(state, "params", state)
-    if not isinstance(params, Mapping) or not all(name in params for name in model.unknowns):
-        raise PmjpError(f"A kernel's state needs a dict `params` with {', '.join(model.unknowns)}, or must be one.")
-    return {name: params[name] for name in model.unknowns}
+    if not isinstance(params, Mapping) or not all(name in params for name in model.blocks):
+        raise PmjpError(f"A kernel's state needs a dict `params` with {', '.join(model.blocks)}, or must be one.")
+    return {name: params[name] for name in model.blocks}
 
 
 def _scalars(info: Any) -> dict[str, Any]:
@@ -86,7 +85,7 @@ class Runner:
         return 1
 
     def start_program(self, seed: Array, task: tuple[Array, Array]) -> Any:
-        return jax.vmap(lambda chain, theta: self.kernel.init(step_key(seed, chain, -1), as_params(self.model, theta)))(
+        return jax.vmap(lambda chain, theta: self.kernel.init(step_key(seed, chain, -1), self.model.by_name(theta)))(
             *task
         )
 
@@ -108,7 +107,7 @@ class Runner:
             )
 
         shapes = step.eval_shape(span.first, chains, state)[1]
-        empty = jax.tree.map(lambda x: jnp.zeros((len(chains), _STEPS), x.dtype), shapes)
+        empty = jax.tree.map(lambda x: jnp.zeros((len(chains), _STEPS, *x.shape[1:]), x.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), span.count, advance, (state, empty))
 
     def _tasks(self, tree: Any) -> list[tuple[np.ndarray, Any]]:

@@ -24,7 +24,7 @@ from ..likelihood.engine import engine_of, tune, tune_cheaper
 from ..model import Model
 from ..particles.estimator import ParticleEstimator
 from ..precision import in_float64
-from ..problem.problem import check_pair
+from ..problem.problem import paired
 from ..progress import PATIENCE, Progress, showing
 from ..results import EFFORT_ATTRIBUTE, KEY_STATS, build_result, convergence_problems
 from ..results.adapter import require_arviz
@@ -80,6 +80,7 @@ def sample(
     chains, draws, seed = require_count("chains", chains), require_count("draws", draws), require_count("seed", seed, 0)
     warmup = None if warmup is None else require_count("warmup", warmup, 0)
     options = {name: value for name, value in options.items() if value is not None}
+    model = paired(model, data)
     _check_method(model, data, method, options)
     checkpoint = None if checkpoint is None else require_path("checkpoint", checkpoint)
     if model.series_unknowns and not model.unknowns:
@@ -108,7 +109,7 @@ def sample(
             may_restart = not is_fixed and not (saved and saved.is_resumed)
             (kernel, run, trace), verdict, tuning = audited(tuning, job.attempt, may_restart, shown.announce)
             restarts = tuning.attempt
-        posterior, notes = {key: trace.params[key] for key in model.unknowns}, _notes(kernel, trace, options)
+        posterior, notes = {key: trace.params[key] for key in model.blocks}, _notes(kernel, trace, options)
         if model.series_unknowns:
             shown.announce("drawing the series parameters")
             try:
@@ -206,7 +207,7 @@ class _Job(NamedTuple):
                 finally:
                     if saved:
                         saved.save(run)
-                theta = np.stack([run.trace().params[name][:, : self.draws] for name in model.unknowns], axis=-1)
+                theta = model.joined(run.trace().params)[:, : self.draws]
                 verdict = self._audit(tuning, kernel, theta)
         except KeyboardInterrupt:
             if not run.draws:
@@ -239,7 +240,6 @@ def check_options(method: Any, options: dict[str, Any]) -> None:
 
 
 def _check_method(model: Model, data: Data, method: Any, options: dict[str, Any]) -> None:
-    check_pair(model, data)
     check_options(method, options)
     built_for = getattr(getattr(method, "estimator", None), "problem", None)
     if built_for and (built_for.model.fingerprint, built_for.data.fingerprint) != (model.fingerprint, data.fingerprint):
@@ -255,7 +255,7 @@ def _given_starts(model: Model, init: Params | Sequence[Params], chains: int) ->
     if len(sets) != chains:
         raise PmjpError(f"init must be one dict of parameters, or one for each of the {chains} chains.")
     starts = np.array([model.bind(params)[1] for params in sets])
-    for name, log_prior in zip(model.unknowns, model.log_priors(starts)):
+    for name, log_prior in zip(model.unknowns, model.prior.log_densities(starts).T):
         if not np.isfinite(log_prior).all():
             raise PmjpError(f"init puts '{name}' outside the support of its prior.")
     return starts

@@ -29,7 +29,7 @@ def series_draws(
     """
     assert isinstance(estimator, PooledEstimator)
     model = estimator.problem.model
-    theta = np.stack([trace.params[name] for name in model.unknowns], axis=-1)
+    theta = model.joined(trace.params)
     flat = estimator.problem.scores.evaluable(np.concatenate(theta))
     if can_replay and KEY_STATS[0] in trace.stats:
         own, is_invalid = estimator.replayed(flat, np.column_stack([trace.stats[name].ravel() for name in KEY_STATS]))

@@ -76,13 +76,8 @@ def _step(model: Model, schedule: Schedule, lanes: Lanes, noise: tuple[Any, Any]
     def current(table: Any) -> Any:
         return table.reshape(-1).at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    values = (
-        model.constants
-        | dict(zip(model.own_unknowns, schedule.theta))
-        | dict(zip(model.species, lanes.counts))
-        | {name: current(table) for name, table in zip(model.inputs, schedule.covariates)}
-        | {TIME: lanes.time}
-    )
+    row = {name: current(table) for name, table in zip(model.inputs, schedule.covariates)}
+    values = model.values(schedule.theta.T, row, jnp) | dict(zip(model.species, lanes.counts)) | {TIME: lanes.time}
     stop, is_due = current(schedule.stops), (lanes.passed < schedule.available) & ~lanes.is_faulty
     left = jnp.where(is_due, stop - lanes.time, 0.0)
     found = _next_jump(model, values, left, lanes.reach, noise)
@@ -121,9 +116,7 @@ def program_for(model: Model, block: Block) -> Program:
         reach = array() if is_thinned(model) else None
         lanes = Lanes(array(len(model.species)), array(), index, array(dtype=bool), reach)
         uniforms = array(block.steps, 2) if is_thinned(model) else noise
-        schedule = Schedule(
-            array(len(model.own_unknowns)), array(block.window), array(len(model.inputs), block.window), index
-        )
+        schedule = Schedule(array(model.own_size), array(block.window), array(len(model.inputs), block.window), index)
         return jax.jit(partial(_advance, model)).lower(lanes, schedule, noise, uniforms, np.int32(0)).compile()
 
-    return CACHE.programs.get((_advance, model.fingerprint, block), build)
+    return CACHE.programs.get((_advance, model.identity, block), build)

@@ -65,7 +65,7 @@ class _Runs:
         self.model = model
         self.stops = np.asarray(stops, float)
         size, self.length = self.stops.shape
-        self.theta = np.broadcast_to(np.asarray(theta, float), (size, len(model.own_unknowns)))
+        self.theta = np.broadcast_to(np.asarray(theta, float), (size, model.own_size))
         self.covariates = np.broadcast_to(np.asarray(covariates, float), (size, self.length, len(model.inputs)))
         self.initial = np.broadcast_to(np.asarray(counts, np.int64), (size, len(model.species)))
         self.counts = np.array(self.initial, float)
@@ -97,8 +97,8 @@ class _Runs:
                 yield self._pulse(due, len(self.model.reactions) + index)
 
     def _values(self, runs: np.ndarray, stop: np.ndarray) -> dict[str, Any]:
-        values = self.model.values(self.theta[runs]) | dict(zip(self.model.species, self.counts[runs].T))
-        return values | dict(zip(self.model.inputs, self.covariates[runs, stop].T)) | {TIME: self.time[runs]}
+        values = self.model.values(self.theta[runs], dict(zip(self.model.inputs, self.covariates[runs, stop].T)))
+        return values | dict(zip(self.model.species, self.counts[runs].T)) | {TIME: self.time[runs]}
 
     def _pulse(self, runs: np.ndarray, index: int) -> Jumps:
         move, stop = self.model.moves[index], self.passed[runs] - 1

@@ -1,7 +1,7 @@
 """Simulated data tables: the counts at each row of each series, and readings drawn from the observation laws."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def first_counts(
 ) -> np.ndarray:
     """[table, series, species], with NaN for a start that cannot be drawn if `lenient`."""
     own = _own(model, theta, len(plans))
-    values = model.values(own) | dict(zip(model.inputs, np.array([plan.series.covariates[0] for plan in plans]).T))
+    values = model.values(own, dict(zip(model.inputs, np.array([plan.series.covariates[0] for plan in plans]).T)))
     values[TIME] = np.array([plan.series.start for plan in plans])
     first = np.empty((*own.shape[:2], len(model.species)))
     for index, (name, entry) in enumerate(model.initial.items()):
@@ -106,8 +106,8 @@ def draw_readings(
     for column in columns:
         law = model.law_of(column)
         reported = np.concatenate([plan.reported.get(column, np.ones(len(plan.times), bool)) for plan in plans])
-        values: dict[str, Any] = model.values(own[:, owner[reported]] if model.series_unknowns else theta[:, None])
-        values |= {name: x[reported] for name, x in context.items()}
+        rows = {name: x[reported] for name, x in context.items()}
+        values = model.values(own[:, owner[reported]] if model.series_unknowns else theta[:, None], rows)
         for index, name in enumerate(model.species):
             if name in law.names:
                 values[name] = counts[:, reported, index].astype(float)

@@ -53,7 +53,7 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
 
     counts, factors = graph.inside.counts[graph.emissions.state, None], selected(steps.factors, graph.emissions.factor)
     parameters, context = (
-        network.parameters_at(theta[None], steps.series[factors.step]),
+        network.parameters_at(theta[None], steps.series[factors.step], factors.context),
         factors.context[:, None],
     )
     is_drawn = (steps.kind[factors.step] == Kind.START)[:, None] & (steps.start[factors.step] < 0)
@@ -91,8 +91,8 @@ def fault_at(graph: Graph, theta: np.ndarray) -> ModelError:
 def too_costly(graph: Graph, theta: np.ndarray, work: np.ndarray, most_work: float) -> LimitError:
     """It names the step with the most `work`, and the fastest reaction there."""
     network, steps, step = graph.lattice.network, graph.lattice.steps, work.argmax()
-    values = network.model.values(network.model.of_series(theta, steps.series[step]))
-    values |= network.named(graph.inside.counts[graph.inside.step == step], steps.context[step])
+    named = network.named(graph.inside.counts[graph.inside.step == step], steps.context[step])
+    values = network.model.values(network.model.of_series(theta, steps.series[step]), named)
     rates = network.mean_rates(values)[: len(network.model.reactions)]
     return refusal(
         "work",

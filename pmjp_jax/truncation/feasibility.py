@@ -87,7 +87,7 @@ def _likely_starts(lattice: Lattice, step: np.ndarray, theta: np.ndarray) -> np.
     steps, network = lattice.steps, lattice.network
     counts, rows = np.maximum(steps.start[step], 0), np.flatnonzero(steps.is_drawn[step])
     step = step[rows]
-    parameters = network.parameters_at(theta[None], steps.series[step])
+    parameters = network.parameters_at(theta[None], steps.series[step], steps.context[step])
     for axis, law in enumerate(lattice.model.initial.values()):
         if isinstance(law, Law):
             with np.errstate(all="ignore"):
@@ -308,7 +308,8 @@ def _require_followable(problem: Problem, lattice: Lattice, theta: np.ndarray) -
     if moves[row, axis] < _LARGE_MOVE:
         return
     ends = np.pad(np.nan_to_num(after[row - 1 : row + 1]), ((0, 0), (0, len(network.counters))))
-    parameters = lattice.model.values(lattice.model.of_series(theta, intervals.series[row]))
+    own = lattice.model.of_series(theta, intervals.series[row])
+    parameters = lattice.model.values(own, network.row_of(intervals.reading_context[row]))
     near, far = terms.log_reading(network, parameters, ends, intervals.reading[row], intervals.reading_context[row])
     change = network.species_change[network.species_change[:, axis] != 0]
     jumps, wanders = (

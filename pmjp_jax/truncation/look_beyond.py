@@ -50,12 +50,13 @@ class _Particles(NamedTuple):
 
 def _values(lattice: Lattice, thetas: np.ndarray, particles: _Particles) -> dict[str, Any]:
     model, steps, own = lattice.model, lattice.steps, thetas[particles.lane]
-    values = model.values(own[:, : len(model.unknowns)])
+    named = lattice.network.named(particles.counts, steps.context[particles.step])
+    values = model.values(own[:, : len(model.unknowns)], named)
     for name, by_series in zip(
         model.series_unknowns, np.split(own[:, len(model.unknowns) :], max(len(model.series_unknowns), 1), axis=1)
     ):
         values[name] = by_series[np.arange(len(own)), steps.series[particles.step]]
-    return values | lattice.network.named(particles.counts, steps.context[particles.step])
+    return values
 
 
 def _leaped(

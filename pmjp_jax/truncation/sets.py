@@ -230,8 +230,7 @@ def with_pieces(sets: Sets, thetas: np.ndarray) -> Sets:
     if not network.model.varies_in_time:
         return sets
     clock = network.clock
-    values = network.parameters_at(thetas if clock.follows_unknowns else thetas[:1], steps.series)
-    values |= dict(zip(network.context, steps.context.T[..., None]))
+    values = network.parameters_at(thetas if clock.follows_unknowns else thetas[:1], steps.series, steps.context)
     edges = clock.edges(values, steps.duration[:, None])
     clock.require_bounded(values, edges)
     pieces = np.maximum((np.diff(edges, axis=0) > 0).sum(axis=0).max(axis=1), 1)

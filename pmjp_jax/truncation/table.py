@@ -104,7 +104,14 @@ class Formulas:
     def __init__(self, network: Network) -> None:
         self.network, model = network, network.model
         names = model.species, model.unknowns, model.series_unknowns, tuple(model.constants), network.context
-        self._identity = *names, model.moves, tuple(model.initial.values()), network.laws, tuple(network.counters)
+        self._identity = (
+            *names,
+            *model.labels_by.items(),
+            model.moves,
+            tuple(model.initial.values()),
+            network.laws,
+            tuple(network.counters),
+        )
         self._hash = hash(self._identity)
 
     def __eq__(self, other: object) -> bool:

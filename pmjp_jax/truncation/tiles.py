@@ -31,18 +31,26 @@ class Inputs(NamedTuple):
 
 
 def parameters_of(table: Table, theta: Array, series: Array) -> dict[str, Any]:
-    """By name. Those that each series has for itself have the shape of `series`, and then lanes."""
+    """By name, but for those by column. Those that each series has for itself have the shape of `series`, and lanes."""
     model = table.shape.formulas.network.model
+    plain = {name: theta[block.first] for name, block in model.blocks.items() if not block.labels}
     own = jnp.split(theta[len(model.unknowns) :], len(model.series_unknowns)) if model.series_unknowns else []
-    values = dict(zip(model.constants, table.constants)) | dict(zip(model.unknowns, theta))
+    values = dict(zip(model.constants, table.constants)) | plain
     return values | {name: take(rows, series) for name, rows in zip(model.series_unknowns, own)}
+
+
+def labelled_of(table: Table, theta: Array, context: Array) -> dict[str, Any]:
+    """The parameters by column [..., lane], at the labels in `context` [..., 1 or lane, name]."""
+    network = table.shape.formulas.network
+    return network.model.labelled_values(theta.T, network.row_of(context), jnp)
 
 
 def inputs_of(table: Table, theta: Array) -> Inputs:
     network, steps = table.shape.formulas.network, table.steps
     if not (network.model.varies_in_time and network.clock.follows_unknowns):
         return Inputs(theta, None)
-    values = parameters_of(table, theta, steps.series) | dict(zip(network.context, steps.context.T[..., None]))
+    values = parameters_of(table, theta, steps.series) | network.row_of(steps.context[:, None])
+    values |= labelled_of(table, theta, steps.context[:, None])
     edges = network.clock.traced_edges(values, steps.duration[:, None], steps.edges.shape[1] - 1)
     return Inputs(theta, edges.swapaxes(0, 1))
 
@@ -93,15 +101,13 @@ class Tile:
     def named(self, slot: Array, is_used: Any = True) -> tuple[dict[str, Any], Array]:
         """For slots of the tile [row]: all that a rate may use, as [row, 1] or [lane], and their steps."""
         counts, step = (take(x, self.first_slot + slot) for x in (self.table.slots.counts, self.table.slots.step))
-        return self.used_where(is_used) | self.network.named(
-            counts[:, None], take(self.table.steps.context, step)[:, None]
-        ), step
+        context = take(self.table.steps.context, step)[:, None]
+        return self.used_where(is_used, context) | self.network.named(counts[:, None], context), step
 
-    def used_where(self, is_used: Any) -> dict[str, Any]:
+    def used_where(self, is_used: Any, context: Array) -> dict[str, Any]:
         """The parameters. Where a result is not used it may be undefined, and from there no slope reaches them."""
-        return dict(
-            self.parameters if is_used is True else shielded(self.parameters, self.model.own_unknowns, is_used, jnp)
-        )
+        values = self.parameters | labelled_of(self.table, self.inputs.theta, context)
+        return values if is_used is True else dict(shielded(values, self.model.own_unknowns, is_used, jnp))
 
     def _holds(self, slot: Array) -> Any:
         return take(self.table.slots.level, self.first_slot + slot)[:, None] <= self.level if self.is_masked else True
@@ -234,9 +240,10 @@ class Tile:
 
     def log_emission(self, emitted: Emitted, is_used: Any = True) -> Array:
         """[row, lane]: log p(reading | state), or for a start the log probability of the state."""
-        factors, parameters = self.table.factors, self.used_where(is_used)
+        factors = self.table.factors
         counts = take(self.table.slots.counts, self.first_slot + emitted.slot)[:, None]
         reading, context, step = (take(x, emitted.factor) for x in (factors.reading, factors.context, factors.step))
+        parameters = self.used_where(is_used, context[:, None])
         start, shape = take(self.table.steps.start, step), (chunk_length(), self.inputs.theta.shape[1])
 
         def weigh(law: Any, given: Array) -> Array:
@@ -262,5 +269,5 @@ class Tile:
         context = self.table.steps.context.at[step + 1].get(mode="clip")
         if slot.ndim == 1:  # the same links in every lane
             counts, context, move, size = (x[:, None] for x in (counts, context, move, size))
-        values = self.used_where(is_used) | self.network.named(counts, context)
+        values = self.used_where(is_used, context) | self.network.named(counts, context)
         return terms.log_jump(self.network, self.table.shape.kicks, values, move, size, jnp)

@@ -51,7 +51,7 @@ def _guessed(problem: Problem) -> np.ndarray:
                 nan=-np.inf,
                 neginf=-np.inf,
             )
-        own = values | model.values(model.theta_at(positions)[:, None])
+        own = model.values(model.theta_at(positions)[:, None], values)
         for name, prior in model.series_priors.items():
             own[name] = (given := prior.given(own)).value_at(given.rough_moments()[0])
         rates = model.rates(own)

@@ -86,7 +86,7 @@ def test_a_dependent_prior_has_its_density_and_its_jacobian(text, reference, x64
     theta = np.column_stack([np.full(2, k), reference(k).ppf([0.1, 0.85])])
     position = model.position_of(theta)
     np.testing.assert_allclose(model.theta_at(position), theta)
-    np.testing.assert_allclose(model.log_priors(theta)[1], reference(k).logpdf(theta[:, 1]))
+    np.testing.assert_allclose(model.prior.log_densities(theta)[:, 1], reference(k).logpdf(theta[:, 1]))
     np.testing.assert_allclose(jax.jit(lambda x: model.log_prior_at(x, jnp))(position), model.log_prior_at(position))
     mass = integrate.quad(lambda z: np.exp(model.log_prior_at(np.array([np.log(k), z]))), *position[:, 1])[0]
     assert mass == pytest.approx(0.75 * k * stats.gamma.pdf(k, 2, scale=0.5))

@@ -24,10 +24,14 @@ def import_sbml(content: str, additions: dict[str, Any] | None) -> tuple[dict[st
     """The arguments of `Model`. `additions` are the tables of the TOML file that names the document, if any."""
     document, marked = read_document(content)
     given = {name: dict((additions or {}).get(name, {})) for name in TABLES}
+    given["labelled"] = {
+        name: entry for table in given.pop("parameters_by").values() if isinstance(table, dict) for name, entry in table.items()
+    }  # fmt: skip
     symbols = Symbols(document.getModel(), given["species"], given["parameters"])
     try:
         network = _Network(symbols, given, marked)
         tables = network.tables(report_rules=additions is None)
+        del tables["labelled"]
     except RecursionError:
         raise ModelError("A formula is nested more deeply than Python can follow.") from None
     return (additions or {}) | tables, Imported(network.has_amounts, network.formulas, network.built_in)
@@ -42,7 +46,7 @@ class _Network:
         self.formulas: dict[str, tuple[str, frozenset[str]]] = {}
         self.built_in: dict[str, str] = {}
         earlier: dict[str, Any] = {}
-        for name in [*given["parameters"], *given["series_parameters"], *given["derived"]]:
+        for name in [*given["parameters"], *given["series_parameters"], *given["labelled"], *given["derived"]]:
             self.constants.pop(name, None)
         for name, entry in given["parameters"].items():
             known = self.constants | earlier
@@ -74,7 +78,7 @@ class _Network:
         tables = {"species": species, "parameters": parameters, "reactions": reactions, "observations": observations}
         for table, entries in given.items():
             tables.setdefault(table, {}).update({name: self._with_rules(entry) for name, entry in entries.items()})
-        redefined = {*given["series_parameters"], *given["derived"]}
+        redefined = {*given["series_parameters"], *given["labelled"], *given["derived"]}
         tables["parameters"] = {
             name: entry for name, entry in parameters.items() if name not in redefined - given["parameters"].keys()
         }
