@@ -3,7 +3,18 @@
 May import `problem` and what lies below it. It names no engine.
 """
 
-from .protocol import INVALID, OVERFLOW, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, Estimator, is_rejected
+from .protocol import (
+    INVALID,
+    OVERFLOW,
+    TOO_COSTLY,
+    UNRESOLVED,
+    UNSETTLED,
+    Estimates,
+    Estimator,
+    Integrating,
+    Missed,
+    is_rejected,
+)
 from .surface import EngineSurface, NoisySurface, ResolvesInTurn, Sample, Surface
 
 __all__ = [
@@ -15,6 +26,8 @@ __all__ = [
     "EngineSurface",
     "Estimates",
     "Estimator",
+    "Integrating",
+    "Missed",
     "NoisySurface",
     "ResolvesInTurn",
     "Sample",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -62,3 +62,17 @@ class Estimator(Protocol):
 
         It sees all the rows first, so that rare and expensive work can be batched.
         """
+
+
+class Missed(NamedTuple):
+    mass: float
+    error: float
+    place: str  # in words
+
+
+@runtime_checkable
+class Integrating(Protocol):
+    """What an `Estimator` adds if it integrates some unknowns out, so that the chains cannot show what it misses."""
+
+    def missed_within(self, theta: np.ndarray) -> Missed:
+        """The most that is left out of any one integral, on average over these rows."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, Estimates
+from ..estimator import INVALID, TOO_COSTLY, UNSETTLED, Estimates, Missed
 from ..model.special import log_sum
 from ..particles.batches import KEY_RANGE, new_keys
 from ..particles.estimator import KeyedEstimator
@@ -21,12 +21,15 @@ from ..problem.problem import Problem
 from ..problem.rows import distinct, selected, stacked
 from ..simulation.streams import uniforms_of
 from ..solvers.batching import differentiable, from_lanes
+from .coverage import from_prior, left_out, rows_for, scanned_nodes, surveyed
 from .given import FixedFilters, FixedSets, Found
 from .nodes import Nodes
 
 _FLOATS = 2e6  # in the values of one batch
 _REMEMBERED = 2e7  # floats of picked nodes, which spare solving the accepted estimates again
 _AVERAGED = 128
+_AUDIT_WORK, _AUDITED_ROWS = 4e9, (8, 64)
+_ATTAINED_WEIGHT = 30.0  # a node that would be so many times a usual estimate is met too seldom, and holds a chain
 _TRIES = 4  # of an independence sampler for each series, where no accepted estimate is known
 
 
@@ -68,7 +71,7 @@ class PooledEstimator(KeyedEstimator):
     @functools.cached_property
     def _pure(self) -> Callable[..., tuple[Array, Array]]:
         def batched(theta: Array, keys: Array) -> tuple[Array, Array]:
-            expanded, log_weights, _ = self.nodes.drawn(theta, keys, jnp)
+            expanded, log_weights, *_ = self.nodes.drawn(theta, keys, jnp)
             found = self.given.pure(expanded.reshape(-1, expanded.shape[-1]), node_keys(keys, self.nodes.number, jnp))
             log_terms = log_weights + found.values.reshape(log_weights.shape)
             return jax.nn.logsumexp(log_terms, axis=1).sum(axis=1), status_of(log_terms, found, jnp)
@@ -83,7 +86,7 @@ class PooledEstimator(KeyedEstimator):
     def by_series(self, theta: np.ndarray, keys: np.ndarray) -> BySeries:
         parts, members = [], self.nodes.members
         for rows in batches_of(self.problem, self.nodes, len(theta)):
-            expanded, log_weights, levels = self.nodes.drawn(theta[rows], keys[rows])
+            expanded, log_weights, levels, _ = self.nodes.drawn(theta[rows], keys[rows])
             found = self.given.evaluate(np.concatenate(expanded), node_keys(keys[rows], self.nodes.number))
             log_terms = log_weights + found.values.reshape(log_weights.shape)
             totals = log_sum(log_terms, axis=1)
@@ -104,6 +107,25 @@ class PooledEstimator(KeyedEstimator):
 
     def log_attained(self, theta: np.ndarray) -> np.ndarray:
         return self.by_series(theta, new_keys(np.random.default_rng(0), len(theta)))[0].sum(axis=1)
+
+    def missed_within(self, theta: np.ndarray) -> Missed:
+        """For the audit, at draws of the shared parameters. It takes nodes from the prior, on state sets of its own."""
+        generator, count = np.random.default_rng(1), scanned_nodes(self.nodes.members.size)
+        rows = int(np.clip(_AUDIT_WORK / (self.given.work * count), *_AUDITED_ROWS))
+        theta = theta[generator.integers(len(theta), size=min(rows, rows_for(self.nodes, count)))]
+        likelihoods = self.given.second_opinion(self.nodes, theta[:1], generator)
+        survey = surveyed(
+            self.nodes, likelihoods, theta, from_prior(self.nodes, likelihoods, theta, count, generator), generator
+        )
+        extra = left_out(survey, self.nodes.number, _ATTAINED_WEIGHT)
+        series = int(extra.sum(axis=(0, 1)).argmax())
+        by_row = extra[..., series].sum(axis=1)
+        row, node = np.unravel_index(extra[..., series].argmax(), extra.shape[:2])
+        own = self.problem.model.of_series(self.nodes.members.at(theta[row], survey.positions[row, node])[0], series)
+        names = (f"{name}[{self.problem.data.series[series].label}]" for name in self.problem.model.series_unknowns)
+        place = " and ".join(f"{name} around {value:.3g}" for name, value in zip(names, own[theta.shape[1] :]))
+        odds = float(by_row.mean())
+        return Missed(odds / (1 + odds), float(by_row.std()) / len(by_row) ** 0.5 / (1 + odds) ** 2, place)
 
     def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
         return lambda index: self._estimate(theta[index], auxiliary[index])

@@ -1,5 +1,6 @@
 """Each series' likelihood given its own parameters, on either engine. Thetas are expanded, and values [row, series]."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from ..estimator import INVALID, TOO_COSTLY, UNSETTLED
 from ..particles import costs
-from ..particles.batches import Filters
+from ..particles.batches import Filters, new_keys
 from ..particles.calibration import Calibration, calibrate
 from ..particles.filter import filter_program
 from ..problem.problem import Problem
@@ -17,10 +18,13 @@ from ..problem.rows import reduced_by
 from ..truncation.checked import NestedPair
 from ..truncation.growing import GrowingSets
 from ..truncation.programs import Evaluated, evaluate, lanes_of, log_factors_by_level
+from .laplace import Likelihoods
+from .nodes import Nodes
 
 _UNUSABLE = INVALID | TOO_COSTLY | UNSETTLED
 _INNER_LOSS = 1e-4  # expected visits to the states that the sets drop
 _MAX_ALLOWANCE = 300.0  # times the usual work, for a far node
+_AUDITED_REACH, _AUDITED_LEVELS, _PRIOR_ALLOWANCE = 3.0, (0.1, 0.9), 10.0  # sds, quantiles, and times the usual work
 _SIZED = 2e-3  # nats by which a series' inner and outer sets may differ at a sizing point, far out in its posterior
 
 
@@ -56,6 +60,15 @@ class FixedSets:
 
     def evaluate(self, theta: np.ndarray, keys: np.ndarray | None = None) -> Found:
         return self.found(evaluate(self.pair.layout, theta, 0, self.by_series))
+
+    def second_opinion(self, nodes: Nodes, theta: np.ndarray, _: np.random.Generator) -> Likelihoods:
+        """On new sets, which are also grown across the priors of the series' own parameters, as far as that is cheap."""
+        sets, members = OnSets(self.problem), nodes.members
+        sets.resolve(nodes.sizing_points(theta, _AUDITED_REACH), np.inf)
+        levels = np.array(list(itertools.product(_AUDITED_LEVELS, repeat=members.size)))[:, None]
+        across = members.at(theta, members.at_levels(theta, levels))[0]
+        sets.resolve(np.vstack([sets.sets.solved[0].theta, across]), _PRIOR_ALLOWANCE)
+        return lambda points: self.found(evaluate(sets.current.pair.finer, points, 1, self.by_series)).values
 
     def pure(self, theta: Array, keys: Array) -> Found:
         factors, owner = self.problem.steps.factors, self.problem.steps.series
@@ -129,6 +142,10 @@ class FixedFilters:
 
     def evaluate(self, theta: np.ndarray, keys: np.ndarray | None = None) -> Found:
         return self._by_series(self.filters.run(self.effort, theta, keys).filtered.record, np)
+
+    def second_opinion(self, nodes: Nodes, theta: np.ndarray, generator: np.random.Generator) -> Likelihoods:
+        """By new filters, and not by the approximation that placed the nodes."""
+        return lambda points: self.evaluate(points, new_keys(generator, len(points))).values
 
     def pure(self, theta: Array, keys: Array) -> Found:
         filters = self.filters

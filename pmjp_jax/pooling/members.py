@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..data import Series
 from ..model import Model
@@ -46,6 +47,14 @@ class Members:
             own.append(values[name] if prior.is_linear else xp.where(values[name] == 0, 1e-300, values[name]))
             total = total + xp.where(xp.isfinite(values[name]), prior.log_density_at(position[..., index], xp), -xp.inf)
         return self.expanded(theta, own, xp), xp.where(xp.isnan(total), -xp.inf, total)
+
+    def at_levels(self, theta: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The positions at these quantiles of each prior, given the parameters before it."""
+        positions = []
+        for index, (name, prior, values) in enumerate(self._in_turn(theta, np)):
+            positions.append(prior.position_at_score(ndtri(levels[..., index])))
+            values[name] = prior.value_at(positions[-1])
+        return np.stack(positions, axis=-1)
 
     def rough(self, theta: Any, xp: ModuleType = np) -> tuple[Any, Any]:
         """About the mean and the sd of the positions."""

@@ -10,10 +10,12 @@ from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, UNSETTLED, Estimates, R
 from ..model.special import log_sum
 from ..particles.batches import KEY_RANGE, new_keys
 from ..problem.design import are_alike, spread_out
+from .coverage import covering, rows_for, scanned_nodes
 from .estimator import PooledEstimator, batches_of, node_keys, status_of
 from .given import ByParticles, OnSets
+from .laplace import Pass, newton_pass, stencil_of
 from .members import Members
-from .nodes import Nodes, Pass, newton_pass, stencil_of
+from .nodes import Nodes
 
 SAMPLING_VARIANCE = 0.08  # of a log estimate
 _FILTER_SHARE = 12.0  # times that for one node's particle filters, which the nodes average; and a third of it in all
@@ -21,7 +23,7 @@ _COUNTS = (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 1024, 2048
 _MOST_WORK = 3e8  # in one estimate: past this, the variance is left above its target
 _PASSES, _MOST_PASSES, _MOST_SIZINGS = 2, 16, 6
 _SEARCHING_REACH, _SAMPLING_REACH = 2.5, 4.0  # sds from each series' centre, out to which the sets are sized
-_SIZING_POINTS, _PILOTS = 4, 16
+_SIZING_POINTS, _PILOTS, _SCANNED_ROWS = 4, 16, 32
 _ROUGHLY, _RESOLVED = 0.1, 0.005  # nats between the inner and the outer sets, over all series
 _IRRELEVANT = 0.1  # the weight, in the distance to an anchor, of an unknown that only the priors use
 
@@ -35,7 +37,7 @@ class LaplaceSurface(ResolvesInTurn):
         self.relevance = np.array(
             [1.0 if x.partition("[")[0] in self.problem.network.used_names else _IRRELEVANT for x in model.unknowns]
         )
-        self.nodes = Nodes(self.members, self.problem.scores, self.relevance, None, _COUNTS[0])
+        self.nodes = Nodes(self.members, self.problem.scores, self.relevance, _COUNTS[0])
 
     @property
     def spent(self) -> float:
@@ -93,6 +95,7 @@ class PooledSurface(ResolvesInTurn):
         self.given, self.problem, self.variance, self._salt = given, given.problem, variance, 0
         self.approximation = LaplaceSurface(given)
         self._fitted_to: np.ndarray | None = None
+        self._noise = variance
 
     @property
     def spent(self) -> float:
@@ -103,7 +106,7 @@ class PooledSurface(ResolvesInTurn):
         return self.given.current.work * self.approximation.nodes.number
 
     def noise(self) -> float:
-        return self.variance
+        return self._noise
 
     def is_doubted(self) -> bool:
         return self.given.is_doubted
@@ -124,17 +127,28 @@ class PooledSurface(ResolvesInTurn):
             fitted = type(found.fitted)(*(field[is_possible] for field in found.fitted))
             laplace.nodes = laplace.nodes.with_anchors(theta[is_possible], fitted, keeps=False)
         laplace.nodes = laplace.nodes._replace(relevance=laplace.relevance / np.maximum(scores.std(axis=0), 1e-9))
+        self._cover(theta, generator, effort)
         pilots = np.repeat(np.resize(theta, (_PILOTS, theta.shape[1])), 2, axis=0)
         self.given.fit_noise(laplace.nodes.sizing_points(pilots[::2], 1.0), generator, _FILTER_SHARE * variance)
         variance *= _FILTER_SHARE / 3 if self.given.current.is_noisy else 1.0
-        for count in (
-            count for count in _COUNTS if count >= _COUNTS[0] * 2 ** (laplace.members.size - 1) or count == _COUNTS[-1]
-        ):
+        least = min(_COUNTS[0] * 2 ** (laplace.members.size - 1) * len(laplace.nodes.component_shares), _COUNTS[-1])
+        for count in (count for count in _COUNTS if count >= least):
             laplace.nodes = laplace.nodes._replace(number=count)
             values = self.estimator().by_series(pilots, new_keys(generator, len(pilots)))[0]
             with np.errstate(invalid="ignore"):
                 gaps = np.where(values[::2] == values[1::2], 0.0, np.minimum(np.abs(values[::2] - values[1::2]), 2.0))
-            if (gaps**2).sum(axis=1).mean() / 2 < variance or self.work > _MOST_WORK / 2:
+            self._noise = float((gaps**2).sum(axis=1).mean() / 2)
+            if self._noise < variance or self.work > _MOST_WORK / 2:
+                break
+
+    def _cover(self, theta: np.ndarray, generator: np.random.Generator, effort: float) -> None:
+        """Add the sites that nodes from the prior show to be lacking, and size the sets for them."""
+        laplace, count = self.approximation, int(scanned_nodes(self.approximation.members.size) * max(effort, 1.0))
+        theta = np.resize(theta, (min(_SCANNED_ROWS, rows_for(laplace.nodes, count)), theta.shape[1]))
+        for _ in range(_MOST_SIZINGS):
+            laplace.nodes = covering(laplace.nodes, self.given.approximate, theta, count, generator)
+            points = laplace.nodes.sizing_points(theta[:1], _SAMPLING_REACH)
+            if not (laplace.nodes.further and self.given.resolve(points, np.inf)):
                 break
 
     def evaluate(self, theta: np.ndarray, check: bool = True, floor: float = -np.inf) -> Estimates:
@@ -143,7 +157,7 @@ class PooledSurface(ResolvesInTurn):
         # A point keeps its key, so that a second look at it is no second chance.
         keys = np.array([(zlib.crc32(row.tobytes()) % KEY_RANGE, self._salt) for row in theta], np.int32)
         for rows in batches_of(self.problem, nodes, len(theta)):
-            expanded, log_weights, _ = nodes.drawn(theta[rows], keys[rows])
+            expanded, log_weights, *_ = nodes.drawn(theta[rows], keys[rows])
             found, outer, leaks_anew = self.given.checked(np.concatenate(expanded), node_keys(keys[rows], nodes.number))
             inner, outer, leaks_anew = (x.reshape(log_weights.shape) for x in (found.values, outer, leaks_anew))
             totals, wider = (log_sum(log_weights + x, axis=1) for x in (inner, outer))

@@ -12,6 +12,7 @@ from ..likelihood.engine import pooled_alone
 from ..model import Model
 from ..pooling.estimator import PooledEstimator
 from ..results import KEY_STATS, build_result
+from ..warm_up.audit import missed_within_series
 from .runners import Trace
 
 INVALID_NOTE = (
@@ -46,15 +47,18 @@ def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draw
         raise PmjpError("Only series parameters are unknown, so they need no chain. Use method 'auto' or 'particles'.")
     estimator = pooled_alone(model, data, PARTICLES if method == "particles" else None)
     own, is_invalid = estimator.drawn_afresh(np.zeros((chains * draws, 0)), np.random.default_rng(seed))
-    notes = INVALID_NOTE * is_invalid
-    if notes:
-        warn(notes)
+    missed = estimator.missed_within(np.zeros((1, 0)))
+    notes = missed_within_series(missed) + [INVALID_NOTE] * is_invalid
+    for note in notes:
+        warn(note)
     attrs: dict[str, Any] = {
         "method": method,
         "seed": seed,
         "exact": 1,
         "interrupted": 0,
-        "notes": notes,
+        "notes": "\n".join(notes),
+        "missed_mass": missed.mass,
+        "missed_mass_error": missed.error,
         "engine": estimator.engine,
     }
     posterior = {name: own[:, index].reshape(chains, draws, -1) for index, name in enumerate(model.series_unknowns)}

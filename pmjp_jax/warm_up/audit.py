@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..estimator import Estimator
+from ..estimator import Estimator, Integrating, Missed
 from ..limits import how_to_raise
 from ..model.priors import EDGE_OF_LOGARITHMS
 from ..problem.design import thinned
@@ -96,6 +96,10 @@ def audit(
             f"The audit estimates that {mass:.1%} (± {error:.1%}) of the posterior is missing from these draws. That "
             f"part, at {_direction(tuning, reference, main.where, draws)}, {main.cause[0]}. {main.cause[1]}"
         )
+    if isinstance(estimator, Integrating):
+        within = estimator.missed_within(tuning.problem.scores.evaluable(np.concatenate(theta)))
+        warnings += missed_within_series(within)
+        mass, error = max((mass, error), within[:2])
     if reference.is_doubted or tuning.exploration.is_doubted:
         warnings.append(
             f"Within the posterior, {_UNFOLLOWED[reference.is_noisy]} too long to follow by simulation. If they could "
@@ -108,6 +112,14 @@ def audit(
         )
     can_do_better = (reference.is_noisy or uses_proposal) and tuning.estimator.work < budgets.STICKY_WORK
     return Audit(mass, error, warnings, can_do_better and _is_sticky(draws))
+
+
+def missed_within_series(missed: Missed) -> list[str]:
+    return [
+        f"The audit estimates that {missed.mass:.1%} (± {missed.error:.1%}) of the posterior is missing from these "
+        f"draws. That part, at {missed.place}, is a peak in one series' own parameters that the run did not cover. Give "
+        "them a narrower prior, or fit that series alone with them under [parameters]."
+    ] * (missed.mass > budgets.MOST_MISSED)
 
 
 def _is_sticky(draws: np.ndarray) -> bool:

@@ -159,7 +159,8 @@ def test_offers_to_a_path_update(name, monkeypatch):
     tuning = tune(*make())
     kernel = holding(RaoTeh("roulette_gibbs", off_centre(tuning), tuning.estimator, proposals=7), 5)
     kernel.ceiling = 0.75 * kernel.ceiling
-    result = pmjp.sample(*make(), kernel, chains=32, draws=1500, warmup=300, progress=False)
+    # Visits beyond the ceiling are rare and long, so shorter chains would understate their own error.
+    result = pmjp.sample(*make(), kernel, chains=32, draws=4500, warmup=300, progress=False)
     assert (np.diff(result["posterior"]["k"]) != 0).mean() > 0.3
     assert_posterior(result, truth(), precision=0.03)
 
