@@ -51,8 +51,9 @@ class Cache:
         self.first_sets = Store(4)
         # By model and table: the points from which searches begin.
         self.starts = Store(4)
-        # By function and shapes. One takes a few megabytes, and about a second to compile again.
-        self.programs = Store(200)
+        # By function and shapes. One takes about a second to compile again, and some hundreds of memory mappings. Linux
+        # allows a process 65,530 of those, and past that the compiler crashes.
+        self.programs = Store(72)
         # By stoichiometry. They are tiny.
         self.monotone_sums = Store(1024)
 

@@ -185,7 +185,7 @@ def _best_peak(surface: Surface, log_prior: Callable[..., Any]) -> tuple[np.ndar
     first = first_possible(target, candidates, generator)
     populations = temper(target, generator) if target.size <= _MOST_TEMPERED else []
     bests = [points[heights.argmax()] for points, heights in populations]
-    target.log_prior = lambda points: log_prior(scores.position(points))
+    target.own_prior = log_prior
     starts = np.vstack([first, *bests])
     if bests:
         starts = starts[np.argsort(-target.height(starts), kind="stable")]

@@ -58,6 +58,8 @@ def run_sample(options: Namespace) -> int:
         with cluster.all_or_none():
             if cluster.leads:
                 _show_and_save(idata, options.output)
+                if options.method == "auto" and (kernel := group_of(idata, "posterior").attrs.get("kernel")):
+                    tell(f"The sampler was {kernel}.")
         if _was_interrupted(idata):
             return INTERRUPTED
         _finish_together(model, data, idata, options, cluster)

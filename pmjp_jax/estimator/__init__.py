@@ -15,7 +15,7 @@ from .protocol import (
     Missed,
     is_rejected,
 )
-from .surface import EngineSurface, NoisySurface, ResolvesInTurn, Sample, Surface
+from .surface import EngineSurface, NoisySurface, ResolvesInTurn, Sample, SlopedSurface, Surface
 
 __all__ = [
     "INVALID",
@@ -31,6 +31,7 @@ __all__ = [
     "NoisySurface",
     "ResolvesInTurn",
     "Sample",
+    "SlopedSurface",
     "Surface",
     "is_rejected",
 ]

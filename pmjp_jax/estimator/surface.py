@@ -78,6 +78,14 @@ class EngineSurface(Surface, Protocol):
 
 
 @runtime_checkable
+class SlopedSurface(Protocol):
+    """What a `Surface` adds if it has an adjoint."""
+
+    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unchecked log-likelihoods, and their slopes [row, unknown]."""
+
+
+@runtime_checkable
 class NoisySurface(Protocol):
     """What an `EngineSurface` adds if its values are the logarithms of unbiased estimates, and so cannot be climbed."""
 

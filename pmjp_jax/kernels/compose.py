@@ -1,7 +1,6 @@
 """Kernels made of kernels: in turn, or at random."""
 
 import copy
-import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -56,14 +55,14 @@ class _Composition(Kernel):
     def check(self, state: Any) -> None:
         self.parts[self.leader].check(state)
 
-    def _run(self, part: Kernel, key: Array, state: Any, gain: Array) -> tuple[Any, Info]:
-        state, info = part.adaptive_step(key, state, gain)
+    def _run(self, part: Kernel, key: Array, state: Any, gain: Array) -> tuple[Any, Info, dict[str, Array]]:
+        state, info, further = part.traced_step(key, state, gain)
         if part.state_space is None:
             # Going through `init` would redraw the levels, which biases the chain.
             state = self.refresh(state)
         if not isinstance(info, Info):
             info = Info.of(getattr(state, "log_density", jnp.zeros(())), 1.0, True, 0)
-        return state, info
+        return state, info, further
 
 
 class Cycle(_Composition):
@@ -72,15 +71,21 @@ class Cycle(_Composition):
         self.repeats = repeats
 
     def adaptive_step(self, key: Array, state: Any, gain: Array) -> tuple[Any, Info]:
-        def one_round(state: Any, keys: Array) -> tuple[Any, Info]:
-            infos = []
-            for part, part_key in zip(self.parts, keys):
-                state, info = self._run(part, part_key, state, gain)
-                infos.append(info)
-            return state, _in_a_row(infos)
+        return self.traced_step(key, state, gain)[:2]
 
-        state, infos = lax.scan(one_round, state, jax.random.split(key, (self.repeats, len(self.parts))))
-        return state, _in_a_row([Info(*(field[index] for field in infos)) for index in range(self.repeats)])
+    def traced_step(self, key: Array, state: Any, gain: Array) -> tuple[Any, Info, dict[str, Array]]:
+        """The further numbers are those of the last round."""
+
+        def one_round(state: Any, keys: Array) -> tuple[Any, tuple[Info, dict[str, Array]]]:
+            infos, further = [], dict[str, Array]()
+            for part, part_key in zip(self.parts, keys):
+                state, info, own = self._run(part, part_key, state, gain)
+                infos, further = [*infos, info], further | own
+            return state, (_in_a_row(infos), further)
+
+        state, (infos, further) = lax.scan(one_round, state, jax.random.split(key, (self.repeats, len(self.parts))))
+        info = _in_a_row([Info(*(field[index] for field in infos)) for index in range(self.repeats)])
+        return state, info, {name: values[-1] for name, values in further.items()}
 
 
 class Mixture(_Composition):
@@ -94,7 +99,8 @@ class Mixture(_Composition):
     def adaptive_step(self, key: Array, state: Any, gain: Array) -> tuple[Any, Info]:
         choice_key, step_key = jax.random.split(key)
         choice = (jax.random.uniform(choice_key) >= self.thresholds).sum()
-        return lax.switch(choice, [functools.partial(self._run, part) for part in self.parts], step_key, state, gain)
+        branches = [lambda *arguments, part=part: self._run(part, *arguments)[:2] for part in self.parts]
+        return lax.switch(choice, branches, step_key, state, gain)
 
 
 def _in_a_row(infos: Sequence[Info]) -> Info:

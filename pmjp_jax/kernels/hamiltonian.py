@@ -9,8 +9,9 @@ from ..data import Data
 from ..estimator import INVALID
 from ..likelihood.engine import tune
 from ..model import Model
+from ..warm_up.proposal import overall
 from ..warm_up.tuning import Tuning
-from .base import Info, Kernel
+from .base import Info, Kernel, choose
 from .marginal import MarginalKernel, MarginalState, metropolis
 
 _BEST_RATE = 0.85  # a little above the usual 0.8, since skewed posteriors diverge otherwise
@@ -23,6 +24,8 @@ _PAST_THE_FENCE = -1e30  # finite, so that it counts as a divergence
 class Nuts(MarginalKernel):
     """The auxiliary variable is fixed along a trajectory and has a Metropolis step of its own, so both are exact.
 
+    It moves in warm-up's coordinates, whitened by the covariance of the proposal.
+
     A diverging trajectory can fly to rates at which one solve takes minutes. So each has a fence, a slice variable
     (Neal, 2003) that is drawn beyond the current state, and the density that it follows is the one given that fence.
     """
@@ -32,8 +35,11 @@ class Nuts(MarginalKernel):
 
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning, tuning.estimator)
-        self.covariance = tuning.moments[1]
-        self.step_size = len(self.covariance) ** -0.25
+        self.coordinates, self.factor = (
+            tuning.proposal.coordinates,
+            np.linalg.cholesky(overall(tuning.proposal.mixture)[1]),
+        )
+        self.step_size = len(self.factor) ** -0.25
         sample = tuning.exploration.sample
         highest = tuning.problem.scores.position(sample.scores[sample.weights > _LEAST_WEIGHT]).max(axis=0)
         self.ceiling = np.where([prior.is_linear for prior in self.model.priors.values()], np.inf, highest + _HEADROOM)
@@ -57,26 +63,36 @@ class Nuts(MarginalKernel):
 
         fence = self.excess(state.position) + jax.random.exponential(fence_key)
 
+        origin = self.coordinates.located(state.position, jnp)[0]
+
+        def placed(offset: Array) -> tuple[Array, Array]:
+            """The position so many sds from the current one, and what the trajectory's density adds to its own."""
+            position, log_jacobian = self.coordinates.placed(origin + self.factor @ offset, jnp)
+            return position, log_jacobian + self.excess(position)
+
         @jax.jit
-        def target(position: Array) -> Array:
+        def target(offset: Array) -> Array:
+            position, added = placed(offset)
             is_within = self.excess(position) < fence
             value = self.log_density(jnp.where(is_within, position, state.position), state.levels)[0]
-            return jnp.where(is_within, value + self.excess(position), _PAST_THE_FENCE)
+            return jnp.where(is_within, value + added, _PAST_THE_FENCE)
 
         step_size = self.step_size * jnp.exp(state.log_scales[1])
         moved, report = blackjax.nuts.build_kernel()(
             trajectory_key,
-            blackjax.nuts.init(state.position, target),
+            blackjax.nuts.init(jnp.zeros_like(origin), target),
             target,
             step_size,
-            jnp.asarray(self.covariance),
+            jnp.ones_like(origin),
             max_num_doublings=_MOST_DOUBLINGS,
         )
-        rate, accepted = report.acceptance_rate, (moved.position != state.position).any()
+        rate, accepted = report.acceptance_rate, (moved.position != 0).any()
         log_scales = state.log_scales.at[1].set(
             jnp.clip(state.log_scales[1] + gain * (rate - _BEST_RATE), *_LOG_SCALES)
         )
-        state = self.state_at(moved.position, state.levels, moved.logdensity - self.excess(moved.position), log_scales)
+        position, added = placed(moved.position)
+        reached = self.state_at(position, state.levels, moved.logdensity - added, log_scales)
+        state = choose(accepted, reached, state._replace(log_scales=log_scales))
         # A trajectory ends where the model is undefined, which is no fault of the step size.
         ends = (report.trajectory_leftmost_state, report.trajectory_rightmost_state)
         hit_wall = jnp.isneginf(jnp.array([end.logdensity for end in ends])).any()
@@ -89,6 +105,7 @@ class Nuts(MarginalKernel):
         return state, info, {
             "energy": report.energy, "tree_depth": report.num_trajectory_expansions, "step_size": step_size,
             "n_steps": report.num_integration_steps,
+            "reached_max_treedepth": ~(report.is_turning | report.is_divergent),
         }  # fmt: skip
 
 

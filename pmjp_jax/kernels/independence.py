@@ -19,16 +19,17 @@ from ..likelihood.engine import engine_of, tune
 from ..model import Model
 from ..model.special import special_of
 from ..simulation.streams import uniforms_of
+from ..warm_up.budgets import POOR_FIT, SEVERAL_UNKNOWNS
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
 from .compose import cycle
+from .hamiltonian import build_nuts
 from .marginal import MarginalKernel, MarginalState, metropolis, normals_to_split, split_normals
-from .random_walk import build_roulette_mh
 
-_POOR_FIT = 0.1  # an importance efficiency below which local moves are needed
-_TRIES = 8  # of each kind for a draw, in that case
+_TRIES = 8  # before each trajectory, where a poor proposal is still the way between modes
 # Further tries make up for an imperfect fit, up to this efficiency; a higher one where a try costs a run under 2e9.
 _WANTED_EFFICIENCY, _CHEAP_EFFICIENCY, _CHEAP_WORK = 0.75, 0.85, 5e5
+_AMPLE_EFFICIENCY = 2.0  # with several unknowns, the rare heavy weights gather in the tail of some one of them
 # With costly particles: enough for the default run to pass its own checks.
 _LEAST_EFFICIENCY, _COSTLY_WORK = 0.45, 2.5e7
 _MOST_PARTICLE_TRIES = (16, 4)  # for a draw, with cheap and with costly estimates
@@ -113,7 +114,7 @@ def _build_independence(tuning: Tuning, proposals: int) -> Kernel:
 def auto(model: Model, data: Data) -> Kernel:
     """The default kernel for `model` and `data`, on state sets.
 
-    It is `independence_mh`, with local moves mixed in if its proposal fits poorly.
+    It is `independence_mh`, or `nuts` where the proposal fits poorly. With few unknowns it then takes both in turn.
     """
     return build_auto(tune(model, data))
 
@@ -133,11 +134,10 @@ def build_particle_mh(tuning: Tuning) -> Kernel:
 def build_auto(tuning: Tuning) -> Kernel:
     if engine_of(tuning) == PARTICLES:
         return build_particle_mh(tuning)
-    if tuning.efficiency >= _POOR_FIT:
+    if tuning.efficiency >= POOR_FIT:
         wanted = _CHEAP_EFFICIENCY if tuning.estimator.work < _CHEAP_WORK else _WANTED_EFFICIENCY
+        wanted = _AMPLE_EFFICIENCY if len(tuning.best) >= SEVERAL_UNKNOWNS else wanted
         return _build_independence(tuning, math.ceil(wanted / tuning.efficiency))
-
-    def with_local_moves() -> Kernel:
-        return cycle(_build_independence(tuning, _TRIES), cycle(build_roulette_mh(tuning), repeats=_TRIES))
-
-    return tuning.built.get(auto, with_local_moves)
+    if tuning.exploration.is_annealed:
+        return build_nuts(tuning)
+    return tuning.built.get(auto, lambda: cycle(_build_independence(tuning, _TRIES), build_nuts(tuning)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .dependent_priors import SKETCH_DRAWS, DependentDistribution
+from .dependent_priors import SKETCH_DRAWS, Conditional, DependentDistribution
 from .expressions import IS_FIRST_LABEL, previous_of
 from .priors import Distribution
 
@@ -111,6 +111,29 @@ class JointPrior:
         """Of each unknown, given those before it."""
         terms = (prior.log_density(value, xp) for prior, value, _ in self.in_turn(theta, xp, False))
         return xp.concatenate([theta[..., :0], *terms], axis=-1)
+
+    def rough_moments(self, position: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        """About the mean and the sd of each position, given all that its prior uses. 0 and 1 where that is nothing."""
+        parts = [
+            [
+                xp.broadcast_to(x, own.shape)
+                for x in (prior.rough_moments(xp) if isinstance(prior, Conditional) else (0.0, 1.0))
+            ]
+            for prior, own, _ in self.in_turn(position, xp, True)
+        ]
+        mean, sd = (xp.concatenate(field, axis=-1) for field in zip(*parts))
+        return mean, sd
+
+    def uses(self) -> np.ndarray:
+        """[unknown, unknown]: the prior of the first uses the second."""
+        places = {block.name: np.arange(block.first, block.places.stop) for block in self.blocks}
+        found = np.zeros((sum(map(len, places.values())),) * 2, bool)
+        for block in self.blocks:
+            for name, used in self._arguments(block, places, np).items():
+                if name in block.used - {IS_FIRST_LABEL, *self.constants}:
+                    rows = slice(None) if name in places else slice(1, None)
+                    found[places[block.name][rows], np.broadcast_to(used, block.size)[rows]] = True
+        return found
 
     def _label_by_label(self, theta: np.ndarray) -> Iterator[tuple[int, Block, dict[str, Any]]]:
         """Each unknown's place, its block, and what its prior uses of `theta`, which the caller fills as it goes."""

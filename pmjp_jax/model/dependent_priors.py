@@ -10,12 +10,15 @@ import numpy as np
 from scipy import special
 
 from ..errors import ModelError
-from .expressions import Expression, evaluate, names_in
+from .expressions import IS_FIRST_LABEL, Expression, evaluate, names_in
 from .priors import FAMILIES, Distribution
 
 BETWEEN_ARGUMENTS = ("uniform", "loguniform")
 _STAND_INS = (1.0, 2.0)  # arguments that every family accepts
 SKETCH_DRAWS, _AVERAGED = 4096, 512  # from which a marginal prior is sketched
+# A normal or lognormal prior that is narrower than this, beside its mean, is a point to all digits that matter, and
+# floats could not hold its draws. So it is taken to be this wide; and a walk's step, or any sd, at least the other two.
+NARROWEST, _LEAST_STEP, _LEAST_SD = 1e-8, 1e-12, 1e-150
 _TRUSTED_SCORE = 2.75  # so many draws show no quantile further out
 
 
@@ -76,6 +79,12 @@ class DependentDistribution(Distribution):
         self.low, self.high = (-math.inf, math.inf) if family in BETWEEN_ARGUMENTS else FAMILIES[family].support(0, 1)
         self._draws: dict[str, Any] = {}
 
+    @property
+    def spread_names(self) -> frozenset[str]:
+        """The names that say how wide it is."""
+        places = {"normal": [1], "lognormal": [1], "gamma": [0]}.get(self.family, [])
+        return frozenset().union(*(names_in(self.expressions[place]) for place in places))
+
     def sketched(self, draws: dict[str, Any]) -> "DependentDistribution":
         """With `SKETCH_DRAWS` draws from the prior of all that it uses."""
         found = DependentDistribution(self.family, self.expressions, self.where)
@@ -83,7 +92,12 @@ class DependentDistribution(Distribution):
         return found
 
     def given(self, values: Mapping[str, Any], xp: ModuleType = np) -> Conditional:
-        return Conditional(self.family, [xp.asarray(evaluate(x, values, xp), float) for x in self.expressions], xp)
+        prior = Conditional(self.family, [xp.asarray(evaluate(x, values, xp), float) for x in self.expressions], xp)
+        if self.family in ("normal", "lognormal"):
+            mean, sd = prior.arguments
+            least = _LEAST_STEP if IS_FIRST_LABEL in self.names else _LEAST_SD
+            prior.arguments = mean, xp.maximum(sd, NARROWEST * (xp.abs(mean) + (self.family == "lognormal")) + least)
+        return prior
 
     @property
     def is_linear(self) -> bool:

@@ -15,7 +15,7 @@ from .priors import Distribution
 
 _REACH, _KNOTS_PER_UNIT = 7, 32  # quantiles are lost in rounding further out, and there the map goes on straight
 _GRID = np.linspace(-_REACH, _REACH, 2 * _REACH * _KNOTS_PER_UNIT + 1)
-_LONGEST_STEP = 1.5  # of a search, in the logarithm of a rate: a longer one may cost far more to evaluate
+LONGEST_STEP = 1.5  # of a search, in the logarithm of a rate: a longer one may cost far more to evaluate
 SMALLEST_VALUE = 1e-300
 
 
@@ -24,8 +24,10 @@ class NormalScores:
 
     def __init__(self, model: Model) -> None:
         self.model, self._priors = model, list(model.priors.values())
-        self._knots = np.array([_knots_of(prior) for prior in self._priors])
+        knots = {prior: _knots_of(prior) for prior in dict.fromkeys(self._priors)}
+        self._knots = np.array([knots[prior] for prior in self._priors])
         self._slopes = np.diff(self._knots) * _KNOTS_PER_UNIT
+        self._log_slopes = np.log(self._slopes)
         self._axes = np.arange(len(self._priors))
         self._least = np.array([SMALLEST_VALUE if prior.low == 0 else -np.inf for prior in self._priors])
 
@@ -38,9 +40,11 @@ class NormalScores:
         return knot + (scores + _REACH - piece / _KNOTS_PER_UNIT) * slope
 
     def of_position(self, position: Any, xp: ModuleType = np) -> Any:
-        options = {} if xp is np else {"method": "compare_all"}
-        found = [xp.searchsorted(knots[1:-1], position[..., axis], **options) for axis, knots in enumerate(self._knots)]
-        piece = xp.stack(found, axis=-1)
+        if xp is np:
+            found = [np.searchsorted(knots[1:-1], position[..., axis]) for axis, knots in enumerate(self._knots)]
+            piece = np.stack(found, axis=-1)
+        else:
+            piece = (position[..., None] > self._knots[:, 1:-1]).sum(axis=-1)
         knot, slope = (xp.asarray(table)[self._axes, piece] for table in (self._knots, self._slopes))
         return (position - knot) / slope + piece / _KNOTS_PER_UNIT - _REACH
 
@@ -48,13 +52,17 @@ class NormalScores:
         """Of each position in its score."""
         return xp.asarray(self._slopes)[self._axes, self._piece(scores, xp)]
 
+    def smooth_log_slope(self, scores: Any, xp: ModuleType = np) -> Any:
+        """Interpolated between the middles of the pieces, for searches that take differences or derivatives."""
+        place = xp.clip(xp.nan_to_num((scores + _REACH) * _KNOTS_PER_UNIT - 0.5), 0, len(_GRID) - 2)
+        piece = xp.minimum(place.astype(int), len(_GRID) - 3)
+        low, high = (xp.asarray(self._log_slopes)[self._axes, piece + side] for side in (0, 1))
+        return low + (place - piece) * (high - low)
+
     def log_prior(self, scores: np.ndarray) -> np.ndarray:
-        """With the Jacobian smoothed between the knots, for searches that take differences."""
-        middles = (_GRID[1:] + _GRID[:-1]) / 2
-        log_slopes = (np.interp(scores[..., axis], middles, np.log(row)) for axis, row in enumerate(self._slopes))
-        return np.nan_to_num(
-            self.model.log_prior_at(self.position(scores)) + sum(log_slopes), nan=-np.inf, neginf=-np.inf
-        )
+        """With the Jacobian smoothed."""
+        value = self.model.log_prior_at(self.position(scores)) + self.smooth_log_slope(scores).sum(axis=-1)
+        return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)
 
     def evaluable(self, theta: Any, xp: ModuleType = np) -> Any:
         """A positive value that underflowed is not truly 0, at which a law such as normal(X, 0) would be undefined."""
@@ -86,7 +94,7 @@ class NormalScores:
             math.log(p.high / p.low) / 4 if p.family == "loguniform" and p.low > 0 else 1.0 for p in self._priors
         ]
         by_logarithm = 1 / (self.slope(scores) * np.maximum(stretch, 1.0))
-        return _LONGEST_STEP * np.where(is_linear, np.maximum(np.abs(scores), 1.0), by_logarithm)
+        return LONGEST_STEP * np.where(is_linear, np.maximum(np.abs(scores), 1.0), by_logarithm)
 
 
 def _knots_of(prior: Distribution) -> np.ndarray:

@@ -9,9 +9,8 @@ from scipy.special import ndtri
 
 from ..data import Series
 from ..model import Model
-from ..model.dependent_priors import Conditional
+from ..model.dependent_priors import NARROWEST, Conditional
 
-_NARROWEST = 1e-8  # sd of a normal or lognormal prior, beside its mean: a narrower one is a point, to all digits
 _WIDEST = 1e3  # of a rough sd
 
 
@@ -24,11 +23,7 @@ class Members:
         """Each prior, given the values that the caller has put under the names before it."""
         values = self.model.values(theta[..., None, :], self._covariates, xp)
         for name, marginal in self.model.series_priors.items():
-            prior = marginal.given(values, xp)
-            if prior.family in ("normal", "lognormal"):
-                mean, sd = prior.arguments
-                prior.arguments = mean, xp.maximum(sd, _NARROWEST * (xp.abs(mean) + (prior.family == "lognormal")))
-            yield name, prior, values
+            yield name, marginal.given(values, xp), values
 
     def expanded(self, theta: Any, own: Sequence[Any], xp: ModuleType = np) -> Any:
         """Theta, and then each parameter's values [..., series]."""
@@ -64,7 +59,7 @@ class Members:
             values[name] = prior.value_at(found[-1][0], xp)
         mean, sd = (xp.stack(parts, axis=-1) for parts in zip(*found))
         is_linear = np.array([prior.is_linear for prior in self.model.series_priors.values()])
-        return mean, xp.where(is_linear, sd, xp.clip(sd, _NARROWEST, _WIDEST))
+        return mean, xp.where(is_linear, sd, xp.clip(sd, NARROWEST, _WIDEST))
 
     def drawn(
         self, theta: np.ndarray, generator: np.random.Generator, given: Mapping[str, Any] | None = None

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..cache import Store
 from ..data import Data
 from ..data.dates import unit_length
 from ..errors import PmjpError
@@ -28,6 +29,7 @@ class Problem:
             model, data.columns, model.constants if known is None else known, data.censored, data.since_report, held
         )
         self.intervals = intervals_of(self.network, data)
+        self.kept = Store()  # programs that are compiled for it alone
         self.segments = int((self.intervals.kind == Kind.START).sum())
 
     @cached_property

@@ -12,6 +12,7 @@ COLUMNS = ["mean", "sd", "2.5%", "50%", "97.5%", "ess_bulk", "ess_tail", "r_hat"
 # The customary thresholds for rank-normalised diagnostics.
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
+_MOST_CUT_SHORT = 0.05  # of NUTS's trajectories. A few leave the draws as exact, and cost them little
 _MORE_DRAWS = "with --draws or draws="
 
 
@@ -60,7 +61,7 @@ def convergence_problems(idata: InferenceData) -> list[str]:
     if length < 8:
         return [f"With {length} draws a chain, convergence cannot be judged. Ask for 1,000 or so, {_MORE_DRAWS}."]
     table = summary(idata).loc[list(by_name)]
-    found = [_sticking(draws), _frozen(by_name), _disagreement(table), _scarcity(table, length), _divergences(idata)]
+    found = [_sticking(draws), _frozen(by_name), _disagreement(table), _scarcity(table, length), *_trajectories(idata)]
     return [problem for problem in found if problem]
 
 
@@ -120,12 +121,19 @@ def _sticking(draws: np.ndarray) -> str | None:
     )
 
 
-def _divergences(idata: InferenceData) -> str | None:
-    stats = groups_of(idata).get("sample_stats")
-    count = int((stats["diverging"] != 0).sum()) if stats is not None and "diverging" in stats else 0
-    if not count:
-        return None
-    return (
-        f"{count} of the trajectories diverged, so part of the posterior may have been missed. Lengthen the warm-up, "
-        "with --warmup or warmup=, tighten vague priors, or use method 'auto'."
-    )
+def _trajectories(idata: InferenceData) -> list[str]:
+    stats, found = groups_of(idata).get("sample_stats", {}), []
+    diverged, cut = (np.asarray(stats.get(name, 0)) == 1 for name in ("diverging", "reached_max_treedepth"))
+    if diverged.any():
+        found.append(
+            f"{diverged.sum()} of the trajectories diverged, so part of the posterior may have been missed. Lengthen the "
+            "warm-up, with --warmup or warmup=, and tighten vague priors, above all those of spreads. Where the "
+            "likelihood has steps, as at a change point, use method 'roulette_mh'."
+        )
+    if cut.mean() > _MOST_CUT_SHORT:
+        found.append(
+            f"{cut.mean():.0%} of the trajectories were cut short at their greatest length, so the chains move slowly and "
+            "may not have reached the ends of a ridge. Fix a parameter that the data do not determine, or tighten its "
+            f"prior. Otherwise run longer, {_MORE_DRAWS}."
+        )
+    return found

@@ -188,6 +188,8 @@ class _Job(NamedTuple):
         kernel = (
             METHODS[self.method](tuning, **self.options) if isinstance(self.method, str) else as_kernel(self.method)
         )
+        if self.method == "auto":
+            self.shown.announce(f"sampler: {kernel.name}")
         if starts is None:
             assert tuning is not None
             starts = tuning.starts(self.seed, self.chains)

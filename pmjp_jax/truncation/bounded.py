@@ -15,7 +15,7 @@ from .feasibility import first_graph
 from .graph import Graph, connect
 from .roulette import Levels
 from .sets import Sets
-from .states import Lattice, union
+from .states import Lattice, key_of, union
 
 NO_LIMIT = 2**60
 _PROBED_STATES = 5e4  # a species that rates alone might bound is followed this far
@@ -125,4 +125,7 @@ class BoundedLevels(Levels):
     def is_at_limit(self, graph: Graph) -> np.ndarray:
         """[state inside]: a limit stops a jump from here, or a start just beyond it."""
         beyond = selected(graph.rim, ~_is_within(graph.rim.counts, self.limits))
-        return graph.lattice.at_edge(graph.inside, beyond)
+        is_at_edge = graph.lattice.at_edge(graph.inside, beyond)
+        # A path holds its first counts in the step after the start.
+        _, step, counts = selected(graph.inside, is_at_edge & (graph.lattice.steps.depth[graph.inside.step] == 0))
+        return is_at_edge | np.isin(graph.inside.key, key_of(step + 1, counts))

@@ -127,6 +127,23 @@ def smoother_program(history_rows: int, tape_rows: int, table: Table, theta: Arr
     return Smoothing(filtered.log_factors, filtered.status, filtered.work.sum(axis=0), filtered.history.mass, *smoothed)
 
 
+def slopes_program(history_rows: int, tape_rows: int, table: Table, theta: Array) -> tuple[Array, Array]:
+    forward = Filter(table, theta, 0)
+    filtered = forward.run(history_rows)
+    log_factors = _usable(table, filtered.log_factors, filtered.status)
+    weights = jnp.where(log_factors > -jnp.inf, table.factors.multiplicity[:, None], 0.0)
+    return total(table, log_factors), slopes(forward, filtered, weights, tape_rows).T
+
+
+def evaluate_slopes(layout: Layout, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihoods on the sets of level 0, and their slopes [row, unknown]."""
+    program = Spread(slopes_program, layout.history_rows, layout.tape_rows, is_long=True)
+    order = cheapest_first(layout.graph, thetas)
+    batches = order[batch_rows(len(order), max(lanes_of(layout.table) // 2, 1))]
+    values, found = map(np.concatenate, zip(*program(layout.on_device, [thetas[rows].T for rows in batches])))
+    return values[np.argsort(order)], found[np.argsort(order)]
+
+
 def log_factors_by_level(
     layout: Layout, theta: Array, levels: int, lowest: Any, highest: Any
 ) -> tuple[Array, Array, Array]:

@@ -93,6 +93,10 @@ class TruncationSurface:
             is_invalid[is_unsettled] |= has_no_law(pair.inner.graph, theta[is_unsettled])
         return np.where(is_invalid, -np.inf, found.values), np.where(is_invalid, INVALID, UNRESOLVED * ~is_sure)
 
+    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._evaluated += growth.PASS_WORK * self.work * len(theta)
+        return programs.evaluate_slopes(self.sets.pair.layout, theta)
+
     def _roulette(self, visits: list[Visits], bulk: np.ndarray, landmarks: Landmarks | None = None) -> Roulette:
         """Level 0 is trimmed by the mean of the `visits`. `bulk` holds parameter sets, the most central first."""
         sets, limit, base = self.sets, current_limits().work, self.sets.pair.inner

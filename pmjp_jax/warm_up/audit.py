@@ -180,22 +180,31 @@ def _unvisited(reference: Exploration, draws: np.ndarray) -> Finding:
     points, weights, size = reference.sample.scores[rows], weights[rows], flat.shape[1]
     effective = float(_effective_sizes(draws).min())
     components = int(np.clip(effective / (20 * (size + 1) + size**2), 1, 16))
-    fitted = fit_components(flat, np.ones(len(flat)), components)
-    ours, theirs = (np.column_stack([x, -x, fitted.log_density(x)]) for x in (flat, points))
-    effective = min(effective, float(_effective_sizes(ours[:, -1:].reshape(*draws.shape[:2], 1))[0]))
+    ours, theirs = np.hstack([flat, -flat]), np.hstack([points, -points])
+    if size < budgets.SEVERAL_UNKNOWNS or effective > size**2:  # or else it would fit the draws better than it should
+        fitted = fit_components(flat, np.ones(len(flat)), components)
+        ours, theirs = (np.column_stack([x, fitted.log_density(x[:, :size])]) for x in (ours, theirs))
+        effective = min(effective, float(_effective_sizes(ours[:, -1:].reshape(*draws.shape[:2], 1))[0]))
 
     is_beyond = (theirs < ours.min(axis=0)).any(axis=1)
     beyond = weights * is_beyond
     by_chance = (budgets.CHANCE_DRAWS + ours.shape[1]) / effective + beyond.max()
+    if size >= budgets.SEVERAL_UNKNOWNS:  # that share is then large enough for its own error to matter
+        by_chance += budgets.SIGNIFICANT_LOSS * np.sqrt(by_chance * (weights**2).sum())
     mass, error = max(beyond.sum() - by_chance, 0.0), float(np.hypot(_error(weights, 1.0 * is_beyond), 1 / effective))
 
     cuts = np.quantile(ours, _CUTS, axis=0)
     in_draws, in_reference = ((x[:, None] < cuts).reshape(len(x), -1) * 1.0 for x in (ours, theirs))
     expected, found = weights @ in_reference, in_draws.mean(axis=0)
     sizes = np.minimum(_effective_sizes(in_draws.reshape(*draws.shape[:2], -1)), effective)
-    errors = np.hypot(_error(weights, in_reference), np.sqrt(np.maximum(expected * (1 - expected), 1 / sizes) / sizes))
-    test = int((expected - found - budgets.SIGNIFICANT * errors).argmax())
-    if expected[test] - found[test] > max(budgets.SIGNIFICANT * errors[test], mass):
+    dependence = budgets.ANNEALED_DEPENDENCE if reference.is_annealed else 1.0
+    errors = np.hypot(
+        dependence * _error(weights, in_reference), np.sqrt(np.maximum(expected * (1 - expected), 1 / sizes) / sizes)
+    )
+    # More comparisons need a higher bar, for as few false alarms.
+    significant = np.sqrt(budgets.SIGNIFICANT**2 + 2 * np.log(max(len(errors) / 100, 1.0)))
+    test = int((expected - found - significant * errors).argmax())
+    if expected[test] - found[test] > max(significant * errors[test], mass):
         mass, error, beyond = expected[test] - found[test], errors[test], weights * in_reference[:, test]
     return Finding(float(mass), min(float(error), 0.5), np.bincount(rows, beyond, len(reference.heights)), _DRAWS)
 

@@ -12,6 +12,12 @@ NEGLIGIBLE_MASS, COSTLY_NEGLIGIBLE_MASS = 3e-4, 3e-3
 COSTLY_RESOLVING_WORK = 4e9
 
 CHECKING = 3.5  # a checked evaluation costs about so many unchecked ones
+ADJOINT = 8.0  # and one with its slope
+
+# With so many unknowns, skews multiply, a covariance is hard to estimate, and only the peak's curvature is a guide.
+SEVERAL_UNKNOWNS = 10
+CURVATURE_WORK, POINT_WORK = 2e9, 2e5  # by differences, past which the adjoint repays compiling; and the host's share
+POOR_FIT = 0.1  # the importance efficiency of a proposal, below which Hamiltonian moves are needed
 
 # Allowances for making the likelihood right at one point, as multiples of the usual work.
 PRIOR_ALLOWANCE, PEAK_ALLOWANCE, POSTERIOR_ALLOWANCE = 10.0, 50.0, 300.0
@@ -44,6 +50,7 @@ CHEAP_WORK = 1e5  # a likelihood this cheap gets more defensive draws
 ROUND_WORK, POINTS_PER_UNKNOWN, MOST_POINTS = 2e8, (64, 768), 3072
 POINTS_PER_PEAK = 64
 LEAST_ROUNDS, ROUNDS, ROUNDS_WORK = 6, 12, 1e10  # unless they settle sooner. Past the least they stop at this work
+ROUNDS_POINTS = 12_000  # with several unknowns: more would cost about as much as the tries that they save
 INTRICATE_SHARE = 0.15  # of effective points, below which the rounds grow
 CHECKED_POINTS = 32  # in the first and last rounds, where checking all would cost too much
 # Shares of a round that are near the fit, far from it, far along its ridges, partly from the prior, and wholly from it.
@@ -52,6 +59,7 @@ RIDGE_STRETCH = 3.0
 # A round has found something new if this much mass lies where the posterior is so many times the fit before it.
 SURPRISING_MASS, SURPRISING_RATIO = (0.004, 0.03), 4.0  # the first for a cheap problem
 ENOUGH_SHARE, ENOUGH_PER_COVARIANCE = 0.5, 12  # effective points: of one round's, and for each entry to be fitted
+ENOUGH_PER_UNKNOWN = 100  # is enough in any case, where the peak's curvature helps the fit
 ENOUGH_PER_COMPONENT = 35  # guards included
 INTRICATE_FIT = 0.85  # of its measured efficiency is credited to a mixture of many components, which has thin spots
 RIDGE_GUARD = 0.08  # the share of the proposal that follows the profiles, where they found a ridge
@@ -59,6 +67,11 @@ HEAVIEST_POINT = 12.0  # times an even share of one round: a point with more wei
 RING_SHARE = 0.98  # of the first fit, at whose edge the likelihood is resolved before anything else
 RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: this much, or so many times the first
 STALLS = 3  # points resolved in a row that clear under a tenth of the unresolved mass
+
+# Annealing, where the rounds fail for the number of unknowns.
+HOPELESS_SHARE = 0.012  # of effective points, after two rounds
+ANNEALED_POINTS, MOST_ANNEALING_STAGES = 96, 25
+SETTLING_MOVES, KEPT_MOVES = 3, 4  # at the posterior: the first are discarded
 
 # On a noisy surface.
 NOISY_ROUND_WORK, NOISY_POINTS, NOISY_ROUNDS = 3e9, (256, 2048), 8
@@ -78,6 +91,7 @@ AUDIT_SHARE = 0.5  # of warm-up's points in a round
 ATTAINED_WORK, ATTAINED_POINTS = 1e8, (32, 1000)
 CHANCE_DRAWS = 7.0  # a region with so many effective draws' worth of mass is missed by chance once in 1,000 runs
 SIGNIFICANT = 4.5  # standard errors: a hundred comparisons raise a false alarm once in 3,000 runs
+ANNEALED_DEPENDENCE = 1.5  # times the error of independent points, for the successive states of one population
 SIGNIFICANT_LOSS = 4.0  # standard errors, for the one comparison of two noisy estimators
 LEAST_EFFECTIVE = 12  # points, below which the audit has shown nothing
 WALL_WEIGHT = 0.05  # of an effective point: one with more lies in the bulk of the posterior

@@ -37,16 +37,21 @@ class Mixture(NamedTuple):
         component = (normals[..., :1] > ndtri(np.minimum(np.cumsum(self.shares)[:-1], 1.0))).sum(axis=-1)
         freedom = xp.asarray(self.freedom)[component][..., None]
         squares = xp.where(np.arange(FREEDOM) < freedom, normals[..., size + 1 :] ** 2, 0.0).sum(-1, keepdims=True)
-        direction = (xp.asarray(self.factors)[component] * normals[..., None, 1 : size + 1]).sum(axis=-1)
+        if xp is np:  # a factor for each draw could fill the memory
+            direction = np.empty((*component.shape, size))
+            for number in np.unique(component):
+                direction[component == number] = normals[component == number][:, 1 : size + 1] @ self.factors[number].T
+        else:
+            direction = (xp.asarray(self.factors)[component] * normals[..., None, 1 : size + 1]).sum(axis=-1)
         return xp.asarray(self.centres)[component] + direction * xp.sqrt(freedom / squares)
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.transform(generator.standard_normal((count, self.normals_needed)))
 
-    def distances(self, points: Any, xp: ModuleType = np) -> Any:
-        """Squared, [..., component]."""
+    def distances(self, points: Any, whiten: np.ndarray | None = None) -> Any:
+        """Squared, [..., component]. `whiten` holds the inverses of the factors, if they are at hand."""
         # All components in one product: about the first centre, so that rounding does not swamp a narrow one.
-        whiten, size = np.linalg.inv(self.factors), self.centres.shape[1]
+        whiten, size = np.linalg.inv(self.factors) if whiten is None else whiten, self.centres.shape[1]
         offsets = np.einsum("kij,kj->ki", whiten, self.centres - self.centres[0]).ravel()
         white = (points - self.centres[0]) @ whiten.reshape(-1, size).T - offsets
         return (white**2).reshape(*points.shape[:-1], len(whiten), size) @ np.ones(size)
@@ -59,11 +64,21 @@ class Mixture(NamedTuple):
 
     def log_density(self, points: Any, xp: ModuleType = np) -> Any:
         if xp is np and points.ndim == 2 and len(points) > (rows := max(_CACHED_FLOATS // self.centres.size, 64)):
-            return np.concatenate([self._log_density(part, np) for part in np.array_split(points, len(points) // rows)])
+            whiten, parts = np.linalg.inv(self.factors), np.array_split(points, len(points) // rows)
+            return np.concatenate([self._log_density(part, np, whiten) for part in parts])
         return self._log_density(points, xp)
 
-    def _log_density(self, points: Any, xp: ModuleType) -> Any:
-        terms = self.log_terms(self.distances(points, xp), xp)
+    def slope(self, points: np.ndarray) -> np.ndarray:
+        """Of the log density, at rows of points."""
+        distances, size = self.distances(points), self.centres.shape[1]
+        terms = self.log_terms(distances)
+        belongs = np.exp(terms - terms.max(axis=1, keepdims=True))
+        pulls = belongs / belongs.sum(axis=1, keepdims=True) * (self.freedom + size) / (self.freedom + distances)
+        precisions = np.linalg.inv(self.factors @ self.factors.swapaxes(1, 2))
+        return (pulls.T[..., None] * ((self.centres[:, None] - points) @ precisions)).sum(axis=0)
+
+    def _log_density(self, points: Any, xp: ModuleType, whiten: np.ndarray | None = None) -> Any:
+        terms = self.log_terms(self.distances(points, whiten), xp)
         peak = terms.max(axis=-1)
         return peak + xp.log(xp.exp(terms - peak[..., None]).sum(axis=-1))
 

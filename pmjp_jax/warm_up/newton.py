@@ -1,8 +1,9 @@
-"""Newton's method by finite differences, for objectives that are cheap to evaluate in batches.
+"""Newton's method, for objectives that are cheap to evaluate in batches.
 
-The points of a stencil fill the lanes of a batch, so no derivative is compiled. In d unknowns the slope and the
-diagonal of the curvature take 2 d points, and its cross terms d (d - 1). So those are measured only once the steps
-since the last time have cost as much, or have stalled. In between they follow the change of the slope (BFGS).
+The points of a stencil fill the lanes of a batch, so no derivative need be compiled. In d unknowns the slope and the
+diagonal of the curvature take 2 d points, and its cross terms d (d - 1); or, given `slopes`, the curvature takes d of
+those. So it is measured only once the steps since the last time have cost as much, or have stalled. In between it
+follows the change of the slope (BFGS).
 """
 
 from collections.abc import Callable
@@ -17,6 +18,9 @@ _STEP_SHARES, _UNCUT_SHARES, _UPHILL_SHARES = (
 )
 _TRIALS = len(_STEP_SHARES) + len(_UNCUT_SHARES) + len(_UPHILL_SHARES)
 _SPACING, _SPACING_RANGE = 0.25, (1e-9, 0.07)  # of the conditional sd, to see past kinks; and of the longest step
+_CAUGHT_UP = 0.15  # of the squared distance from a peak, in sds, at which a typical draw lies
+_ONE_SIDED = 0.1  # of that spacing, for a difference of slopes
+_SLOPES_PER_STEP = 10  # what a step costs, since a batch is mostly padding
 # Nats: a step that gains less is the last. A profile is known less well anyway, by Laplace's method.
 _LEAST_GAIN, _LEAST_HELD_GAIN = 0.02, 0.3
 
@@ -28,10 +32,24 @@ class Peak(NamedTuple):
 
 
 def differences(
-    objective: Objective, points: np.ndarray, heights: np.ndarray, spacing: np.ndarray, is_crossed: np.ndarray
+    objective: Objective,
+    points: np.ndarray,
+    heights: np.ndarray,
+    spacing: np.ndarray,
+    is_crossed: np.ndarray,
+    slopes: Objective | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope [point, axis] and minus the curvature [point, axis, axis], which is diagonal unless `is_crossed`."""
+    """The slope [point, axis] and minus the curvature [point, axis, axis], which is whole where `is_crossed`.
+
+    Elsewhere it is diagonal, or 0 if the `slopes` are given.
+    """
     (count, size), axes = points.shape, np.eye(points.shape[1])
+    if slopes:
+        stencil = points[is_crossed, None] + axes * spacing[is_crossed, None]
+        at_points, ahead = np.split(slopes(np.vstack([points, stencil.reshape(-1, size)])), [count])
+        falls = np.zeros((count, size, size))
+        falls[is_crossed] = (at_points[is_crossed, None] - ahead.reshape(stencil.shape)) / spacing[is_crossed, :, None]
+        return at_points, (falls + falls.swapaxes(1, 2)) / 2
     first, second = np.triu_indices(size, 1)
     offsets = np.vstack([axes, axes[first] + axes[second]])
     point, offset = np.nonzero(is_crossed[:, None] | (np.arange(len(offsets)) < size))
@@ -54,6 +72,7 @@ def climb(
     longest: Objective,
     iterations: int = 40,
     held: np.ndarray | None = None,
+    slopes: Objective | None = None,
 ) -> list[Peak]:
     """Where each start leads. `widest` bounds each sd where the objective is flat; `longest` gives safe steps.
 
@@ -61,6 +80,7 @@ def climb(
     """
     count, size = starts.shape
     period = max(round(size * (size - 1) / (2 * size + _TRIALS)), 1)  # in steps, between two whole stencils
+    period = size // _SLOPES_PER_STEP + 1 if slopes else period
     positions, heights = starts.astype(float), objective(starts)
     covariances = np.minimum(widest, 2 * _SPACING_RANGE[1] * longest(positions))[:, None] ** 2 * np.eye(size)
     moving, has_stalled = np.flatnonzero(np.isfinite(heights)), np.zeros(count, bool)
@@ -71,12 +91,13 @@ def climb(
         reach, known = longest(positions[moving]), np.linalg.inv(covariances[moving])
         spacing = _SPACING / np.sqrt(np.abs(known.diagonal(axis1=1, axis2=2)))
         spacing = np.clip(spacing, _SPACING_RANGE[0] * reach, _SPACING_RANGE[1] * reach)
-        is_crossed = has_stalled[moving] | (step % period == 0) | (step == last)
-        slopes, precisions = differences(objective, positions[moving], heights[moving], spacing, is_crossed)
+        is_crossed = has_stalled[moving] | (step % period == 0) | (step == last) | bool(slopes and step == 1)
+        spacing *= _ONE_SIDED if slopes else 1.0
+        found, precisions = differences(objective, positions[moving], heights[moving], spacing, is_crossed, slopes)
         trials = np.empty((len(moving), _TRIALS, size))
-        for row, (index, slope, precision) in enumerate(zip(moving, slopes, precisions)):
+        for row, (index, slope, precision) in enumerate(zip(moving, found, precisions)):
             if not is_crossed[row]:
-                diagonal = np.maximum(np.abs(precision.diagonal()), widest**-2.0)
+                diagonal = np.maximum(np.abs((known[row] if slopes else precision).diagonal()), widest**-2.0)
                 precision = _updated(known[row], diagonal, moves[index], last_slopes[index] - slope)
             covariances[index], last_slopes[index] = _inverse(precision, widest), slope
             is_free = np.arange(size) != (-1 if held is None else held[index])
@@ -91,7 +112,9 @@ def climb(
         if held is None:  # a climber that has caught up with a higher one adds nothing
             gaps = positions[moving, None] - positions
             squares = np.einsum("moi,oij,moj->mo", gaps, np.linalg.inv(covariances), gaps)
-            moving = moving[~((heights > heights[moving, None]) & (np.abs(squares) < 1)).any(axis=1)]
+            moving = moving[
+                ~((heights > heights[moving, None]) & (np.abs(squares) < max(_CAUGHT_UP * size, 1))).any(axis=1)
+            ]
     return list(map(Peak, positions, heights.tolist(), covariances))
 
 

@@ -3,7 +3,7 @@
 The approximation only proposes. Wherever it can be afforded, the estimates are tempered from the prior as well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import LimitError, ModelError
 from ..estimator import NoisySurface, Sample
 from . import budgets
+from .coordinates import Coordinates
 from .exploration import explore, first_pilot
 from .mixture import Mixture, mixed
 from .modes import NOTHING, Survey
@@ -32,18 +33,19 @@ def explore_noisy(
     survey: Survey = NOTHING,
 ) -> Exploration:
     """As `explore`, for a `NoisySurface`."""
-    target, generator = Target(surface, effort), np.random.default_rng([seed, 1])
     try:
         rough = explore(surface.approximation, seed, effort, announce, hints, share, survey)
     except ModelError:  # it breaks down everywhere, as with very stiff rates
         rough = None
-    clouds = [hint.scores[resampled(hint.weights, 1000, generator)] for hint in hints]
+    own = rough.coordinates if rough else Coordinates.before_data(surface.problem.scores)
+    target, generator = Target(surface, effort, own), np.random.default_rng([seed, 1])
+    clouds = [own.of_scores(hint.scores[resampled(hint.weights, 1000, generator)]) for hint in hints]
     rounds = _NoisyRounds(target, generator, share, rough)
     announce("warm-up: counting particles")
     if clouds or rough:
         rounds.fit_noise(clouds[0] if clouds else rounds.rough_cloud())
     else:
-        clouds = [starting_points(surface.problem)]
+        clouds = [own.of_scores(starting_points(surface.problem))]
         rounds.fit_noise(clouds[0][:1])
 
     announce("warm-up: fitting a proposal")
@@ -62,7 +64,7 @@ def explore_noisy(
         floor = max((heights.max() for _, heights in populations), default=0.0) - budgets.NEGLIGIBLE_NATS / 2
         if found := [points[heights > floor] for points, heights in populations if heights.max() > floor]:
             rounds.draw(first_pilot([], None, [np.unique(np.vstack(found), axis=0)]))
-            ends = ends or found
+            ends = ends or list(map(own.as_scores, found))
     return rounds.finish(ends, is_trusted)._replace(survey=rough.survey if rough else NOTHING)
 
 
@@ -70,16 +72,19 @@ class _NoisyRounds(Rounds):
     def __init__(self, target: Target, generator: np.random.Generator, share: float, rough: Exploration | None) -> None:
         assert isinstance(target.surface, NoisySurface)
         self.rough, self.noisy = rough, target.surface
-        self._begin(target, generator, share, peaks=1)
+        self._begin(target, generator, share, rough.survey.peaks[:1] if rough else [])
         self.is_cheap, self.checks_all, self.negligible = False, True, budgets.COSTLY_NEGLIGIBLE_MASS
 
     def rough_cloud(self) -> np.ndarray:
         assert self.rough is not None
-        return self.rough.sample.scores[resampled(self.rough.sample.weights, budgets.FITTED_POINTS, self.generator)]
+        rows = resampled(self.rough.sample.weights, budgets.FITTED_POINTS, self.generator)
+        return self.target.coordinates.of_scores(self.rough.sample.scores[rows])
 
     def fit_noise(self, cloud: np.ndarray) -> None:
         surface = self.target.surface
-        self.noisy.fit_to(self.target.scores.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort)
+        self.noisy.fit_to(
+            self.target.coordinates.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort
+        )
         batch = budgets.NOISY_POINTS[0]
         self.count = batch * int(np.clip(budgets.NOISY_ROUND_WORK / surface.work, *budgets.NOISY_POINTS) / batch)
         self.most_resolving = self.target.effort * max(budgets.RESOLVING_WORK, 2 * self.count * surface.work)
@@ -97,7 +102,7 @@ class _NoisyRounds(Rounds):
 
     def _best_mixture(self) -> Mixture:
         """The approximation's own has seen far more points, so it stays unless the estimates speak against it."""
-        own = fit_mixture(self.points, self._log_weights(self.values), self.values + self.log_prior)
+        own = fit_mixture(self.points, self._log_weights(self.values), self.values + self.log_prior, self.peaks)
         if self.rough is None:
             return own
         trials = [self.rough.mixture, mixed([self.rough.mixture, own], [1.0, 1.0]), own]
@@ -106,14 +111,14 @@ class _NoisyRounds(Rounds):
             return mixed([self.rough.mixture, own], [1.0, 3.0])
         return trials[int(np.argmax([share * self.efficiency_of(trial) for trial, share in zip(trials, credit)]))]
 
-    def finish(self, ends: list[np.ndarray], is_trusted: bool) -> Exploration:
+    def finish(self, ends: Sequence[np.ndarray], is_trusted: bool) -> Exploration:
         if not np.isfinite(self.values).any():
             raise LimitError(
                 "The particle filter lost all its particles at every parameter set that was tried. That does not prove "
                 "the data impossible. `estimate_log_likelihood` at likely parameters will name the hardest row."
             )
         least = budgets.NOISY_ENOUGH[not is_trusted]
-        enough = self.share**2 * max(least, budgets.ENOUGH_PER_COVARIANCE * self.target.size**2)
+        enough = self.share**2 * max(least, self._enough_for_a_covariance)
         for _ in range(budgets.NOISY_ROUNDS):
             self.mixture, log_weights = self._best_mixture(), self._log_weights(self.values)
             weights = normalised(flattened(log_weights, budgets.FITTED_POINTS / 4))
@@ -122,8 +127,20 @@ class _NoisyRounds(Rounds):
                 break
             self.draw(self.mixture)
         weights, heights = normalised(self._log_weights(self.values)), self.values + self.log_prior
-        sample, efficiency = Sample(self.points, self.values, weights), min(self.efficiency_of(self.mixture), 1.0)
+        own = self.target.coordinates
+        sample, efficiency = (
+            Sample(own.as_scores(self.points), self.values, weights),
+            min(self.efficiency_of(self.mixture), 1.0),
+        )
         efficiency *= 1.0 if is_trusted else budgets.UNTRUSTED_FIT
         return Exploration(
-            sample, self.mixture, efficiency, heights, self._unaffordable(weights), self.noisy.is_doubted(), ends, True
+            sample,
+            self.mixture,
+            own,
+            efficiency,
+            heights,
+            self._unaffordable(weights),
+            self.noisy.is_doubted(),
+            ends,
+            True,
         )

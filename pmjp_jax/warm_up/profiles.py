@@ -49,7 +49,7 @@ def _slice(peak: Peak, axis: int) -> tuple[np.ndarray, float]:
 def walk_profiles(target: Target, peaks: list[Peak]) -> Ridges | None:
     """None if the curvature at the peaks tells all."""
     size, walks, resolved = target.size, [], [np.zeros((0, target.size))]
-    per_walk = target.surface.work * (size * size + size + 9) * 3 * _SHORT
+    per_walk = target.curvature_work * 3 * _SHORT
     affordable = budgets.PROFILE_WORK * target.effort / (2 * per_walk)
     ways = [(peak, axis) for peak in peaks for axis in np.argsort(-peak.covariance.diagonal()).tolist()]
     for peak, axis in ways[: int(max(affordable, affordable > 1 / budgets.LONE_PROFILE))]:
@@ -76,7 +76,15 @@ def walk_profiles(target: Target, peaks: list[Peak]) -> Ridges | None:
                 resolved.append(due[~np.isnan(target.resolve(due, budgets.POSTERIOR_ALLOWANCE))])
             elif attempt:
                 break
-            tops = climb(target.height, points, np.ones(size), target.scores.longest_step, _CLIMBING_STEPS, held)
+            tops = climb(
+                target.height,
+                points,
+                np.ones(size),
+                target.coordinates.longest_step,
+                _CLIMBING_STEPS,
+                held,
+                target.slopes,
+            )
             points = np.array([top.point for top in tops])
         going = [
             walk for walk, top, height in zip(going, tops, target.height(starts)) if _advance(walk, top, height, best)

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..cache import CACHE
 from ..errors import ImpossibleDataError, LimitError, ModelError, PmjpError
@@ -39,37 +40,50 @@ def starting_points(problem: Problem) -> np.ndarray:
 
 def _guessed(problem: Problem) -> np.ndarray:
     model = problem.model
-    middle, spread = prior_shape(model)
+    blocks = list(model.blocks.values())
+    firsts, sizes = [block.first for block in blocks], [block.size for block in blocks]
+    # One number for each block: the position of all its labels or, if its prior uses others, their score given those.
+    is_dependent = np.array([bool(block.used) for block in blocks])
+    middle, spread = (np.where(is_dependent, other, x[firsts]) for x, other in zip(prior_shape(model), (0.0, 1.0)))
+    is_linear = np.array([block.prior.is_linear for block in blocks]) | is_dependent
     probes, changes = problem.rough_history
     values, durations = problem.network.named(probes.counts, probes.context), probes.duration
-    is_linear = np.array([prior.is_linear for prior in model.priors.values()])
 
-    def plausibility(positions: np.ndarray) -> np.ndarray:
+    def placed(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions, and the log prior."""
+        positions = np.repeat(points, sizes, axis=1)
+        if not is_dependent.any():
+            return positions, model.log_prior_at(positions)
+        log_prior, is_scored = np.zeros(len(points)), np.repeat(is_dependent, sizes)
+        for block, column in zip(blocks, points.T):
+            log_prior += block.size * (-(column**2) / 2 if block.used else block.prior.log_density_at(column))
+        theta = model.prior.quantiles(ndtr(positions), np.where(is_scored, np.nan, model.theta_at(positions)))
+        return np.where(is_scored, model.position_of(problem.scores.inside(theta)), positions), log_prior
+
+    def plausibility(points: np.ndarray) -> np.ndarray:
+        positions, log_prior = placed(points)
         if model.stationary:  # its cells say nothing of how often reactions fire
-            return np.nan_to_num(
-                model.log_prior_at(positions) - (np.maximum(np.abs(positions) - 5, 0) ** 2 * ~is_linear).sum(axis=1),
-                nan=-np.inf,
-                neginf=-np.inf,
-            )
-        own = model.values(model.theta_at(positions)[:, None], values)
-        for name, prior in model.series_priors.items():
-            own[name] = (given := prior.given(own)).value_at(given.rough_moments()[0])
-        rates = model.rates(own)
-        with np.errstate(all="ignore"):
-            firings = np.maximum(rates, 0.0) @ durations
-            misfit = np.log(np.maximum(firings, 1e-30) / changes[:, None]) ** 2 / 2
-        return np.nan_to_num(model.log_prior_at(positions) - misfit.sum(axis=0), nan=-np.inf, neginf=-np.inf)
+            misfit = (np.maximum(np.abs(points) - 5, 0) ** 2 * ~is_linear).T
+        else:
+            own = model.values(model.theta_at(positions)[:, None], values)
+            for name, prior in model.series_priors.items():
+                own[name] = (given := prior.given(own)).value_at(given.rough_moments()[0])
+            with np.errstate(all="ignore"):
+                firings = np.maximum(model.rates(own), 0.0) @ durations
+                misfit = np.log(np.maximum(firings, 1e-30) / changes[:, None]) ** 2 / 2
+        return np.nan_to_num(log_prior - misfit.sum(axis=0), nan=-np.inf, neginf=-np.inf)
 
-    def longest(positions: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(1.5 * np.where(is_linear, spread, 1.0), positions.shape)
+    def longest(points: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(1.5 * np.where(is_linear, spread, 1.0), points.shape)
 
     starts = np.array([middle, np.where(is_linear, middle, 0.0)])
     guess = max(climb(plausibility, starts, 2 * spread, longest, iterations=60), key=lambda peak: peak.height).point
     # The prior's centre, as far as it is on the data's scale; then opposite pairs around both.
     centre = np.clip(middle, guess - 2, guess + 2)
     scatter = np.random.default_rng(0).standard_normal((12, len(middle))) * np.minimum(spread, 1.0)
+    scatter /= np.where(is_dependent, sizes, 1)  # a walk's steps add up
     scattered = [at + sign * step for step, at in zip(scatter, itertools.cycle([centre, guess])) for sign in (1, -1)]
-    return problem.scores.of_position(np.array([guess, centre, *scattered, middle]))
+    return problem.scores.of_position(placed(np.array([guess, centre, *scattered, middle]))[0])
 
 
 def first_possible(target: Target, candidates: np.ndarray, generator: np.random.Generator) -> np.ndarray:

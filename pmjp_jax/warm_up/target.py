@@ -1,28 +1,59 @@
-"""The posterior in normal scores, on a surface that is made right wherever the mass turns out to lie."""
+"""The posterior in its coordinates, on a surface that is made right wherever the mass turns out to lie."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, Estimates, Surface, is_rejected
+from ..devices import Spread, batch_rows
+from ..estimator import INVALID, TOO_COSTLY, UNRESOLVED, Estimates, SlopedSurface, Surface, is_rejected
+from ..model.scores import NormalScores
 from ..problem.design import spread_out
 from . import budgets
+from .coordinates import Coordinates, Latent
 from .weights import normalised
 
 _HOPELESS = 1e3  # nats of prior density below anything resolved, past which a point is not worth a solve
+_LANES = 8
 
 
 class Target:
-    def __init__(self, surface: Surface, effort: float = 1.0) -> None:
-        self.surface, self.scores, self.effort = surface, surface.problem.scores, effort
+    """`own_prior` is a function of a position and `xp`. It takes the place of the prior and of its Jacobian."""
+
+    def __init__(
+        self,
+        surface: Surface,
+        effort: float = 1.0,
+        coordinates: Coordinates | None = None,
+        own_prior: Callable[..., Any] | None = None,
+    ) -> None:
+        self.surface, self.effort, self.own_prior = surface, effort, own_prior
+        self.coordinates = coordinates or Coordinates(surface.problem.scores)
         self.size = len(surface.problem.model.unknowns)
-        self.log_prior: Callable[[np.ndarray], np.ndarray] = self.scores.log_prior
         self.doubted: list[np.ndarray] = []  # points at which even resolving left the value in doubt
         self.resolving_work = 0.0  # counted, since the surface last forgot
         self.first_work = 0.0
         self.best = -np.inf  # the log posterior density where it last restarted
         self.floor = -np.inf  # a log-likelihood below this is of no interest. There is none until the peaks are known
         self._least_prior = np.inf
+
+    def placed(self, points: np.ndarray, is_smooth: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Theta, and the log prior."""
+        position, log_prior = self.coordinates.with_prior(points, is_smooth)
+        theta = self.coordinates.scores.evaluable(self.coordinates.model.theta_at(position))
+        return theta, self.own_prior(position) if self.own_prior else log_prior
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        return self.placed(points)[1]
+
+    def move_to(self, coordinates: Coordinates, point: np.ndarray) -> np.ndarray:
+        """Change to other coordinates, and restart at that point. Returns it in the new ones."""
+        point = coordinates.of_scores(self.coordinates.as_scores(point))
+        self.coordinates, self.doubted, self._least_prior = coordinates, [], np.inf
+        self.restart_at(point)
+        return point
 
     @property
     def checked_work(self) -> float:
@@ -49,7 +80,7 @@ class Target:
         """Forget all else, and give the log-likelihood. Errors are the user's to see."""
         self.surface.forget()
         before = self.surface.spent
-        value, status = self.surface.resolve(self.scores.theta(point))
+        value, status = self.surface.resolve(self.coordinates.theta(point))
         self.first_work, self.resolving_work = self.surface.spent - before, 0.0
         self.best = value + float(self.log_prior(point))
         self._note(point[None], np.array([value]), np.array([status]))
@@ -63,23 +94,61 @@ class Target:
     def resolve(self, points: np.ndarray, allowance: float) -> np.ndarray:
         """The log-likelihoods: minus infinity where the model is undefined, and NaN where one cannot be afforded."""
         before = self.surface.spent
-        values, status = self.surface.resolve_many(self.scores.theta(points), allowance * self.effort)
+        values, status = self.surface.resolve_many(self.coordinates.theta(points), allowance * self.effort)
         self.resolving_work += self.surface.spent - before
         self._note(points, values, status)
         return np.where(status & TOO_COSTLY, np.nan, values)
 
-    def evaluate(self, points: np.ndarray, check: bool = True) -> Estimates:
-        theta = self.scores.theta(points)
+    def _has_hope(self, theta: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
         floor = self._least_prior - _HOPELESS if self._least_prior < np.inf else -np.inf
-        has_hope = (self.log_prior(points) > floor) & np.isfinite(theta).all(axis=1)
-        values, status = np.full(len(points), -np.inf), np.full(len(points), INVALID, np.int32)
+        return (log_prior > floor) & np.isfinite(theta).all(axis=1)
+
+    def evaluate(self, points: np.ndarray, check: bool = True) -> Estimates:
+        return self.evaluate_at(*self.placed(points), check)
+
+    def evaluate_at(self, theta: np.ndarray, log_prior: np.ndarray, check: bool) -> Estimates:
+        has_hope = self._has_hope(theta, log_prior)
+        values, status = np.full(len(theta), -np.inf), np.full(len(theta), INVALID, np.int32)
         if has_hope.any():
             values[has_hope], status[has_hope] = self.surface.evaluate(theta[has_hope], check, self.floor)
         return values, status
 
     def height(self, points: np.ndarray) -> np.ndarray:
         """The log posterior density, unchecked: too low away from what has been resolved."""
-        return self.evaluate(points, check=False)[0] + self.log_prior(points)
+        theta, log_prior = self.placed(points)
+        return self.evaluate_at(theta, log_prior, check=False)[0] + log_prior
+
+    @property
+    def has_adjoint(self) -> bool:
+        return isinstance(self.surface, SlopedSurface)
+
+    def height_and_slope(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By the adjoint. The slope is 0 where the height is not finite."""
+        assert isinstance(self.surface, SlopedSurface)
+        (theta, log_prior), own = self.placed(points), self.coordinates
+        values, slopes = np.full(len(points), -np.inf), np.zeros(points.shape)
+        if (has_hope := self._has_hope(theta, log_prior)).any():
+            values[has_hope], slopes[has_hope] = self.surface.slopes(theta[has_hope])
+        program = Spread(_chain_rule, own.scores, own.latent, self.own_prior, programs=self.surface.problem.kept)
+        parts = program(
+            (own.site, own.skew), [(points[rows], slopes[rows]) for rows in batch_rows(len(points), _LANES)]
+        )
+        slopes = np.concatenate(parts)[: len(points)]
+        is_usable = np.isfinite(values + log_prior + slopes.sum(axis=1))
+        return np.where(is_usable, values + log_prior, -np.inf), np.where(is_usable[:, None], slopes, 0.0)
+
+    @property
+    def slopes(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """For a climb, unless differences cost less."""
+        is_costly = self.size**2 * (self.surface.work + budgets.POINT_WORK) > budgets.CURVATURE_WORK
+        is_worth_it = self.has_adjoint and is_costly and self.size > 2 * budgets.ADJOINT
+        return (lambda points: self.height_and_slope(points)[1]) if is_worth_it else None
+
+    @property
+    def curvature_work(self) -> float:
+        """Of one step of a climb that measures the whole curvature."""
+        size = self.size
+        return self.surface.work * (budgets.ADJOINT * size if self.slopes else size * size + size + 9)
 
     def evaluate_again(self, points: np.ndarray, estimates: Estimates, rows: np.ndarray) -> None:
         """Update these rows of `estimates` in place, on the surface as it is now."""
@@ -123,6 +192,18 @@ class Target:
             is_progress = waiting @ (status != UNRESOLVED) > 0.1 * waiting.sum()
             stalls = 0 if is_progress else stalls + 1
         return alone
+
+
+def _chain_rule(scores: NormalScores, latent: Latent | None, own_prior: Any, fitted: Any, task: Any) -> Any:
+    """The slope of the height in the points, from that of the log-likelihood in theta."""
+    coordinates, (points, slopes) = Coordinates(scores, latent, *fitted), task
+
+    def linearised(points: Any) -> Any:
+        position, log_jacobian = coordinates.placed(points, jnp)
+        log_prior = own_prior(position, jnp) if own_prior else scores.model.log_prior_at(position, jnp) + log_jacobian
+        return log_prior.sum() + (slopes * scores.model.theta_at(position, jnp)).sum()
+
+    return jax.grad(linearised)(points)
 
 
 def _outermost(points: np.ndarray, weights: np.ndarray, waiting: np.ndarray, count: int) -> np.ndarray:

@@ -24,6 +24,13 @@ def prior_scores(count: int, size: int, generator: np.random.Generator) -> np.nd
     return ndtri((strata + generator.uniform(1e-6, 1, strata.shape)) / count)
 
 
+def next_rise(log_ratio: np.ndarray, left: float) -> float:
+    """The largest share of the temperature that is `left` whose weights keep enough of the effective size."""
+    weights = np.exp(_RISES[:, None] * left * (log_ratio - log_ratio.max()))
+    sizes = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
+    return float(_RISES[max(int((sizes >= budgets.KEPT_SHARE * np.isfinite(log_ratio).sum()).sum()) - 1, 0)])
+
+
 def temper(target: Target, generator: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each population's particles, with their log posterior densities. None, if the fewest cannot be afforded."""
     moves, (fewest, most) = budgets.POPULATIONS * budgets.EXPECTED_MOVES, budgets.PARTICLES
@@ -104,16 +111,14 @@ class _Populations:
             )
         log_ratio = self._log_ratio(self.points, self.values)
         for index, rows in enumerate(self.rows):
-            if not (alive := np.isfinite(log_ratio[rows]).sum()):
+            if not np.isfinite(log_ratio[rows]).any():
                 self.temperatures[index] = 1.0
                 continue
             if (left := 1 - self.temperatures[index]) == 0:
                 continue
-            log_weights = _RISES[:, None] * left * (log_ratio[rows] - log_ratio[rows].max())
-            sizes = np.exp(log_weights).sum(axis=1) ** 2 / np.exp(2 * log_weights).sum(axis=1)
-            choice = max(int((sizes >= budgets.KEPT_SHARE * alive).sum()) - 1, 0)
-            self.temperatures[index] = 1 - left * (1 - _RISES[choice])
-            kept = rows[resampled(normalised(log_weights[choice]), len(rows), self.generator)]
+            share = next_rise(log_ratio[rows], left)
+            self.temperatures[index] = 1 - left * (1 - share)
+            kept = rows[resampled(normalised(share * left * log_ratio[rows]), len(rows), self.generator)]
             self.points[rows], self.values[rows], self.status[rows] = (
                 self.points[kept],
                 self.values[kept],

@@ -77,7 +77,7 @@ class Tuning:
     def dispersed(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Parameters spread more widely than the posterior."""
         heights, scores = self.exploration.heights, self.problem.scores
-        rows = generator.choice(np.flatnonzero(heights > heights.max() - _DISPERSED_NATS), count)
+        rows = generator.choice(np.flatnonzero(heights > heights.max() - max(_DISPERSED_NATS, len(self.best))), count)
         return scores.inside(scores.theta(self.exploration.sample.scores[rows]))
 
     def starts(self, seed: int, chains: int) -> np.ndarray:
@@ -113,15 +113,15 @@ class Tuning:
 
     def _thin_spots(self) -> list[Sample]:
         """The heaviest of a run's worth of proposals, one to a sample. A chain sticks at such, often a further peak."""
-        if self.exploration.is_noisy:
+        if self.exploration.is_noisy or self.exploration.is_annealed:
             return []
         count, scores = int(np.clip(_PROBING_WORK / self.estimator.work, *_PROBES)), self.problem.scores
         position = self.proposal.draw(np.random.default_rng(self.attempt), count)
         auxiliary = np.broadcast_to(self.estimator.first_auxiliary(), (count, *self.estimator.shape))
         log_density = self.estimate_posterior(position, auxiliary)[0]
         rows = np.argsort(self.proposal.log_density(position) - log_density)[:_THIN_SPOTS, None]
-        log_likelihood = log_density - self.problem.model.log_prior_at(position)
-        return [Sample(scores.of_position(position[row]), log_likelihood[row], np.ones(1)) for row in rows]
+        log_likelihood = log_density[rows] - self.problem.model.log_prior_at(position[rows])
+        return [Sample(scores.of_position(position[row]), x, np.ones(1)) for row, x in zip(rows, log_likelihood)]
 
 
 def _explore(surface: EngineSurface, *arguments: Any, **options: Any) -> Exploration:
@@ -147,5 +147,5 @@ def warm_up(
     require_unknowns(surface.problem)
     exploration = _explore(surface, 2 * attempt, _effort(attempt), announce, hints)
     announce("warm-up: fitting the estimator")
-    estimator, proposal = surface.estimator(exploration.sample), Proposal(exploration.mixture, surface.problem.scores)
+    estimator, proposal = surface.estimator(exploration.sample), Proposal(exploration.mixture, exploration.coordinates)
     return Tuning(new_surface, attempt, exploration, estimator, proposal, exploration.efficiency)

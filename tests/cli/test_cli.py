@@ -256,7 +256,7 @@ def test_the_town_is_fitted_by_particles(run):
     table = read_table(output.out)
     assert (np.abs(table["mean"] - [2, 0.2, 0.4]) < 2 * table["sd"]).all()
     assert "engine: particles" in output.err and "warning" not in output.err
-    assert Path("pmjp-town.html").read_text(encoding="utf-8").count("<img") == 5
+    assert Path("pmjp-town.html").read_text(encoding="utf-8").count("<img") == 6
     run("demo town --copy-to .")
     assert re.search("engine +particles, because", run("check town.toml town.csv").out)
     value, error = map(

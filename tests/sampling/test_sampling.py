@@ -94,7 +94,7 @@ def test_outgrowing_the_levels_changes_no_draw():
 def test_outgrowing_a_path_changes_no_draw():
     large = kernels.gibbs(*isomers())
     small = copy.copy(large)
-    small.size(1, grid_factor=0.01, slots=8)
+    small.size(1, grid_factor=0.01, places=8)
     assert_same_draws(isomers(), small, large)
     assert was_enlarged(small)
 
