@@ -23,7 +23,7 @@ validation:
 nav:
   - index.md
   - Tutorials: [tutorial-outbreak.md, tutorial-survey.md, tutorial-cells.md]
-  - Models and data: [recipes.md, models.md, time-and-events.md, series-parameters.md, sbml.md, data.md]
+  - Models and data: [recipes.md, models.md, time-and-events.md, series-parameters.md, parameters-by.md, sbml.md, data.md]
   - Results: [results.md, paths-and-comparison.md, warnings.md, guarantees.md]
   - Going further: [many-data-sets.md, particles.md, long-runs.md, methods.md, likelihood.md]
   - Reference: [command-line.md, reference.md, functions.md]

@@ -54,13 +54,14 @@ def test_posteriors(run, tmp_path):
 
 @pytest.mark.slow
 def test_calibration(capfd):
-    calibration.main(["--quick"])
-    assert [sum(map(int, row[1].split())) for row in rows(capfd.readouterr().out)[1:]] == [1, 1, 1]
+    for name, (_, _, _, ranked) in calibration.DESIGNS.items():
+        calibration.main(["--quick", "--model", name])
+        assert [sum(map(int, row[1].split())) for row in rows(capfd.readouterr().out)[1:]] == [1] * len(ranked)
 
 
 @pytest.mark.parametrize(
     "seed",
-    [5001, *(pytest.param(x, marks=pytest.mark.slow) for x in (5000, *range(5002, 5014)))],
+    [4999, *(pytest.param(x, marks=pytest.mark.slow) for x in (4997, 4998, *range(5000, 5016)))],
 )
 def test_a_slice_of_the_sweep(seed):
     trial = trials.run_trial(seed)

@@ -384,7 +384,6 @@ def silent_gene(rng: Generator) -> Case:
     return Case(model, priors, {"series": range(len(seen)), "time": 0, "M": seen}, log_likelihood)
 
 
-# A seed takes the family at its remainder, so a change here gives every seed another problem.
 FAMILIES = (
     season, change_point, queue, detection, reporting, unknown_start, extinction, effect, outbreak, switch, offset,
     two_steps, equilibrium, silent_gene,

@@ -1,4 +1,4 @@
-"""The marginal likelihood, by importance sampling with the unbiased estimator."""
+"""The marginal likelihood, by importance sampling with the unbiased estimator, or where no proposal fits by a bridge."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,9 +18,10 @@ from ..problem.problem import paired
 from ..progress import show, shows
 from ..results import checked_draws, group_of
 from ..warm_up.audit import Audit, audit, audited
-from ..warm_up.budgets import RESTARTS
+from ..warm_up.budgets import KEPT_MOVES, RESTARTS
 from ..warm_up.tuning import Tuning
 from ..warm_up.weights import effective_size, normalised, resampled
+from .bridge_sampling import bridged
 
 _TARGET_ERROR, _USELESS_ERROR = 0.015, 0.1  # in the log evidence: a Bayes factor within 2%, and one not to be trusted
 _NOISY_ERROR = 0.03  # the target with costly particles
@@ -60,6 +61,8 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     for _ in range(min(int(attrs.get("restarts", 0)), RESTARTS)):
         tuning = tuning.widened()
     log_weights, verdict, tuning = audited(tuning, lambda tuning: _weigh(tuning, generator), True, show)
+    if tuning.exploration.is_annealed:
+        return _by_bridge(tuning, draws, generator)
     value, error, heaviest = (
         float(log_sum(log_weights) - np.log(len(log_weights))),
         _error(log_weights),
@@ -80,6 +83,29 @@ def evidence(model: Model, data: Data, idata: Any = None, seed: int = 0) -> Evid
     return Evidence(value, error)
 
 
+def _by_bridge(tuning: Tuning, draws: np.ndarray | None, generator: np.random.Generator) -> Evidence:
+    """The posterior's draws are the result's, or else the audit's. The proposal was fitted to neither."""
+    scores, reference = tuning.problem.scores, tuning.reference(show).sample
+
+    def log_weights(position: np.ndarray) -> np.ndarray:
+        theta, log_prior = tuning.screen(position)
+        return tuning.estimator.log_attained(theta) + log_prior - tuning.proposal.log_density(position)
+
+    if draws is None:
+        by_chain = reference.scores.reshape(KEPT_MOVES, -1, len(tuning.best)).swapaxes(0, 1)
+    else:
+        by_chain = scores.of_draws(draws[:, :: -(-draws[..., 0].size // _POINTS)], generator)
+    at_posterior = log_weights(scores.position(np.concatenate(by_chain))).reshape(by_chain.shape[:2])
+    value, error = bridged(at_posterior, log_weights(tuning.proposal.draw(generator, 2 * _POINTS)))
+    if not error < _USELESS_ERROR:
+        remedy = "Give `evidence` the result of `sample`." if draws is None else "Sample with more draws."
+        warn(f"With so many unknowns the log evidence is known only to about {error:.2g}, or worse. {remedy}")
+    own = scores.theta(tuning.exploration.sample.scores)[None] if draws is None else draws
+    for message in audit(tuning, tuning.estimator, own, show).warnings:
+        warn(f"The evidence may be too low. {message}")
+    return Evidence(value, error)
+
+
 def _count(tuning: Tuning) -> int:
     return _FEW_POINTS if tuning.estimator.work > _EXPENSIVE_WORK else _POINTS
 
@@ -88,8 +114,10 @@ def _error(log_weights: np.ndarray) -> float:
     return float(np.sqrt(max(1 / effective_size(log_weights) - 1 / len(log_weights), 0.0)))
 
 
-def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, Audit]:
-    """Log importance weights, and the audit of the posterior that they imply."""
+def _weigh(tuning: Tuning, generator: np.random.Generator) -> tuple[np.ndarray, Audit | None]:
+    """Log importance weights, and the audit of the posterior that they imply. Neither, if no proposal fits."""
+    if tuning.exploration.is_annealed:
+        return np.zeros(0), None
     points, log_weights = np.zeros((0, len(tuning.best))), np.zeros(0)
     target = _NOISY_ERROR if tuning.exploration.is_noisy and _count(tuning) == _FEW_POINTS else _TARGET_ERROR
     for done in range(_MOST_ROUNDS):

@@ -132,7 +132,7 @@ class Coordinates:
         precision = _added_at(
             xp.tile(site.curvature[:, places].ravel(), (count, 1)), self.latent.pairs[0], products, xp
         )
-        factor = xp.linalg.cholesky(precision.reshape(count, len(places), -1))
+        factor = xp.linalg.cholesky(precision.reshape(count, len(places), len(places)))
         return _solved(factor, _solved(factor, pull, xp), xp, is_transposed=True), factor
 
     def _exchanged(self, position: Any, given: Any, xp: ModuleType, are_positions: bool) -> tuple[Any, Any]:

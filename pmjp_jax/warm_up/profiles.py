@@ -47,7 +47,9 @@ def _slice(peak: Peak, axis: int) -> tuple[np.ndarray, float]:
 
 
 def walk_profiles(target: Target, peaks: list[Peak]) -> Ridges | None:
-    """None if the curvature at the peaks tells all."""
+    """None if the curvature at the peaks tells all, or if there are so many unknowns that trajectories must."""
+    if target.slopes:
+        return None
     size, walks, resolved = target.size, [], [np.zeros((0, target.size))]
     per_walk = target.curvature_work * 3 * _SHORT
     affordable = budgets.PROFILE_WORK * target.effort / (2 * per_walk)
@@ -76,15 +78,7 @@ def walk_profiles(target: Target, peaks: list[Peak]) -> Ridges | None:
                 resolved.append(due[~np.isnan(target.resolve(due, budgets.POSTERIOR_ALLOWANCE))])
             elif attempt:
                 break
-            tops = climb(
-                target.height,
-                points,
-                np.ones(size),
-                target.coordinates.longest_step,
-                _CLIMBING_STEPS,
-                held,
-                target.slopes,
-            )
+            tops = climb(target.height, points, np.ones(size), target.coordinates.longest_step, _CLIMBING_STEPS, held)
             points = np.array([top.point for top in tops])
         going = [
             walk for walk, top, height in zip(going, tops, target.height(starts)) if _advance(walk, top, height, best)

@@ -208,3 +208,9 @@ def test_each_problem_is_put_in_words(draws, message):
 def test_divergences_are_counted():
     (found,) = results.convergence_problems(result(noise(), diverging=np.eye(4, 1000, dtype=bool)))
     assert found.startswith("4 of the trajectories diverged")
+
+
+def test_a_saturated_tree_is_reported_unless_it_is_rare():
+    (found,) = results.convergence_problems(result(noise(), reached_max_treedepth=noise() > 0))
+    assert "of the trajectories were cut short" in found and "tighten its prior" in found
+    assert not results.convergence_problems(result(noise(), reached_max_treedepth=np.eye(4, 1000, dtype=bool)))
