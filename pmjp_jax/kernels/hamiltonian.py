@@ -9,6 +9,7 @@ from ..data import Data
 from ..estimator import INVALID
 from ..likelihood.engine import tune
 from ..model import Model
+from ..warm_up.budgets import SEVERAL_UNKNOWNS
 from ..warm_up.proposal import overall
 from ..warm_up.tuning import Tuning
 from .base import Info, Kernel, choose
@@ -16,6 +17,7 @@ from .marginal import MarginalKernel, MarginalState, metropolis
 
 _BEST_RATE = 0.85  # a little above the usual 0.8, since skewed posteriors diverge otherwise
 _MOST_DOUBLINGS = 8  # every chain of a batch waits for the longest trajectory
+_TURNING_LENGTHS = (3.4, 5.1)  # of a trajectory, in sds, at which its U-turn is sure to show
 _LOG_SCALES = (-3.0, 1.0)  # how far warm-up may move the step size
 _LEAST_WEIGHT, _HEADROOM = 1e-9, 1.0  # the fence stands this far, in the logarithm, above any such point of warm-up
 _PAST_THE_FENCE = -1e30  # finite, so that it counts as a divergence
@@ -78,6 +80,7 @@ class Nuts(MarginalKernel):
             return jnp.where(is_within, value + added, _PAST_THE_FENCE)
 
         step_size = self.step_size * jnp.exp(state.log_scales[1])
+        step_size = _out_of_resonance(step_size) if len(origin) >= SEVERAL_UNKNOWNS else step_size
         moved, report = blackjax.nuts.build_kernel()(
             trajectory_key,
             blackjax.nuts.init(jnp.zeros_like(origin), target),
@@ -107,6 +110,16 @@ class Nuts(MarginalKernel):
             "n_steps": report.num_integration_steps,
             "reached_max_treedepth": ~(report.is_turning | report.is_divergent),
         }  # fmt: skip
+
+
+def _out_of_resonance(step_size: Array) -> Array:
+    """The longest step up to this with which some tree ends between half an orbit and a whole one.
+
+    Among many whitened unknowns all orbits last about 2 pi. A tree that ends just short of pi, and then doubles to just
+    past 2 pi, shows no U-turn, and goes round many times.
+    """
+    shortest, longest = (x / (2.0 ** np.arange(1, _MOST_DOUBLINGS + 1) - 1) for x in _TURNING_LENGTHS)
+    return jnp.minimum(step_size, jnp.where(step_size >= shortest, longest, longest[-1]).max())
 
 
 def nuts(model: Model, data: Data) -> Kernel:

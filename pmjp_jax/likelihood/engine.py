@@ -94,12 +94,12 @@ def integrated_terms(problem: Problem, engine: str, theta: np.ndarray) -> tuple[
     return values[: len(theta)], np.sqrt(((values[len(theta) :] - values[rows[len(theta) :]]) ** 2).mean(axis=0) / 2)
 
 
-def pooled_alone(model: Model, data: Data, engine: str | None = None) -> PooledEstimator:
-    """Where only the series parameters are unknown."""
+def pooled_alone(
+    model: Model, data: Data, engine: str | None = None, variance: float = _TERM_VARIANCE
+) -> PooledEstimator:
+    """Where only the series parameters are unknown. The `variance` is that of each series' log estimate."""
     problem = Problem(model, data)
-    return pooled_at(
-        problem, engine or choose_engine(problem).engine, np.zeros((1, 0)), _TERM_VARIANCE * len(data.series)
-    )
+    return pooled_at(problem, engine or choose_engine(problem).engine, np.zeros((1, 0)), variance * len(data.series))
 
 
 def fitted_series(model: Model, data: Data) -> tuple[PooledEstimator, np.ndarray]:

@@ -15,6 +15,7 @@ from ..results import KEY_STATS, build_result
 from ..warm_up.audit import missed_within_series
 from .runners import Trace
 
+_VARIANCE = 3e-3  # of a series' log estimate, where only draws are wanted: `drawn_afresh` then errs by about 1e-5
 INVALID_NOTE = (
     "At some values of the series parameters a rate was negative or not finite, or a law's argument was out of range. "
     "The posterior leaves those values out; use a prior that excludes them."
@@ -45,7 +46,7 @@ def sample_series_alone(model: Model, data: Data, method: Any, chains: int, draw
     """With nothing shared to infer, the series are independent and so are the draws."""
     if method not in ("auto", "particles"):
         raise PmjpError("Only series parameters are unknown, so they need no chain. Use method 'auto' or 'particles'.")
-    estimator = pooled_alone(model, data, PARTICLES if method == "particles" else None)
+    estimator = pooled_alone(model, data, PARTICLES if method == "particles" else None, _VARIANCE)
     own, is_invalid = estimator.drawn_afresh(np.zeros((chains * draws, 0)), np.random.default_rng(seed))
     missed = estimator.missed_within(np.zeros((1, 0)))
     notes = missed_within_series(missed) + [INVALID_NOTE] * is_invalid

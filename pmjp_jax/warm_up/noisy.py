@@ -85,8 +85,9 @@ class _NoisyRounds(Rounds):
         self.noisy.fit_to(
             self.target.coordinates.theta(cloud[: budgets.FITTED_POINTS]), self.generator, self.target.effort
         )
-        batch = budgets.NOISY_POINTS[0]
-        self.count = batch * int(np.clip(budgets.NOISY_ROUND_WORK / surface.work, *budgets.NOISY_POINTS) / batch)
+        batch, most = budgets.NOISY_POINTS
+        most = min(most, 2 * batch * self.target.size)
+        self.count = batch * int(np.clip(budgets.NOISY_ROUND_WORK / surface.work, batch, most) / batch)
         self.most_resolving = self.target.effort * max(budgets.RESOLVING_WORK, 2 * self.count * surface.work)
 
     def draw(self, mixture: Mixture) -> None:

@@ -45,7 +45,8 @@ def test_the_same_beside_a_shared_unknown():
 @pytest.mark.parametrize("noise", [0.15, pytest.param("gamma(20, 131)", marks=pytest.mark.slow)])
 def test_the_audit_sees_a_mode_that_the_nodes_lack(noise, monkeypatch):
     monkeypatch.setattr(surface, "covering", lambda nodes, *_: nodes)
+    monkeypatch.setattr(surface, "_COUNTS", (6, 24))  # or it would try to make up for that with thousands
     with pytest.warns(pmjp.PmjpWarning, match=r"missing from these draws. That part, at angle\[a\] around [56]\."):
-        result = pmjp.sample(*angles(noise), progress=False)
+        result = pmjp.sample(*angles(noise), draws=10, progress=False)
     forget_all_but_programs()
     assert result["posterior"].attrs["missed_mass"] == pytest.approx(share_at_the_far_end(0.15), abs=0.12)
