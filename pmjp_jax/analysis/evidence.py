@@ -1,4 +1,4 @@
-"""The marginal likelihood, by importance sampling with the unbiased estimator, or where no proposal fits by a bridge."""
+"""The marginal likelihood, by importance sampling with the unbiased estimator, or else by bridge sampling."""
 
 import math
 from typing import Any, NamedTuple

@@ -150,7 +150,7 @@ class Histories:
         if TIME in self.model.labels_by and any(self.data.series[index].times[-1] < until for index in ahead):
             warn(
                 "Past a series' last row, the parameters under [parameters_by.time] keep their last values, so this "
-                "forecast is too sure. To let them vary, add rows with the later times and no readings, and sample again."
+                "forecast is too sure. To let them vary, add rows with later times and no readings, and sample again."
             )
         schedules = [
             schedule_of(self.model, self.data.series[index], np.array([until]), self.ends[index]) for index in ahead

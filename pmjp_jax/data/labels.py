@@ -67,9 +67,9 @@ def _refuse_measurements(source: str, column: str, values: list[float], rows: in
     gaps = np.unique(np.diff(values).round(9), return_counts=True)[1]
     if len(values) >= _FEW_LABELS and 2 * len(values) > rows and 2 * gaps.max() < gaps.sum():
         raise DataError(
-            f"{source}: '{column}' has {len(values)} different numbers in {rows} rows, so [parameters_by.{column}] would "
-            f"make a parameter for nearly every row. For a trend, write a slope as in exp(slope * {column}). Or group "
-            "the values into classes. If the numbers are names, write them as text, such as id17."
+            f"{source}: '{column}' has {len(values)} different numbers in {rows} rows, so [parameters_by.{column}] "
+            f"would make a parameter for nearly every row. For a trend, write a slope as in exp(slope * {column}). Or "
+            "group the values into classes. If the numbers are names, write them as text, such as id17."
         )
 
 
@@ -79,9 +79,9 @@ def _require_few(model: Model, source: str, found: Mapping[str, Labels]) -> None
         name = max(sizes, key=sizes.__getitem__)
         raise refusal(
             "unknowns",
-            f"With {source} the model has {total:,} unknowns, since '{name}' has one for each of {sizes[name]:,} labels "
-            f"of '{model.column_of[name]}'. Use a coarser column, such as the week in place of the day. For a value "
-            "in each series, use [series_parameters], which does not count.",
+            f"With {source} the model has {total:,} unknowns, since '{name}' has one for each of {sizes[name]:,} "
+            f"labels of '{model.column_of[name]}'. Use a coarser column, such as the week in place of the day. For a "
+            "value in each series, use [series_parameters], which does not count.",
         )
 
 

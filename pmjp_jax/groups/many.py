@@ -74,7 +74,8 @@ def fit_many(
     names = dict.fromkeys([*model.unknowns, *(name for fit in fits for name in fit[0])])  # labels differ between groups
     is_noisy, rows = any(fit[-2] for fit in fits), []
     for one in outcomes.values():
-        params, errors, value, noise, converged = ({}, {}, np.nan, np.nan, False) if one.has_failed else one.value
+        own: list[Any] = [{}, {}, np.nan, np.nan, False] if one.has_failed else one.value
+        params, errors, value, noise, converged = own
         estimates = [part.get(name, np.nan) for name in names for part in (params, errors)]
         rows.append([*estimates, value, *[noise] * is_noisy, converged])
     columns = [*(part for name in names for part in (name, f"{name}_se")), "log_likelihood"]

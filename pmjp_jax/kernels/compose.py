@@ -77,13 +77,14 @@ class Cycle(_Composition):
         """The further numbers are those of the last round."""
 
         def one_round(state: Any, keys: Array) -> tuple[Any, tuple[Info, dict[str, Array]]]:
-            infos, further = [], dict[str, Array]()
+            infos, further = list[Info](), dict[str, Array]()
             for part, part_key in zip(self.parts, keys):
                 state, info, own = self._run(part, part_key, state, gain)
                 infos, further = [*infos, info], further | own
             return state, (_in_a_row(infos), further)
 
-        state, (infos, further) = lax.scan(one_round, state, jax.random.split(key, (self.repeats, len(self.parts))))
+        state, reports = lax.scan(one_round, state, jax.random.split(key, (self.repeats, len(self.parts))))
+        infos, further = reports
         info = _in_a_row([Info(*(field[index] for field in infos)) for index in range(self.repeats)])
         return state, info, {name: values[-1] for name, values in further.items()}
 

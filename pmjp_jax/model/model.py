@@ -241,7 +241,7 @@ class Model:
 
     @property
     def reported(self) -> dict[str, Expression]:
-        """The derived names that are functions of the unknowns alone, along at most one axis. They join the posterior."""
+        """The derived names that are functions of the unknowns alone, along one axis at most: the result's."""
         unknowns = set(self.own_unknowns)
         return {
             name: expression

@@ -34,7 +34,7 @@ class Weighed(NamedTuple):
 def from_prior(
     nodes: Nodes, likelihoods: Likelihoods, theta: np.ndarray, count: int, generator: np.random.Generator
 ) -> Weighed:
-    """For each row of `theta`, so many nodes. The shifts are spread over the rows too, so that few places are missed."""
+    """For each row of `theta`, so many nodes. The shifts are spread over the rows too, to leave no wide gap."""
     members, rows = nodes.members, len(theta)
     strata = generator.permuted(np.tile(np.arange(rows)[:, None, None, None], (1, 1, 1, members.size)), axis=0)
     shifts = (strata + generator.random((1, 1, members.count, members.size))) / rows
@@ -71,7 +71,8 @@ def surveyed(
         log_nodes = np.logaddexp(np.log(scan.positions.shape[1]) + log_prior, np.log(nodes.number) + log_q)
         found = log_prior + log_likelihood - np.array([log_nodes, log_q])
         belongs = np.nan_to_num(np.exp(log_terms - log_q[:, :, None]))
-    return Survey(np.nan_to_num(positions), *np.where(np.isnan(found), -np.inf, found), belongs)
+    log_weights, log_ratio = np.where(np.isnan(found), -np.inf, found)
+    return Survey(np.nan_to_num(positions), log_weights, log_ratio, belongs)
 
 
 def scanned_nodes(size: int) -> int:

@@ -62,7 +62,7 @@ class FixedSets:
         return self.found(evaluate(self.pair.layout, theta, 0, self.by_series))
 
     def second_opinion(self, nodes: Nodes, theta: np.ndarray, _: np.random.Generator) -> Likelihoods:
-        """On new sets, which are also grown across the priors of the series' own parameters, as far as that is cheap."""
+        """On new sets, which are also grown across the series parameters' priors, as far as that is cheap."""
         sets, members = OnSets(self.problem), nodes.members
         sets.resolve(nodes.sizing_points(theta, _AUDITED_REACH), np.inf)
         levels = np.array(list(itertools.product(_AUDITED_LEVELS, repeat=members.size)))[:, None]

@@ -2,8 +2,8 @@
 
     estimate = mean over nodes of prior(x) likelihood(x) / q(x)
 
-The shift (Cranley and Patterson, 1976) makes that unbiased for any q, and a q near the posterior makes it precise. Here q
-is a mixture. Each component is placed at the prior times a *site*: a Gaussian that stands for a part of the likelihood.
+The shift (Cranley and Patterson, 1976) makes that unbiased for any q, and a q near the posterior makes it precise.
+It is a mixture. Each component lies at the prior times a *site*: a Gaussian that stands for a part of the likelihood.
 The first site is Laplace's, at the nearest of some shared parameter sets, the *anchors*. Further ones cover what that
 leaves out, such as another mode or the far side of a step.
 """
@@ -111,7 +111,8 @@ class Nodes(NamedTuple):
     def components(self, theta: Any, xp: ModuleType = np, first: Gaussians | None = None) -> Gaussians:
         parts = [Gaussians(*(x[:, None] for x in first or self.gaussians(theta, xp)))]
         if self.further:
-            parts.append(self.further.times_prior(*(x[:, None] for x in self.members.rough(theta, xp)), xp))
+            mean, sd = (x[:, None] for x in self.members.rough(theta, xp))
+            parts.append(self.further.times_prior(mean, sd, xp))
         return Gaussians(*(xp.concatenate(field, axis=1) for field in zip(*parts)))
 
     @property

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..model.given import label_text
 from .adapter import InferenceData, group_of, groups_of, mixing_of
@@ -122,18 +123,18 @@ def _sticking(draws: np.ndarray) -> str | None:
 
 
 def _trajectories(idata: InferenceData) -> list[str]:
-    stats, found = groups_of(idata).get("sample_stats", {}), []
+    stats, found = groups_of(idata).get("sample_stats", xr.Dataset()), []
     diverged, cut = (np.asarray(stats.get(name, 0)) == 1 for name in ("diverging", "reached_max_treedepth"))
     if diverged.any():
         found.append(
-            f"{diverged.sum()} of the trajectories diverged, so part of the posterior may have been missed. Lengthen the "
-            "warm-up, with --warmup or warmup=, and tighten vague priors, above all those of spreads. Where the "
+            f"{diverged.sum()} of the trajectories diverged, so part of the posterior may have been missed. Lengthen "
+            "the warm-up, with --warmup or warmup=, and tighten vague priors, above all those of spreads. Where the "
             "likelihood has steps, as at a change point, use method 'roulette_mh'."
         )
     if cut.mean() > _MOST_CUT_SHORT:
         found.append(
-            f"{cut.mean():.0%} of the trajectories were cut short at their greatest length, so the chains move slowly and "
-            "may not have reached the ends of a ridge. Fix a parameter that the data do not determine, or tighten its "
-            f"prior. Otherwise run longer, {_MORE_DRAWS}."
+            f"{cut.mean():.0%} of the trajectories were cut short at their greatest length, so the chains move slowly "
+            "and may not have reached the ends of a ridge. Fix a parameter that the data do not determine, or tighten "
+            f"its prior. Otherwise run longer, {_MORE_DRAWS}, or allow longer trajectories by a higher limit on work."
         )
     return found

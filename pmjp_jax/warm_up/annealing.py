@@ -1,7 +1,7 @@
 """From a rough mixture q to the posterior p, where there are too many unknowns for importance sampling to get there.
 
-A population passes through the densities q^(1 - t) p^t, by resampling and Hamiltonian moves (Neal, 2001). The likelihood
-is a host function whose sets grow as the points move, so BlackJAX's version cannot run it.
+A population passes through the densities q^(1 - t) p^t, by resampling and Hamiltonian moves (Neal, 2001). The
+likelihood is a host function whose sets grow as the points move, so BlackJAX's version cannot run it.
 """
 
 import numpy as np
@@ -73,8 +73,8 @@ class _Population:
 def _metric(factor: np.ndarray, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The covariance S with S G S = C, for the covariances C of the points and G of their slopes.
 
-    For a Gaussian that is exact from as few points as there are unknowns, where C alone would be far off. It is found in
-    the units of an earlier `factor`.
+    For a Gaussian that is exact from as few points as there are unknowns, where C alone would be far off. It is found
+    in the units of an earlier `factor`.
     """
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:

@@ -117,8 +117,8 @@ def audit(
 def missed_within_series(missed: Missed) -> list[str]:
     return [
         f"The audit estimates that {missed.mass:.1%} (± {missed.error:.1%}) of the posterior is missing from these "
-        f"draws. That part, at {missed.place}, is a peak in one series' own parameters that the run did not cover. Give "
-        "them a narrower prior, or fit that series alone with them under [parameters]."
+        f"draws. That part, at {missed.place}, is a peak in one series' own parameters that the run did not cover. "
+        "Give them a narrower prior, or fit that series alone with them under [parameters]."
     ] * (missed.mass > budgets.MOST_MISSED)
 
 

@@ -69,7 +69,7 @@ RESOLVING_WORK, RESOLVINGS_AFFORDED = 4e10, 8  # for following the posterior: th
 STALLS = 3  # points resolved in a row that clear under a tenth of the unresolved mass
 
 # Annealing, where the rounds fail for the number of unknowns.
-HOPELESS_SHARE = 0.012  # of effective points, after two rounds
+HOPELESS_SHARE, HOPELESS_POINTS = 0.012, 5000  # of effective points, once the rounds have drawn so many
 ANNEALED_POINTS, MOST_ANNEALING_STAGES = 96, 25
 SETTLING_MOVES, KEPT_MOVES = 3, 4  # at the posterior: the first are discarded
 

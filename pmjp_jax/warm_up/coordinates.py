@@ -94,7 +94,7 @@ class Latent:
 
 
 class Coordinates:
-    """With no latent unknown and no skew, points are normal scores. With no site, their prior is still standard normal."""
+    """With no latent unknown and no skew, points are normal scores. Before data, their prior is standard normal."""
 
     def __init__(
         self, scores: NormalScores, latent: Latent | None = None, site: Site | None = None, skew: Skew | None = None

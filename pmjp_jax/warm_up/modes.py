@@ -133,7 +133,7 @@ class _Search:
         starts = [(point, True) for point in second_peaks] + starts
         if not starts:
             return np.zeros((0, target.size))
-        (candidates, may_be_twin), fresh = map(np.array, zip(*starts)), []
+        (candidates, may_be_twin), fresh = map(np.array, zip(*starts)), list[int]()
         least_gap = np.where(np.arange(len(starts)) < len(second_peaks), _SAME_PEAK, _OTHER_PEAK)
         is_far = np.all([distance(candidates, peak.point, peak.covariance) > least_gap for peak in peaks], axis=0)
         whitened = np.linalg.solve(np.linalg.cholesky(peaks[0].covariance), np.vstack([candidates, *tried]).T).T

@@ -93,7 +93,8 @@ class Rounds:
                 self._check()
             is_done = is_checked and number > 1 and self._has_settled(mixture)
             log_weights, heights = self._log_weights(self.values), self.values + self.log_prior
-            is_hopeless = number > 1 and effective_size(log_weights) < budgets.HOPELESS_SHARE * len(log_weights)
+            is_tried = len(log_weights) > budgets.HOPELESS_POINTS * self.share
+            is_hopeless = is_tried and effective_size(log_weights) < budgets.HOPELESS_SHARE * len(log_weights)
             is_last |= is_done or (is_hopeless and can_anneal(self.target))
             mixture = self.mixture = fit_mixture(self.points, log_weights, heights, self.peaks, for_chains=is_last)
             if is_last:

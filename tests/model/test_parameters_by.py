@@ -54,7 +54,8 @@ def nested_walk():
     }
     model, data = problem(
         TABLE | {"region": list("nsnn"), "site": list("abca")}, **ARRIVALS, interval_covariates=["region", "site"],
-        parameters={"spread": "halfnormal(1)"}, parameters_by=by_column, reactions={"arrive": "0 -> X @ own * exp(level)"},
+        parameters={"spread": "halfnormal(1)"}, parameters_by=by_column,
+        reactions={"arrive": "0 -> X @ own * exp(level)"},
     )  # fmt: skip
     return model.with_labels(data.labels_by)
 

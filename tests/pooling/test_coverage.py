@@ -42,6 +42,7 @@ def test_the_same_beside_a_shared_unknown():
     assert_mean((result["posterior"]["angle"].sel(series="a") > np.pi).mean("draw"), expected)
 
 
+@pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 @pytest.mark.parametrize("noise", [0.15, pytest.param("gamma(20, 131)", marks=pytest.mark.slow)])
 def test_the_audit_sees_a_mode_that_the_nodes_lack(noise, monkeypatch):
     monkeypatch.setattr(surface, "covering", lambda nodes, *_: nodes)
@@ -49,4 +50,6 @@ def test_the_audit_sees_a_mode_that_the_nodes_lack(noise, monkeypatch):
     with pytest.warns(pmjp.PmjpWarning, match=r"missing from these draws. That part, at angle\[a\] around [56]\."):
         result = pmjp.sample(*angles(noise), draws=10, progress=False)
     forget_all_but_programs()
-    assert result["posterior"].attrs["missed_mass"] == pytest.approx(share_at_the_far_end(0.15), abs=0.12)
+    attrs, expected = result["posterior"].attrs, share_at_the_far_end(0.15)
+    # Beside a shared unknown, the audit also reports what such poor nodes do to that.
+    assert expected - 4 * attrs["missed_mass_error"] < attrs["missed_mass"] < (expected + 0.1 if noise == 0.15 else 1)

@@ -24,9 +24,8 @@ def import_sbml(content: str, additions: dict[str, Any] | None) -> tuple[dict[st
     """The arguments of `Model`. `additions` are the tables of the TOML file that names the document, if any."""
     document, marked = read_document(content)
     given = {name: dict((additions or {}).get(name, {})) for name in TABLES}
-    given["labelled"] = {
-        name: entry for table in given.pop("parameters_by").values() if isinstance(table, dict) for name, entry in table.items()
-    }  # fmt: skip
+    by_column = [table for table in given.pop("parameters_by").values() if isinstance(table, dict)]
+    given["labelled"] = {name: entry for table in by_column for name, entry in table.items()}
     symbols = Symbols(document.getModel(), given["species"], given["parameters"])
     try:
         network = _Network(symbols, given, marked)
