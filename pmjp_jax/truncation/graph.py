@@ -16,12 +16,15 @@ from scipy.sparse.csgraph import breadth_first_order
 from ..errors import ModelError
 from ..limits import current_limits, refusal
 from ..model.expressions import TIME, evaluate_partly
+from ..problem.design import spread_out
 from ..problem.intervals import Kind
+from ..problem.probes import Probes
 from ..problem.rows import ragged, selected, stacked
 from .states import Lattice, States, key_of
 
 # Jumps of all sizes, and pairs of a state and a reading, may number this many times the limit on states.
 LINKS_PER_STATE = 10
+_PROBES, _CANDIDATES = 48, 2000  # states whose rates stand for the cost of a parameter set, and whence they come
 NO_MOVE = -1
 
 
@@ -51,6 +54,14 @@ class Graph:
     bursts: Links  # from a state
     emissions: Emissions
     onward: Links  # from an emission, to the state in which the next step begins
+
+    @cached_property
+    def probes(self) -> Probes:
+        """States that are far apart in their counts and covariates, since the fastest rates set a solve's cost."""
+        steps = self.lattice.steps
+        _, step, counts = selected(self.inside, np.flatnonzero(steps.duration[self.inside.step] > 0)[:_CANDIDATES])
+        every = Probes(counts, steps.context[step], steps.series[step], steps.duration[step])
+        return selected(every, spread_out(np.column_stack(every), _PROBES)) if len(step) else every
 
     @cached_property
     def states(self) -> States:

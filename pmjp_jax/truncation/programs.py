@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..devices import Spread, batch_rows, lanes_for, worker_count
 from ..estimator import UNSETTLED, is_rejected
-from ..problem.probes import Probes
 from ..problem.rows import selected, stacked
 from .filter import Filter
 from .graph import Graph
@@ -21,7 +20,6 @@ from .table import Layout, Table
 LANES = 16  # on a CPU: two vector registers a state, which is the fastest for sets that fit in its cache
 _VECTORS_PER_LANE = 12  # that the filter holds, about
 _BATCHES_AT_ONCE = 64  # for each worker, before their factors are summed
-_PROBES = 32  # states whose rates stand for the cost of a parameter set
 
 
 class Evaluated(NamedTuple):
@@ -64,10 +62,7 @@ def lanes_of(table: Table) -> int:
 
 def cheapest_first(graph: Graph, thetas: np.ndarray) -> np.ndarray:
     """An order of the rows, by their rates in a few of the states."""
-    steps = graph.lattice.steps
-    _, step, counts = selected(graph.inside, np.flatnonzero(steps.duration[graph.inside.step] > 0)[:_PROBES])
-    probes = Probes(counts, steps.context[step], steps.series[step], steps.duration[step])
-    return probes.cheapest_first(steps.network, thetas)
+    return graph.probes.cheapest_first(graph.lattice.network, thetas)
 
 
 def evaluate(

@@ -31,13 +31,14 @@ from ..problem.rows import reduced_by, selected
 from ..solvers.batching import differentiable
 from .checked import LEVEL_DEPTH, LEVEL_JUMPS, LEVEL_SHARE
 from .graph import Graph
-from .programs import evaluate, lanes_of, log_factors_by_level, total
+from .programs import cheapest_first, evaluate, lanes_of, log_factors_by_level, total
 from .sets import Sets, nested_layout
 from .states import union
 from .stopping import StoppingLaw, levels_to_hold
 from .table import Layout
 
 BASE_SERIES_LOSS = 0.03  # Chernoff's bound on what all the series of level 0 leave out; the truth is several times less
+WILD_SHARE = 0.05  # of the proposals: the costliest, one of which would hold up a batch of others
 NEIGHBOURS = 5  # of a landmark, itself included
 FINITE_LEVELS = 8  # held where further levels cost no memory. A geometric law passes them once in 1e12 draws
 
@@ -237,7 +238,7 @@ class Roulette:
         return values
 
     def estimate_ahead(self, theta: np.ndarray, auxiliary: np.ndarray) -> Callable[[Any], Estimates]:
-        """Levels above 0 are rare, so they fill batches only when all the rows are taken together."""
+        """Levels above 0 and wild rates are rare, so they fill batches only when all the rows are taken together."""
         first, highest = self.first_level(theta), auxiliary.reshape(len(theta), -1).max(axis=1)
         values, status = np.zeros((len(theta), *self.shape, highest.max() + 1)), np.zeros(len(theta), np.int32)
 
@@ -249,9 +250,13 @@ class Roulette:
         every = np.arange(len(theta))
         for level in range(1, (first + highest).max() + 1):
             solve(level, every)
+        is_wild, wild = np.zeros(len(theta), bool), int(WILD_SHARE * len(theta) / self.together) * self.together
+        is_wild[cheapest_first(self.layout(0).graph, theta)[len(theta) - wild :]] = True
+        solve(0, every[is_wild])
 
         def estimate(rows: Any) -> Estimates:
-            solve(0, rows := every[rows])
+            rows = every[rows]
+            solve(0, rows[~is_wild[rows]])
             estimates = telescope(values[rows], auxiliary[rows], self.law).reshape(len(rows), -1).sum(axis=1)
             return np.where(is_rejected(status[rows]), -np.inf, estimates), status[rows]
 

@@ -28,7 +28,10 @@ MAX_NOISE = 0.2  # the relative variance of an estimate, averaged over the poste
 # Where level 0 loses this share a chain would stick, so the sum starts at level 1. Little mass should pay for that.
 STICKY_LOSS, MAX_STICKY_MASS = 0.25, 0.03
 MAX_REPAIRS = 5
-MAX_DRAW_COST_RATIO = 100.0  # a proposal that costs so many times the costliest solved point is counted, and not solved
+# A proposal that costs so many times the costliest solved point is counted, and not solved. Warm-up has shown that next
+# to no mass lies past twice that, and one wild proposal holds up a whole batch.
+MAX_DRAW_COST_RATIO = 16.0
+DESIGN_ALLOWANCE = 100.0  # times the work at the peak, for a point of the posterior to which level 0 is fitted
 DRAW_SHARE_OF_LIMIT = 1e-3  # of the limit on work: a proposal may always cost this much, so raising the limit helps
 
 
@@ -122,7 +125,7 @@ class TruncationSurface:
         visits: list[Visits] = []
         for _ in range(MAX_REPAIRS + 1):
             if not (sets.pair.inner.is_small_and_whole and self.is_complete):
-                visits += [x.visits for x in sets.grown(thetas[design], MAX_DRAW_COST_RATIO).solutions if x.visits]
+                visits += [x.visits for x in sets.grown(thetas[design], DESIGN_ALLOWANCE).solutions if x.visits]
             roulette = self._roulette(visits, thetas[extremes])
             lost = -np.expm1(np.minimum(roulette.at_level(0, thetas)[0] - truth, 0.0))
             noise, is_sticky = weights * lost**2 / Geometric().chance, lost > STICKY_LOSS
