@@ -14,7 +14,7 @@ from ..limits import current_limits, how_to_raise
 from ..model import Model, require_model
 from ..model.blocks import Labels
 from ..model.expressions import TIME, label_code
-from ..model.given import given_values, label_text
+from ..model.given import given_values
 from ..model.laws import FUNCTION
 from ..model.model import ROW_TIME
 from ..pooling.members import Members
@@ -59,8 +59,7 @@ def simulate(
     if times is None and data is None and model.stationary:
         times = [model.start if isinstance(model.start, float) else 0.0]
     plans = _plans(model, data, None if times is None else _checked_times(times))
-    own_times = np.unique(plans[0].times).tolist()
-    by_time = {TIME: Labels(tuple(map(label_text, own_times)), tuple(own_times), False)}
+    by_time = {TIME: Labels.of_numbers(plans[0].times)}
     model, theta = model.with_labels(by_time if data is None else data.labels_by).bind(params, may_draw=True)
     columns, generator, labels = (
         drawable_columns(model, list(model.observations)),

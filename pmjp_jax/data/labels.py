@@ -12,7 +12,6 @@ from ..model import Model
 from ..model.blocks import Labels
 from ..model.dependent_priors import DependentDistribution
 from ..model.expressions import IS_FIRST_LABEL, TIME, label_code
-from ..model.given import label_text
 from .data import Data
 from .dates import read_dates
 
@@ -26,14 +25,14 @@ def find_labels(model: Model, data: Data, texts: Mapping[str, Sequence[str]]) ->
     for column in dict.fromkeys(model.column_of.values()):
         if column in texts:
             present = set(rows[column].tolist())
-            names = _in_order([text for text in texts[column] if label_code(text) in present], data.date_format)
+            by_code = {label_code(text): text for text in texts[column] if label_code(text) in present}
+            names = _in_order(list(by_code.values()), data.date_format)
             found[column] = Labels(tuple(names), tuple(map(label_code, names)), True)
             continue
-        codes = np.unique(rows[model.input_of(column)]).tolist()
         is_dated = column == TIME and data.origin is not None
-        found[column] = Labels(tuple(map(data.date_of if is_dated else label_text, codes)), tuple(codes), is_dated)
+        found[column] = Labels.of_numbers(rows[model.input_of(column)], data.date_of if is_dated else None)
         if column != TIME and not any(IS_FIRST_LABEL in _used(model, name) for name in _entries(model, column)):
-            _refuse_measurements(data.source, column, codes, len(rows[column]))
+            _refuse_measurements(data.source, column, found[column].codes, len(rows[column]))
     _require_few(model, data.source, found)
     numbers = {column: labels.number_of(rows[model.input_of(column)]) for column, labels in found.items()}
     return {
@@ -62,7 +61,7 @@ def _in_order(texts: list[str], date_format: str | None) -> list[str]:
     return texts
 
 
-def _refuse_measurements(source: str, column: str, values: list[float], rows: int) -> None:
+def _refuse_measurements(source: str, column: str, values: Sequence[float], rows: int) -> None:
     """Numbers that hardly repeat and are not evenly spaced, as weeks or the numbers of plots would be."""
     gaps = np.unique(np.diff(values).round(9), return_counts=True)[1]
     if len(values) >= _FEW_LABELS and 2 * len(values) > rows and 2 * gaps.max() < gaps.sum():

@@ -4,7 +4,7 @@ Theta holds the blocks end to end, in the order of the file. The joint prior is 
 those before it and, in a random walk, given its own value at the label before.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from .dependent_priors import SKETCH_DRAWS, Conditional, DependentDistribution
 from .expressions import IS_FIRST_LABEL, previous_of
+from .given import label_text
 from .priors import Distribution
 
 
@@ -24,8 +25,14 @@ class Labels(NamedTuple):
     # For each column whose parameters this one's priors use: the number of the one label there that goes with each.
     within: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
+    @staticmethod
+    def of_numbers(numbers: np.ndarray, date_of: Callable[[float], str] | None = None) -> "Labels":
+        """Those that are spelt alike, as 0.1 + 0.2 and 0.3 are, make one label. Its code is the largest of them."""
+        by_name = {(date_of or label_text)(number): number for number in np.unique(numbers).tolist()}
+        return Labels(tuple(by_name), tuple(by_name.values()), date_of is not None)
+
     def number_of(self, code: Any, xp: ModuleType = np) -> Any:
-        """A code that is no label gets a neighbour's. It stands only where nothing uses it."""
+        """That of the next label up from `code`, or else of the last."""
         order = np.argsort(self.codes)
         options = {} if xp is np else {"method": "compare_all"}
         return xp.asarray(order)[xp.searchsorted(np.array(self.codes)[order][:-1], code, **options)]

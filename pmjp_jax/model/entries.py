@@ -49,11 +49,11 @@ def check_labelled_tables(tables: Any, columns: Collection[str]) -> dict[str, di
                 "[parameters_by.year], and put the entries under that."
             )
         if column not in (*columns, "time"):
-            remedy = f'List it at the top, as covariates = ["{column}"].{suggest(column, [*columns, "time"])}'
-            raise ModelError(
-                f"[parameters_by.{column}] names a column that is no covariate. "
-                + ("For a value in each series, use [series_parameters]." if column == "series" else remedy)
-            )
+            remedy = f'List it at the top, as covariates = ["{column}"], or for the times write [parameters_by.time].'
+            if column == "series":
+                remedy = "For a value in each series, use [series_parameters]."
+            hint = suggest(column, [*columns, "time"])
+            raise ModelError(f"[parameters_by.{column}] names a column that is no covariate. {remedy}{hint}")
         found[column] = check_table(f"parameters_by.{column}", table, required=True)
     return found
 

@@ -187,6 +187,7 @@ def test_built_likelihood_is_right_or_nan(x64):
     np.testing.assert_allclose(values[:-1][answered], np.log(queue_likelihood(k, mu))[answered], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_built_likelihood_sees_states_that_its_sizing_points_could_not_reach(x64):
     model, data = problem(
         {"time": [0, 3], "N": [4, 5]},

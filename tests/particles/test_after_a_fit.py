@@ -203,6 +203,7 @@ def test_a_row_that_is_too_unlikely_is_named():
         pmjp.estimate_log_likelihood(model, data, {"k": 1e-30})
 
 
+@pytest.mark.slow
 def test_too_many_jumps_are_refused_with_their_number():
     model, data = problem({"time": TIMES, "gone": np.round(means(1e8))}, **MODEL)
     with pytest.raises(pmjp.LimitError, match=r"about 6.7e\+08 jumps.*'arrive'.*--max-jumps"):

@@ -72,6 +72,7 @@ def test_paths_pass_through_the_readings_and_go_on_as_a_forecast():
     assert axes.dataLim.x1 == 3 and axes.dataLim.y1 > 14
 
 
+@pytest.mark.slow
 def test_a_switch_is_drawn_as_a_chance():
     (axes,) = plots.plot_paths(*problem({"time": [2], "X": [1]}, {"k": gamma_draws(3, 3)}), until=0).axes
     time, chance = line_of(axes, "chance of 1").get_data()
@@ -157,6 +158,7 @@ def test_the_verdict_gives_the_audits_estimate(missed, is_trusted):
     assert f"{missed:.1%} (standard error 0.3%)" in verdict and ("Do not rely" not in verdict) == is_trusted
 
 
+@pytest.mark.slow
 def test_the_report_survives_a_bad_run_and_an_exploding_forecast(tmp_path):
     changes = {"species": {"X": 1}, "reactions": {"split": "X -> 2 X @ k * X"}}
     arguments = problem({"time": [1], "X": [3]}, {"k": np.ones((2, 20))}, **changes)

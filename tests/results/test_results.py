@@ -113,7 +113,7 @@ def test_a_model_with_functions_cannot_be_rebuilt():
 
 def test_files_that_are_not_results_are_refused(tmp_path):
     newer = result()
-    newer["posterior"].attrs["pmjp_format"] = 3
+    newer["posterior"].attrs["pmjp_format"] = results.contents.FORMAT + 1
     pmjp.save_result(newer, tmp_path / "newer")
     xr.Dataset({"x": ("y", [1])}).to_netcdf(tmp_path / "foreign", engine="h5netcdf")
     (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:9000])

@@ -156,7 +156,7 @@ def test_two_modes_are_both_found():
 
 def test_a_poor_proposal_brings_in_local_moves():
     poor = dataclasses.replace(tune(*isomers()), efficiency=0.02, built=Store())
-    assert kernels.independence.build_auto(poor).name == "cycle(independence_mh, cycle(roulette_mh))"
+    assert kernels.independence.build_auto(poor).name == "cycle(independence_mh, nuts)"
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ def test_a_tally_is_counted_once_under_rates_that_vary_smoothly():
     np.testing.assert_array_equal(paths["X"] + paths["Gone"], 5 + paths["firings_arrive"])
 
 
+@pytest.mark.slow
 def test_a_wild_proposal_is_squared_in_a_step_that_is_not_stiff_where_the_sets_were_grown():
     parts = {"species": {"X": 3}, "parameters": queue()[0].tables["parameters"], "reactions": QUEUE_REACTIONS}
     pair, thetas = problem({"time": [0, 1, 5e3], "X": [3, 4, 2]}, **parts), np.array([[4.0, 1.2], [6e3, 1.8e3]])
@@ -73,6 +74,7 @@ def layout_for(pair, thetas):
     return nested_layout([sets], (25.0, 0.0), 1e10, stationary_error=1e-7)
 
 
+@pytest.mark.slow
 def test_a_long_stationary_set_is_tried_shorter_first():
     thetas = np.array([[8.0], [0.5], [2.0], [5.0]])
     layout = layout_for(bursty_cells("0 -> geometric(size) X @ 0.7"), thetas)

@@ -117,6 +117,7 @@ def test_the_estimate_is_the_mass_that_was_cut_off(kept, direction):
 
 
 @pytest.mark.filterwarnings("ignore:(The chains|There are|Chain)")
+@pytest.mark.slow
 def test_mass_that_cannot_be_afforded_is_reported(tmp_path):
     """Every rate above about 3 explains the data alike, and half of those are past what any solver can reach."""
     pair = problem(
