@@ -31,6 +31,7 @@ SECTIONS = {
     "inner_loop": ("engine", 1),
     "rows_and_series": ("engine", 1),
     "series_parameters": ("whole_runs", 1),
+    "labels": ("whole_runs", 1),
     "growth": ("engine", 1),
 }
 

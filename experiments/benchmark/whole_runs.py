@@ -1,5 +1,6 @@
 """Whole runs as users make them: the command, several cores, many chains, many series and many data sets."""
 
+import functools
 import resource
 import tempfile
 
@@ -113,3 +114,24 @@ def series_parameters() -> None:
         "200 series against 20",
         *interleaved(*(lambda x=x: 1000 / x() for x in later)),
     )  # type: ignore[misc]
+
+
+def labels() -> None:
+    """Weekly counts whose rate takes a random walk."""
+    model = pmjp.Model(
+        start=0,
+        species={"N": 0},
+        parameters={"drift": "halfnormal(0.3)"},
+        parameters_by={"time": {"level": "normal(previous(level, log(6)), drift)"}},
+        reactions={"arrive": "0 -> N @ exp(level)"},
+        observations={"seen": "exact(count(arrive))"},
+    )
+    costs = []
+    for weeks in (20, 200):
+        data = pmjp.load_data(pmjp.simulate(model, {"drift": 0.1}, range(1, weeks + 1))[["seen"]], model)
+        seconds, result = timed(functools.partial(pmjp.sample, model, data, progress=False))
+        costs.append(1000 * seconds / least_ess(result))
+        print_row(
+            f"seconds for a first run, by {result.attrs['kernel']}", f"{weeks} weeks", seconds, peak_gigabytes(), ""
+        )
+    print_row("seconds for 1,000 effective draws, first run", "200 weeks against 20", *costs[::-1], costs[1] / costs[0])

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import copy
 import datetime
-import hashlib
-import json
 import math
-import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
@@ -20,6 +17,7 @@ from ..errors import ModelError
 from . import entries
 from .blocks import Block, JointPrior, Labels
 from .dependent_priors import DependentDistribution
+from .description import described, digest_of
 from .entries import check_table
 from .expressions import TIME, Expression, Name, Values, evaluate, names_in
 from .functions import UserFunction
@@ -27,7 +25,7 @@ from .given import given_values
 from .imported import Imported
 from .laws import Law
 from .parser import Scope
-from .priors import Distribution, FunctionDistribution
+from .priors import Distribution
 from .reactions import Reaction, no_reaction, parse_pulse, parse_reaction
 
 TABLES = (
@@ -282,37 +280,7 @@ class Model:
     @cached_property
     def description(self) -> dict[str, Any]:
         """`tables` in JSON's types. A JAX function appears as `<function DIGEST>`."""
-        return self._described(lambda function: function.fingerprint)
-
-    def _described(self, digest: Callable[[UserFunction], str]) -> dict[str, Any]:
-        text: dict[str, Any] = {
-            "species": {
-                name: self._tables["species"][name] if isinstance(value, Law) else value
-                for name, value in self.initial.items()
-            },
-            "parameters": {
-                name: entry if self._is_formula(entry) else self.constants.get(name, entry)
-                for name, entry in self._tables["parameters"].items()
-            },
-            "reactions": dict(self._tables["reactions"]),
-            "observations": dict(self._tables["observations"]),
-            "start": self.start.isoformat() if isinstance(self.start, datetime.date) else self.start,
-            "covariates": list(self.covariates),
-        } | {name: part for name, part in self.tables.items() if name in _OPTIONAL}
-        if self.derived:
-            text["derived"] = {name: str(entry) for name, entry in self._tables["derived"].items()}
-        for name, prior in self.written_priors.items():
-            if isinstance(prior, FunctionDistribution):
-                table = text["parameters_by"][self.column_of[name]] if name in self.column_of else text["parameters"]
-                table[name] = f"<function {digest(prior.function)}> on ({prior.low}, {prior.high})"
-        for reaction in self.reactions:
-            if isinstance(reaction.rate, UserFunction):
-                equation = text["reactions"][reaction.name][0]
-                text["reactions"][reaction.name] = f"{equation} @ <function {digest(reaction.rate)}>"
-        for column, law in self.observations.items():
-            if isinstance(law.arguments[0], UserFunction):
-                text["observations"][column] = f"<function {digest(law.arguments[0])}>"
-        return text
+        return described(self, lambda function: function.fingerprint, _OPTIONAL)
 
     @cached_property
     def has_functions(self) -> bool:
@@ -320,20 +288,18 @@ class Model:
         parts = [*(move.rate for move in self.reactions), *(law.arguments[0] for law in self.observations.values())]
         return any(isinstance(part, UserFunction) for part in parts)
 
-    def _is_formula(self, entry: Any) -> bool:
-        """Of other parameters, which it must follow if they are overridden."""
-        words = re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", entry) if isinstance(entry, str) else []
-        return bool(set(words) & {*self._tables["parameters"], *self.derived})
-
     @cached_property
     def fingerprint(self) -> str:
         """Equal for models that say the same things in the same order, whatever their spacing."""
         spaced = {"labels": [label.encode().hex() for name in sorted(self.labels) for label in self.labels[name]]}
-        return _digest_of(self.description | (spaced if self.labels else {}))
+        return digest_of(self.description | (spaced if self.labels else {}))
 
     def has_fingerprint(self, stored: str) -> bool:
         """For results and checkpoints, which may be from a release that did not look inside jitted helpers."""
-        return stored in (self.fingerprint, _digest_of(self._described(lambda function: function.format_1_fingerprint)))
+        return stored in (
+            self.fingerprint,
+            digest_of(described(self, lambda function: function.format_1_fingerprint, _OPTIONAL)),
+        )
 
     def bind(
         self, params: Mapping[str, Any] | None, series: Sequence[str] | None = None, may_draw: bool = False
@@ -428,10 +394,6 @@ class Model:
             f"{self.describe_state(counts)}{when}. A rate must be finite and not negative: "
             f"check the parameter values, or {remedy}."
         )
-
-
-def _digest_of(description: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(description).replace(" ", "").encode()).hexdigest()
 
 
 def require_model(model: object) -> None:

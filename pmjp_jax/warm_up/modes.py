@@ -138,7 +138,7 @@ class _Search:
         is_far = np.all([distance(candidates, peak.point, peak.covariance) > least_gap for peak in peaks], axis=0)
         whitened = np.linalg.solve(np.linalg.cholesky(peaks[0].covariance), np.vstack([candidates, *tried]).T).T
         earlier = list(range(len(candidates), len(whitened)))
-        for row in np.flatnonzero(is_far & (target.log_prior(candidates) > least_prior)):
+        for row in np.flatnonzero(is_far & (target.log_prior(candidates) > least_prior)).tolist():
             if np.linalg.norm(whitened[earlier + fresh] - whitened[row], axis=1).min(initial=np.inf) >= _SAME_PEAK:
                 fresh.append(row)
                 tried.append(candidates[row])
