@@ -134,4 +134,5 @@ def labels() -> None:
         print_row(
             f"seconds for a first run, by {result.attrs['kernel']}", f"{weeks} weeks", seconds, peak_gigabytes(), ""
         )
-    print_row("seconds for 1,000 effective draws, first run", "200 weeks against 20", *costs[::-1], costs[1] / costs[0])
+    short, long = costs
+    print_row("seconds for 1,000 effective draws, first run", "200 weeks against 20", long, short, long / short)

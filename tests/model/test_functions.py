@@ -10,7 +10,7 @@ from problems import problem
 from scipy import stats
 
 import pmjp_jax as pmjp
-from pmjp_jax.model.model import _digest_of
+from pmjp_jax.model.description import described, digest_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjp_jax.errors.PmjpWarning")
 
@@ -48,7 +48,7 @@ def test_a_model_keeps_what_its_function_meant_when_it_was_built():
 
 def test_results_and_checkpoints_with_the_first_releases_fingerprint_are_accepted(tmp_path):
     model, data = through_a_helper(np.ones(2))
-    old = _digest_of(model._described(lambda function: function.format_1_fingerprint))
+    old = digest_of(described(model, lambda function: function.format_1_fingerprint, ()))
     assert old != model.fingerprint and through_a_helper(np.full(2, 3.0))[0].has_fingerprint(old)
     first = pmjp.sample(model, data, draws=50, checkpoint=tmp_path, progress=False)
     with pytest.raises(pmjp.PmjpError, match="another model"):
